@@ -1,0 +1,163 @@
+"""The way into every public call: precision, a snapshot of the model, and checked input."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from genem._data.numbers import cell_name, refuse_cells
+from genem._data.table import Table, read_table
+from genem._engine import rowwise
+from genem._engine.problem import Problem
+from genem._engine.starts import parameter_shapes, settled
+from genem._errors import InputError
+from genem._model import Params, has, require_model
+from genem._parameters.read import (
+    Shapes,
+    read_fixed,
+    read_values,
+    require_inside,
+    require_usable_constraints,
+)
+from genem._runtime import entry, precision, stack, to_host, traced
+from genem._snapshot import snapshot
+
+
+class Call(NamedTuple):
+    problem: Problem
+    table: Table
+
+    def shapes(self) -> Shapes | None:
+        if not has(self.problem.model, "init"):
+            return None
+        return parameter_shapes(self.problem.snapshot, self.table.data)
+
+    def with_parameters(self, params: Params, fixed: Any) -> "Call":
+        """Check what depends on the parameters' names and shapes, and take in `fixed`."""
+        model, shapes = self.problem.model, {name: v.shape for name, v in params.items()}
+        if not params:
+            raise InputError("The model has no parameters.")
+        require_usable_constraints(model, shapes)
+        try:
+            rowwise.scores.eval_shape(self.problem, params)
+        except KeyError as error:
+            raise InputError(
+                f"The model reads {error}, which is not among the parameters {sorted(params)} or "
+                "the data's columns."
+            ) from error
+        if self.table.labels is not None:
+            self.require_states(self.table.labels, params, "labels")
+        return self._replace(problem=self.problem._replace(fixed=read_fixed(model, fixed, shapes)))
+
+    def settle(self, stacked: Params) -> tuple["Call", Params]:
+        """Put the fixed values into stacked parameters, and check that they can hold there."""
+        stacked = to_host(settled(self.problem, stacked))
+        held = {name: stacked[name][0] for name in self.problem.fixed}
+        # A start that is NaN by itself is no fault of `fixed`.
+        held = {name: v for name, v in held.items() if traced(v) or not np.isnan(v).any()}
+        return self.provided(require_inside(self.problem.snapshot, held, "fixed", True)), stacked
+
+    def require_states(self, values: Any, params: Params, name: str) -> Any:
+        """Refuse labels that the latent cannot take. Returns those that it can, if known."""
+        states = rowwise.states(self.problem, params)
+        if states is None or traced((values, states)):
+            return None
+        states = np.asarray(states)
+        complaint = f"is not a state of the latent ({states.min()} to {states.max()}), nor -1"
+        refuse_cells(~np.isin(values, [-1, *states]), values, name, complaint)
+        return states
+
+    def provided(self, sound: Any) -> "Call":
+        """Traced input cannot raise. If it is not `sound`, every result becomes NaN."""
+        if not traced(sound):
+            return self
+        rows = self.problem.rows
+        rows = rows._replace(weights=jnp.where(sound, rows.weights, jnp.nan))
+        return self._replace(problem=self.problem._replace(rows=rows))
+
+    def per_row(self, tree: Any) -> Any:
+        """Results for each row, without the padding."""
+        return jax.tree.map(lambda a: (a if traced(a) else np.array(a))[: len(self.table)], tree)
+
+    def require_possible_rows(self, params: Params, scores: Any, where: str) -> None:
+        scores = self.per_row(scores)
+        if not traced((scores, self.table.weights)):
+            impossible = np.isneginf(scores) & (self.table.weights > 0)
+            if impossible.any():
+                self._refuse_row(params, int(impossible.argmax()), np.isfinite(scores), where)
+
+    def _refuse_row(self, params: Params, row: int, possible: Any, where: str) -> NoReturn:
+        """Name the cell too, if a possible row's value in its place makes the row possible."""
+        place, other = f"data, row {row}", int(possible.argmax())
+        cells = [
+            (name, index)
+            for name, column in self.table.columns().items()
+            for index in np.ndindex(column.shape[1:])
+        ][:1024]
+        trials = jax.tree.map(lambda a: np.repeat(a[row : row + 1], len(cells), 0), self.table.data)
+        mended = Table(trials, np.ones(len(cells), self.table.weights.dtype), None)
+        for trial, (name, index) in enumerate(cells):
+            mended.columns()[name][trial, *index] = self.table.columns()[name][other, *index]
+        scores = rowwise.scores(self.problem._replace(rows=mended.rows()), params)
+        for (name, index), score in zip(cells, np.asarray(scores), strict=False):
+            if np.isfinite(score):
+                place = (
+                    f"{cell_name(name, (row, *index))}: {self.table.columns()[name][row, *index]}"
+                )
+                break
+        raise InputError(
+            f"{place} has probability 0 {where}. Either the model cannot produce such a value (a "
+            "negative or fractional count, say), or these parameters rule it out."
+        )
+
+
+@contextmanager
+def opened(
+    model: Any,
+    data: Any,
+    *,
+    weights: Any = None,
+    labels: Any = None,
+    optimizer: Any = None,
+    dtype: DTypeLike | None = None,
+) -> Iterator[Call]:
+    require_model(model)
+    if optimizer is not None and not (has(optimizer, "init") and has(optimizer, "update")):
+        raise InputError("optimizer must be an optax optimiser, such as optax.adam(0.1).")
+    with precision(dtype), snapshot(model) as frozen, snapshot(optimizer) as frozen_optimizer:
+        table = read_table(frozen.restore(), data, weights, labels)
+        yield Call(Problem(frozen, table.rows(), {}, frozen_optimizer), table)
+
+
+@contextmanager
+def opened_at(
+    model: Any, params: Any, data: Any, *, fixed: Any = None, **options: Any
+) -> Iterator[tuple[Call, Params]]:
+    """For a call that is given all the parameters."""
+    with opened(model, data, **options) as call:
+        shapes = call.shapes()
+        params = read_values(params, shapes, "params")
+        if missing := sorted(set(shapes or ()) - set(params)):
+            raise InputError(f"params lacks {', '.join(map(repr, missing))}.")
+        call = call.with_parameters(params, fixed)
+        sound = require_inside(call.problem.snapshot, params, "params", closed=True)
+        if call.problem.fixed:
+            call, stacked = call.settle(stack(params))
+            params = entry(stacked, 0)
+        yield call.provided(sound), params
+
+
+def read_key(seed: Any) -> Array:
+    dtype, shape = getattr(seed, "dtype", None), np.shape(seed)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and not shape:
+        return seed
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(seed)
+    if not shape and (isinstance(seed, int) or dtype is not None and dtype.kind in "iu"):
+        return jax.random.key(seed if dtype is not None else np.int64(seed % 2**63))
+    raise InputError(f"seed must be one integer or one JAX key, not {seed!r}.")

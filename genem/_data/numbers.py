@@ -1,0 +1,64 @@
+"""Arrays of numbers from what users pass, and errors that point at a cell."""
+
+import numbers
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from genem._errors import InputError
+from genem._runtime import real, traced
+
+
+def as_numbers(value: Any, name: str) -> Any:
+    """A NumPy array of booleans, integers or floats; a JAX one if `value` is traced."""
+    if traced(value):
+        return jnp.asarray(value)
+    if np.ma.isMaskedArray(value):
+        value = value.astype(float).filled(np.nan)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        shapes = [np.shape(np.asarray(row, dtype=object)) for row in value]
+        row = next((i for i, shape in enumerate(shapes) if shape != shapes[0]), 0)
+        raise InputError(
+            f"{name}, row {row}: its shape is {shapes[row]}, and that of row 0 is {shapes[0]}. "
+            "All rows must have one shape."
+        ) from None
+    if array.dtype.kind in "biuf":
+        return array
+    if array.dtype.kind in "mM":
+        raise InputError(f"{name} holds dates or durations. Convert them to numbers.")
+    cells = np.asarray(value, dtype=object)
+    usable = np.vectorize(
+        lambda cell: cell is None or isinstance(cell, numbers.Number | np.bool_), otypes=[bool]
+    )(cells) & ~np.vectorize(lambda cell: isinstance(cell, complex), otypes=[bool])(cells)
+    refuse_cells(~usable, cells, name, "is not a real number. Convert it, or code it as an integer")
+    return cells.astype(float)
+
+
+def in_precision(array: Any) -> Any:
+    """Floats in the precision in force. Integers stay so, as indices, unless they could wrap."""
+    if array.dtype.kind == "b":
+        return array
+    integer = np.dtype(f"int{real().itemsize * 8}")
+    if array.dtype.kind in "iu":
+        limit = np.iinfo(integer).max
+        if traced(array) or -limit <= array.min(initial=0) <= array.max(initial=0) <= limit:
+            return array.astype(integer)
+    with np.errstate(over="ignore"):  # the infinity is reported with its row
+        return array if array.dtype == real() else array.astype(real())
+
+
+def refuse_cells(bad: Any, values: Any, name: str, complaint: str) -> None:
+    """Raise an error that names the first bad cell, if there is one."""
+    if np.any(bad):
+        index = np.unravel_index(np.argmax(bad), np.shape(bad))
+        value = np.asarray(values[index]).tolist()
+        raise InputError(f"{cell_name(name, index)}: {value!r} {complaint}.")
+
+
+def cell_name(name: str, index: tuple[Any, ...]) -> str:
+    row = [f"row {i}" for i in index[:1]]
+    column = ["column " + ", ".join(map(str, index[1:]))] if index[1:] else []
+    return ", ".join([name, *row, *column])

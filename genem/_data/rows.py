@@ -1,0 +1,78 @@
+"""Weighted rows, and the pass over them in blocks."""
+
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from genem._runtime import entry, zeros_like_result
+
+T = TypeVar("T")
+
+_MOST_ROWS = 4096  # in one block
+_MOST_NUMBERS = 2**19  # in one block's work space
+
+
+class Rows(NamedTuple):
+    """Rows along the first axis; in a block, along the last, where arithmetic vectorises."""
+
+    data: Any
+    weights: Array
+    labels: Array | None  # -1 where the latent is not known
+
+    @property
+    def size(self) -> int:
+        return len(self.weights)
+
+    @property
+    def width(self) -> int:
+        """How many numbers one row holds."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self.data)) // self.size
+
+    @property
+    def total(self) -> Array:
+        """The number of observations."""
+        return self.weights.sum()
+
+    def as_block(self) -> "Rows":
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), self)
+
+
+def padded_size(count: int) -> int:
+    """One of a few sizes, so that similar data share compiled code and blocks divide evenly."""
+    bits = (count - 1).bit_length()
+    unit = max(2**bits, 16) if count <= _MOST_ROWS else max(2 ** (bits - 5), _MOST_ROWS)
+    return -(-count // unit) * unit
+
+
+def block_size(rows: Rows, numbers_per_row: int) -> int:
+    size = min(rows.size, _MOST_ROWS)
+    while size > 16 and size * numbers_per_row > _MOST_NUMBERS:
+        size //= 2
+    return size
+
+
+def sum_blocks(function: Callable[[Rows], T], rows: Rows, size: int) -> T:
+    """The sum of `function` over blocks. Neither it nor its derivative holds more than one."""
+    if size == rows.size:
+        return function(rows.as_block())
+    blocks = _split(rows, size)
+    term = jax.checkpoint(lambda part: function(part.as_block()), prevent_cse=False)
+    zero = zeros_like_result(term, entry(blocks, 0))
+
+    def add(total: T, part: Rows) -> tuple[T, None]:
+        return jax.tree.map(operator.add, total, term(part)), None
+
+    return jax.lax.scan(add, zero, blocks)[0]
+
+
+def map_rows(function: Callable[[Any, Array | None], T], rows: Rows, size: int) -> T:
+    """`function(x, label)` for every row, a block at a time."""
+    return jax.lax.map(lambda row: function(*row), (rows.data, rows.labels), batch_size=size)
+
+
+def _split(rows: Rows, size: int) -> Rows:
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), rows)

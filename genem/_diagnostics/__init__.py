@@ -1,0 +1,1 @@
+"""Checks by autodiff: of a point, and of a hand-written model."""

@@ -1,0 +1,172 @@
+"""Hold a hand-written model's methods against its `log_joint`."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from genem._call import opened, read_key
+from genem._data.rows import sum_blocks
+from genem._engine.completion import listed_states, log_joint_at, posterior_of
+from genem._engine.expectation import RowWise, e_step
+from genem._engine.problem import Problem
+from genem._engine.step import checked_closed_form, mean_q
+from genem._engine.symmetry import nudges
+from genem._engine.verdict import first_order, negligible_gain, posterior_faults
+from genem._errors import InputError
+from genem._model import Model, Params, has, is_tuned, log_prior
+from genem._parameters.coordinates import outside
+from genem._posteriors.points import log_density, points_of
+from genem._report import listed, raised
+from genem._runtime import entry, to_host
+from genem._starting import read_starts
+from genem._updates.slope import slope_of
+
+_ROUNDS = 4
+_AGREEMENT = 1e-7
+
+
+@dataclass(frozen=True)
+class Check:
+    """What `check` found."""
+
+    problems: list[str]
+    """Each begins with the method at fault, and names the parameters concerned."""
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    def __repr__(self) -> str:
+        return "\n".join(self.problems) or "No problems found."
+
+
+def check(
+    model: Model,
+    data: Any,
+    *,
+    init: Mapping[str, Any] | ArrayLike | str | None = None,
+    seed: ArrayLike = 0,
+    weights: Any = None,
+    labels: Any = None,
+) -> Check:
+    """Look for a `posterior`, `m_step` or `block_kernel` that does not follow from `log_joint`.
+
+    It tests points scattered along the first updates from one start, since equal weights and other
+    round values hide mistakes. The options are those of `fit`.
+    """
+    with opened(model, data, weights=weights, labels=labels) as call:
+        call, starts = read_starts(call, init, read_key(seed), 1, None)
+        params = starts.first
+        for index in range(_ROUNDS):
+            params = entry(to_host(_scattered(call.problem, params)), index % 2)
+            try:
+                found = to_host(_examine(call.problem, params))
+            except InputError as error:  # a wrong name or shape
+                return Check([str(error)])
+            if problems := list(_problems(call.problem, params, found)):
+                return Check(problems)
+            params = found.successor
+    return Check([])
+
+
+class _Examination(NamedTuple):
+    finite: Array
+    posterior: dict[str, Array]
+    successor: Params
+    outside: dict[str, Array]  # these three are for what m_step returned
+    sloping: dict[str, Array]
+    lowered: Array
+    kernel: dict[str, Array]
+
+
+def _problems(problem: Problem, params: Params, found: _Examination) -> Iterator[str]:
+    def named(flags: dict[str, Any]) -> str:
+        return listed(repr(name) for name, flag in flags.items() if np.any(flag))
+
+    if not found.finite:
+        yield "log_joint is NaN or infinite near the start. Are `constraints` and the data right?"
+        return
+    if faults := raised(found.posterior):
+        involved = named(to_host(_involved(problem, params)))
+        yield from (f"{fault}{f', through {involved}' if involved else ''}." for fault in faults)
+        return  # Q rests on the posterior
+    if names := named(found.outside):
+        yield f"m_step returns {names} outside the constraints, or not finite."
+        return
+    if names := named(found.sloping):
+        prior = " plus log_prior" if has(problem.model, "log_prior") else ""
+        yield f"m_step leaves a gradient in Q{prior} for {names}, so it does not maximise it."
+    if found.lowered:
+        yield f"m_step lowers the likelihood{f', through {names}' if names else ''}."
+    if names := named(found.kernel):
+        yield f"block_kernel differs from the row-wise methods in {names}."
+
+
+def _row_wise(problem: Problem, params: Params) -> RowWise:
+    model, rows = problem.model, problem.rows
+    return RowWise(model, params, rows, listed_states(model, params, rows))
+
+
+@jax.jit
+def _scattered(problem: Problem, params: Params) -> Params:
+    coordinates = problem.coordinates(params)
+    q = mean_q(problem, _row_wise(problem, params))
+    return nudges(coordinates, slope_of(q, coordinates)).points
+
+
+@jax.jit
+def _examine(problem: Problem, params: Params) -> _Examination:
+    model, observations = problem.model, problem.rows.total
+    expectation = _row_wise(problem, params)
+    closed = checked_closed_form(expectation.closed_form(), params)
+    successor, sloping, kernel = params | closed, {}, {}
+    before = expectation.totals.log_likelihood + log_prior(model, params)
+    after = _row_wise(problem, successor).totals.log_likelihood + log_prior(model, successor)
+    if closed:
+        coordinates = problem.coordinates(successor, closed)
+        slope = slope_of(mean_q(problem, expectation), coordinates)
+        sloping = coordinates.split(~(first_order(slope, coordinates, observations).excess <= 1))
+    if is_tuned(model):
+        tuned = e_step(model, params, problem.rows)
+        pairs = {
+            "the log-likelihood": (tuned.totals.log_likelihood, expectation.totals.log_likelihood),
+            "Q": (tuned.q(successor), expectation.q(successor)),
+        } | {name: (tuned.closed_form()[name], value) for name, value in closed.items()}
+        kernel = {n: ~(abs(a - b) <= _AGREEMENT * abs(b).max()) for n, (a, b) in pairs.items()}
+    return _Examination(
+        finite=jnp.isfinite(before),
+        posterior=posterior_faults(expectation.totals, observations),
+        successor=successor,
+        outside=outside(model, closed, closed=True),
+        sloping=sloping,
+        lowered=after < before - negligible_gain(observations),
+        kernel=kernel,
+    )
+
+
+@jax.jit
+def _involved(problem: Problem, params: Params) -> dict[str, Array]:
+    """The parameters on which the error of the posterior depends."""
+    model, rows = problem.model, problem.rows
+    states = listed_states(model, params, rows)
+    coordinates = problem.coordinates(params)
+
+    def squared_error(u: Array, x: Any) -> Array:
+        at = coordinates(u)
+        values = points_of(posterior_of(model, params, x)).values if states is None else states
+        gaps = log_joint_at(model, at, x, values) - log_density(posterior_of(model, at, x), values)
+        likely = log_density(posterior_of(model, params, x), values) > -20
+        return jnp.var(jnp.where(likely, gaps, 0), where=likely)
+
+    def of_block(block: Any) -> Array:
+        slopes = jax.vmap(jax.grad(squared_error), (None, -1))(coordinates.origin, block.data)
+        return block.weights @ abs(jnp.nan_to_num(slopes))
+
+    scale = slope_of(mean_q(problem, _row_wise(problem, params)), coordinates).scale
+    return coordinates.split(sum_blocks(of_block, rows, 16) * scale > _AGREEMENT * rows.total)

@@ -1,0 +1,153 @@
+"""What kind of point some parameters are, from the marginal objective's gradient and Hessian."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from genem._call import opened_at
+from genem._engine import bound
+from genem._engine.expectation import e_step
+from genem._engine.problem import Problem
+from genem._engine.search import rises_nearby
+from genem._engine.step import mean_q
+from genem._engine.symmetry import Nudges, nudges
+from genem._engine.verdict import first_order, just_inside
+from genem._errors import InputError
+from genem._model import Model, Params, log_prior
+from genem._report import warn_of_posterior
+from genem._runtime import by_precision, epsilon, namespace, to_host, traced
+from genem._updates.slope import Slope
+
+_KINDS = ("not stationary", "saddle", "boundary", "flat", "maximum")  # the first that holds
+_MOST_COORDINATES = 4096
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Stationarity:
+    """The verdict on a point. It is a pytree, so it can leave `jit` and `vmap`."""
+
+    gradient: Params
+    """Of log-likelihood plus log-prior, shaped as the parameters.
+
+    The parts that constraints, active bounds and fixed entries forbid are removed.
+    """
+    _kind: Any
+
+    @property
+    def kind(self) -> Any:
+        """`"maximum"`, `"saddle"`, `"boundary"`, `"flat"` or `"not stationary"`."""
+        kinds = np.array(_KINDS)[np.asarray(self._kind)]
+        return kinds if kinds.ndim else str(kinds)
+
+    def __repr__(self) -> str:
+        if traced(self):
+            return "Stationarity(traced)"
+        largest = np.max([np.abs(value).max() for value in self.gradient.values()])
+        return f"{self.kind} (largest gradient entry {largest:.1e})"
+
+
+class _Shape(NamedTuple):
+    objective: Array
+    gradient: Params
+    stationary: Array
+    rising: Array  # in some direction, by the Hessian
+    bounded: Array
+    flat: Array
+    nudges: Nudges
+    posterior_faults: dict[str, Array]
+
+
+def stationarity(
+    model: Model,
+    params: Params,
+    data: Any,
+    *,
+    weights: Any = None,
+    labels: Any = None,
+    fixed: Mapping[str, Any] | None = None,
+    dtype: DTypeLike | None = None,
+) -> Stationarity:
+    """Whether `params` is a maximum, a saddle, on a boundary, not identified, or none of these.
+
+    It takes a few passes over the data for each parameter. The options are those of `fit`.
+    """
+    with opened_at(
+        model, params, data, weights=weights, labels=labels, fixed=fixed, dtype=dtype
+    ) as (call, params):
+        shape = to_host(_shape(call.problem, params))
+        warn_of_posterior(shape.posterior_faults)
+        # Where the Hessian is singular or a bound is active, only moving can settle it.
+        unsettled = shape.stationary & (shape.bounded | shape.flat & ~shape.rising)
+        saddle = shape.rising & ~shape.bounded
+        saddle |= rises_nearby(call.problem, shape.nudges, shape.objective, unsettled)
+        holds = [~shape.stationary, saddle, shape.bounded, shape.flat, True]
+        return Stationarity(shape.gradient, namespace(holds).asarray(holds).argmax())
+
+
+@jax.jit
+def _shape(problem: Problem, params: Params) -> _Shape:
+    coordinates, observations = problem.coordinates(params), problem.rows.total
+    if len(coordinates.origin) > _MOST_COORDINATES:
+        raise InputError(
+            f"The Hessian of {len(coordinates.origin)} parameters is past the limit of "
+            f"{_MOST_COORDINATES}. Result.converged tests the gradient at any size."
+        )
+    params = just_inside(coordinates)
+
+    def objective(params: Params) -> tuple[Array, dict[str, Array]]:
+        total, faults = bound.log_likelihood(problem, params)
+        return total + log_prior(problem.model, params), faults
+
+    def information(function: Callable[[Params], Array]) -> Array:
+        _, times = jax.linearize(jax.grad(lambda u: function(coordinates(u))), coordinates.origin)
+        return -jax.lax.map(times, jnp.eye(len(coordinates.origin)))
+
+    (value, faults), gradient = jax.value_and_grad(objective, has_aux=True)(params)
+    (along,) = jax.vjp(coordinates, coordinates.origin)[1](gradient)
+    observed = information(lambda params: objective(params)[0] / observations)
+    complete = information(mean_q(problem, e_step(problem.model, params, problem.rows)))
+    slope = Slope(value, along / observations, abs(jnp.diagonal(complete)))
+    excess, blocked = first_order(slope, coordinates, observations)
+
+    moving = coordinates.free & ~blocked
+    fractions = _observed_fractions(observed, complete, jnp.where(moving, slope.scale, 0))
+    # Beside a curved ridge, the curvature along it is as far from 0 as the gradient is.
+    blur = (
+        by_precision(1e-7, 1e-3)
+        + 10 * jnp.where(moving, abs(slope.gradient) * slope.scale, 0).max()
+    )
+    parts = coordinates.split(blocked)
+    return _Shape(
+        objective=value,
+        gradient={
+            n: chart.tangent(gradient[n], parts[n]) for n, chart in coordinates.charts.items()
+        },
+        stationary=(excess <= 1).all() & jnp.isfinite(value),
+        rising=fractions.min() < -blur,
+        bounded=blocked.any(),
+        flat=~(abs(fractions) > blur).all(),
+        nudges=nudges(coordinates, slope),
+        posterior_faults=faults,
+    )
+
+
+def _observed_fractions(observed: Array, complete: Array, scale: Array) -> Array:
+    """Eigenvalues of the observed information relative to the complete: no units, at most 1.
+
+    A coordinate with scale 0 is left out, and gives a 1.
+    """
+    kept = (scale[:, None] > 0) & (scale > 0)
+    observed, complete = (
+        jnp.where(kept, scale[:, None] * matrix * scale, jnp.eye(len(scale)))
+        for matrix in (observed, complete)
+    )
+    sizes, directions = jnp.linalg.eigh(complete)
+    whiten = directions * jnp.where(abs(sizes) > 1e3 * epsilon(), jax.lax.rsqrt(abs(sizes)), 0)
+    return jnp.linalg.eigvalsh(whiten.T @ observed @ whiten)

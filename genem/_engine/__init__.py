@@ -1,0 +1,1 @@
+"""EM for any model: the update, the loop around it, and the search over starts."""

@@ -1,0 +1,55 @@
+"""The log-likelihood, and EM's lower bound on it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import xlogy
+
+from genem._data.rows import block_size, sum_blocks
+from genem._engine.completion import listed_states, log_joint_at, posterior_of
+from genem._engine.expectation import e_step
+from genem._engine.problem import Problem
+from genem._engine.verdict import posterior_faults
+from genem._model import Params
+from genem._posteriors.finite import allowed_by
+from genem._posteriors.points import log_density, points_of
+
+
+@jax.jit
+def log_likelihood(problem: Problem, params: Params) -> tuple[Array, dict[str, Array]]:
+    """The total, and what is wrong with the posterior if the total rests on it."""
+    totals = e_step(problem.model, params, problem.rows).totals
+    if listed_states(problem.model, params, problem.rows) is not None:
+        return totals.log_likelihood, {}
+    return totals.log_likelihood, posterior_faults(totals, problem.rows.total)
+
+
+@jax.jit
+def elbo(problem: Problem, params: Params, q: list[Array]) -> Array:
+    """The sum over rows of E_q[log p(x, z) - log q(z)].
+
+    `q` holds each row's probabilities, or the arrays of its distribution.
+    """
+    model, rows = problem.model, problem.rows
+    states = listed_states(model, params, rows)
+
+    def of_row(x: Any, label: Array | None, own: list[Array]) -> Array:
+        if states is None:
+            distribution = jax.tree.structure(posterior_of(model, params, x)).unflatten(own)
+            values, mass, _ = points_of(distribution)
+            terms = log_joint_at(model, params, x, values) - log_density(distribution, values)
+            return mass @ jnp.where(mass == 0, 0, terms)
+        (mass,) = own
+        log_joint = log_joint_at(model, params, x, states)
+        log_joint = jnp.where(allowed_by(label, states), log_joint, -jnp.inf)
+        return mass @ jnp.where(mass == 0, 0, log_joint) - xlogy(mass, mass).sum()
+
+    def of_block(block: Any) -> Array:
+        terms = jax.vmap(of_row, -1)(block.data[0], block.labels, block.data[1])
+        return block.weights @ jnp.where(block.weights == 0, 0, terms)
+
+    return sum_blocks(
+        of_block, rows._replace(data=(rows.data, q)), block_size(rows, 64 * rows.width)
+    )

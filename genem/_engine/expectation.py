@@ -1,0 +1,159 @@
+"""The E-step, as one pass over blocks: row by row, or through the model's tuned kernel."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import get_opaque_trace_state
+
+from genem._data.rows import Rows, block_size, sum_blocks
+from genem._engine.completion import Completion, complete, listed_states
+from genem._model import Kernel, Params, has, is_hard, is_tuned
+from genem._posteriors.finite import allowed_by, bayes
+from genem._runtime import entry, epsilon, real
+
+T = TypeVar("T")
+
+
+class Totals(NamedTuple):
+    """Weighted sums over the rows."""
+
+    log_likelihood: Array
+    magnitude: Array  # of its terms, which sets its rounding error
+    mismatch: Array  # between the posterior and the joint
+    rule_error: Array  # of the quadrature
+
+
+class Expectation(ABC):
+    """The data, completed at some parameters."""
+
+    @property
+    @abstractmethod
+    def totals(self) -> Totals: ...
+
+    @abstractmethod
+    def q(self, params: Params) -> Array:
+        """The expected complete-data log-likelihood at other parameters."""
+
+    @abstractmethod
+    def closed_form(self) -> Params:
+        """What the model's own M-step returns."""
+
+    def faults(self) -> dict[str, Array]:
+        return {}
+
+
+def e_step(model: Any, params: Params, rows: Rows, partition: bool = False) -> Expectation:
+    """With `partition`, the labels alone decide the responsibilities."""
+    kind = Tuned if is_tuned(model) else RowWise
+    return kind(model, params, rows, listed_states(model, params, rows), partition)
+
+
+class RowWise(Expectation):
+    """From `log_joint` and `posterior`, vectorised over each block."""
+
+    def __init__(
+        self, model: Any, params: Params, rows: Rows, states: Any, partition: bool = False
+    ) -> None:
+        self._model, self._params, self._rows = model, params, rows
+        self._states, self._partition = states, partition
+        self._trace = get_opaque_trace_state()
+        self._totals: Totals | None = None
+        one = jax.eval_shape(lambda data: self._complete(entry(data, 0), None), rows.data)
+        self.block_size = block_size(rows, len(one.mass) * rows.width)
+        # Data that fit one block are completed once, however many sums follow.
+        self._kept = self._completed(rows.as_block()) if self.block_size == rows.size else None
+
+    def expect(self, function: Callable[[Any, Array], T]) -> T:
+        """The weighted sum over rows of E[function(x, z) | x]."""
+
+        def of_block(block: Rows) -> tuple[T, Totals]:
+            done = self._kept or self._completed(block)
+            weights = done.mass * block.weights  # (points, rows)
+            values, axis = (self._states, None) if done.values is None else (done.values, -1)
+            over_points = jax.vmap(function, (None, 0), -1)
+            terms = jax.vmap(over_points, (-1, axis), -1)(block.data, values)
+            # 0 log 0 is 0, but a NaN weight must show.
+            sums = jax.tree.map(
+                lambda term: (weights * jnp.where(weights == 0, 0, term)).sum((-2, -1)), terms
+            )
+            return sums, _totals(block, done.log_likelihood, done.mismatch, done.rule_error)
+
+        sums, totals = sum_blocks(of_block, self._rows, self.block_size)
+        # The likelihood rides along with the first pass, unless the model has nested the call.
+        if self._totals is None and get_opaque_trace_state() == self._trace:
+            self._totals = totals
+        return sums
+
+    @property
+    def totals(self) -> Totals:
+        if self._totals is None:
+            self.expect(lambda x, z: ())
+        assert self._totals is not None
+        return self._totals
+
+    def q(self, params: Params) -> Array:
+        return self.expect(lambda x, z: self._model.log_joint(params, x, z))
+
+    def closed_form(self) -> Params:
+        if not has(self._model, "m_step"):
+            return {}
+        return self._model.m_step(dict(self._params), self.expect)
+
+    def _complete(self, x: Any, label: Array | None) -> Completion:
+        if self._partition:
+            indifferent = jnp.zeros(len(self._states))
+            mass = bayes(indifferent, allowed_by(label, self._states))[1]
+            return Completion(None, mass, jnp.zeros(()), indifferent, jnp.zeros(()))
+        return complete(self._model, self._params, self._states, x, label)
+
+    def _completed(self, block: Rows) -> Completion:
+        return jax.vmap(self._complete, -1, -1)(block.data, block.labels)
+
+
+class Tuned(Expectation):
+    """From the model's `block_kernel`. After one pass, nothing needs the data again."""
+
+    def __init__(
+        self, model: Any, params: Params, rows: Rows, states: Any, partition: bool = False
+    ) -> None:
+        self._kernel: Kernel = model.block_kernel(params)
+
+        def of_block(block: Rows) -> tuple[Any, Totals]:
+            def weigh(log_joint: Array) -> tuple[Array, Array]:
+                log_likelihood, responsibilities = bayes(
+                    jnp.zeros_like(log_joint) if partition else log_joint,
+                    allowed_by(block.labels, states),
+                    is_hard(model) and not partition,
+                )
+                return log_likelihood, responsibilities * block.weights
+
+            log_likelihood, statistics = self._kernel.e_step(block.data, weigh)
+            exact = np.zeros((1, 1), real())
+            return statistics, _totals(block, log_likelihood, exact, exact[0])
+
+        size = block_size(rows, len(states) + rows.width**2 // 4)
+        self._statistics, self._totals = sum_blocks(of_block, rows, size)
+
+    @property
+    def totals(self) -> Totals:
+        return self._totals
+
+    def q(self, params: Params) -> Array:
+        return self._kernel.expected_log_joint(self._statistics, params)
+
+    def closed_form(self) -> Params:
+        return self._kernel.m_step(self._statistics)
+
+    def faults(self) -> dict[str, Array]:
+        return self._kernel.faults(self._statistics) if has(self._kernel, "faults") else {}
+
+
+def _totals(block: Rows, log_likelihood: Array, mismatch: Any, rule_error: Any) -> Totals:
+    beyond_rounding = jnp.maximum(abs(mismatch).sum(0) - 64 * epsilon() * abs(log_likelihood), 0)
+    terms = log_likelihood, abs(log_likelihood), beyond_rounding, rule_error
+    return Totals(*((block.weights * jnp.where(block.weights == 0, 0, t)).sum() for t in terms))

@@ -1,0 +1,64 @@
+"""Quantities of each single row at given parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import Distribution
+from numpyro.distributions.batch_util import promote_batch_shape
+
+from genem._data.rows import block_size, map_rows
+from genem._engine.completion import Completion, complete, listed_states, posterior_of
+from genem._engine.problem import Problem
+from genem._model import Params
+
+_POINTS = 256  # assumed of a rule whose size is not known beforehand
+
+
+def _each_row(problem: Problem, params: Params, read: Callable[[Completion, Any], Any]) -> Any:
+    model, rows = problem.model, problem.rows
+    states = listed_states(model, params, rows)
+    size = block_size(rows, rows.width * (_POINTS if states is None else len(states)))
+    return map_rows(
+        lambda x, label: read(complete(model, params, states, x, label), states), rows, size
+    )
+
+
+@jax.jit
+def states(problem: Problem, params: Params) -> Array | None:
+    found = listed_states(problem.model, params, problem.rows)
+    return None if found is None else jnp.asarray(found)
+
+
+@jax.jit
+def scores(problem: Problem, params: Params) -> Array:
+    return _each_row(problem, params, lambda done, _: done.log_likelihood)
+
+
+@jax.jit
+def predictions(problem: Problem, params: Params) -> tuple[Array, Array]:
+    """The most probable state, or a continuous latent's posterior mean; and the scores."""
+
+    def predict(done: Completion, states: Any) -> tuple[Array, Array]:
+        values = jnp.asarray(states if done.values is None else done.values)
+        if jnp.issubdtype(values.dtype, jnp.integer):
+            return values[done.mass.argmax()], done.log_likelihood
+        return jnp.tensordot(done.mass, values, 1), done.log_likelihood
+
+    return _each_row(problem, params, predict)
+
+
+@jax.jit
+def posteriors(problem: Problem, params: Params) -> tuple[Any, Array]:
+    """Probabilities of the listed states, or else the model's distributions; and the scores."""
+    model, rows = problem.model, problem.rows
+    if listed_states(model, params, rows) is not None:
+        return _each_row(problem, params, lambda done, _: (done.mass, done.log_likelihood))
+    return jax.vmap(lambda x: posterior_of(model, params, x))(rows.data), scores(problem, params)
+
+
+def batched(posterior: Any) -> Any:
+    """NumPyro leaves a mapped distribution's batch shape as it was for one row."""
+    return promote_batch_shape(posterior) if isinstance(posterior, Distribution) else posterior

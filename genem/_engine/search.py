@@ -1,0 +1,116 @@
+"""The best run from several starts."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from genem._engine.loop import run
+from genem._engine.problem import Problem
+from genem._engine.status import Status
+from genem._engine.step import Height
+from genem._engine.stopping import Options
+from genem._engine.symmetry import Nudges
+from genem._engine.verdict import Verdict, judge, negligible_gain
+from genem._model import Params, is_hard
+from genem._runtime import entry, epsilon, namespace, real, select, transformed, zeros_like_result
+
+_PROBE_UPDATES = 50
+
+
+class Run(NamedTuple):
+    start: Params
+    params: Params
+    height: Height
+    history: Array
+    iterations: Array
+    verdict: Verdict
+
+
+def best_run(problem: Problem, starts: Params, options: Options) -> tuple[Run, Array]:
+    """The winner among `starts`, which are stacked, and how many of them failed."""
+    hard = is_hard(problem.model)
+
+    def attempt(start: Params) -> Run:
+        state, history = run(problem, start, options)
+        verdict = judge(problem, state, options)
+        return _on_host(Run(start, state.params, state.height, history, state.iterations, verdict))
+
+    def compete(tally: tuple[Run | None, Any, Any], start: Params) -> tuple[Run, Any, Any]:
+        (best, count, failures), new = tally, attempt(start)
+        if best is not None:
+            best = select((count == 0) | _beats(new, best, hard), new, best)
+        return best or new, count + 1, failures + (_trouble(new) > 0)
+
+    nobody = zeros_like_result(attempt, entry(starts, 0)) if transformed() else None
+    best, _, failures = _fold(compete, (nobody, 0, 0), starts)
+    return best, failures
+
+
+def with_saddle_test(problem: Problem, best: Run) -> Run:
+    verdict = best.verdict
+    suspect = (verdict.status == Status.CONVERGED) & verdict.nudges.symmetric
+    saddle = rises_nearby(problem, verdict.nudges, best.height.objective, suspect)
+    status = select(saddle, Status.SADDLE.value, verdict.status)
+    return best._replace(verdict=verdict._replace(status=status))
+
+
+def rises_nearby(problem: Problem, nudges: Nudges, objective: Any, suspect: Any) -> Any:
+    """Whether a few updates from either nudged point climb above `objective`. Free if not `suspect`."""
+    if not transformed() and not suspect or is_hard(problem.model):
+        return False
+    options = make_options(max_iter=_PROBE_UPDATES)
+    margin = negligible_gain(namespace(problem).asarray(problem.rows.weights).sum())
+
+    def probe(found: Any, point: Params) -> Any:
+        state, _ = run(problem, point, options, wanted=suspect & ~found)
+        reached = _on_host(state.height).objective
+        return found | (suspect & (reached > objective + 10 * margin))
+
+    return _fold(probe, np.False_, _on_host(nudges.points))
+
+
+def make_options(
+    accelerate: Any = True, rule: int = 0, tol: Any = np.nan, max_iter: int = 0
+) -> Options:
+    """With fixed types, so that all options share one compilation."""
+    xp = namespace(accelerate, tol)
+    return Options(
+        xp.asarray(accelerate, bool), np.int32(rule), xp.asarray(tol, real()), np.int32(max_iter)
+    )
+
+
+def _trouble(run: Run) -> Any:
+    """0 for a sound run. Among degenerate ones, fewer kinds of fault are better."""
+    status, faults = run.verdict.status, run.verdict.findings.faults
+    kinds = sum(flags.any() * 1 for flags in faults.values())
+    return (status == Status.DEGENERATE) * kinds + (status > Status.DEGENERATE) * (len(faults) + 1)
+
+
+def _beats(new: Run, best: Run, hard: bool) -> Any:
+    """Runs that reach one optimum tie, and the first keeps it, so rounding never reorders labels."""
+    xp = namespace(new, best)
+    margin = (64 * epsilon() if hard else epsilon() ** 0.7) * new.height.magnitude
+    higher = new.height.objective > best.height.objective + margin
+    higher |= xp.isfinite(new.height.objective) & ~xp.isfinite(best.height.objective)
+    lower = new.height.objective < best.height.objective - margin
+    finished = (new.verdict.status == Status.CONVERGED) & (best.verdict.status != Status.CONVERGED)
+    better = higher | (finished & ~lower)
+    return (_trouble(new) < _trouble(best)) | ((_trouble(new) == _trouble(best)) & better)
+
+
+def _fold(function: Callable[[Any, Params], Any], value: Any, stacked: Params) -> Any:
+    """A loop in Python when eager, so that it can be interrupted and its pieces are reused."""
+    if transformed():
+        value = jax.tree.map(jnp.asarray, value)
+        return jax.lax.scan(lambda carry, one: (function(carry, one), None), value, stacked)[0]
+    for index in range(len(next(iter(stacked.values())))):
+        value = function(value, entry(stacked, index))
+    return value
+
+
+def _on_host(tree: Any) -> Any:
+    return tree if transformed() else jax.device_get(tree)

@@ -1,0 +1,104 @@
+"""Starting values: drawn by the model, or fitted to a partition."""
+
+import inspect
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import constraints
+
+from genem._data.table import SAMPLE_SIZE
+from genem._engine.expectation import RowWise, e_step
+from genem._engine.problem import Problem
+from genem._engine.step import checked_closed_form, m_step
+from genem._model import Params
+from genem._parameters.coordinates import chart_of, constraint_of, with_fixed
+from genem._parameters.read import Shapes, read_values
+from genem._runtime import epsilon, transformed
+from genem._snapshot import Snapshot
+
+
+def draw(
+    model: Snapshot, data: Any, key: Array, given: Params, strategy: str | None, count: int
+) -> Params:
+    """`count` starts, stacked, from the model's `init` or one of its named strategies."""
+    try:
+        return _draw_all(model, data, key, given, strategy, count)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        if transformed():
+            raise
+    # Written with NumPy, or with Python's `if`: fine for an eager fit.
+    starts = [_draw_one(model, data, key, given, strategy, index) for index in range(count)]
+    return jax.tree.map(lambda *values: np.stack(values), *starts)
+
+
+def parameter_shapes(model: Snapshot, data: Any) -> Shapes | None:
+    """What the model's `init` would return for such data, if that is known without running it."""
+    sample = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct((SAMPLE_SIZE, *a.shape[1:]), a.dtype), data
+    )
+    try:
+        return {name: value.shape for name, value in _example.eval_shape(model, sample).items()}
+    except Exception:  # if a start is needed, drawing it raises the same error in its place
+        return None
+
+
+@jax.jit
+def _example(model: Snapshot, data: Any) -> Params:
+    return _draw_one(model, data, jax.random.key(0), {}, None, 0)
+
+
+@partial(jax.jit, static_argnums=(4, 5))
+def _draw_all(
+    model: Snapshot, data: Any, key: Array, given: Params, strategy: str | None, count: int
+) -> Params:
+    return jax.lax.map(partial(_draw_one, model, data, key, given, strategy), jnp.arange(count))
+
+
+def _draw_one(
+    snapshot: Snapshot, data: Any, key: Array, given: Params, strategy: str | None, index: Any
+) -> Params:
+    model = snapshot.restore()
+    function = model.init if strategy is None else model.starts[strategy]
+    extra = {"given": given} if "given" in inspect.signature(function).parameters else {}
+    start = function(jax.random.fold_in(key, index), data, **extra)
+    start = read_values(start, None, "The result of init")
+    return start | read_values(given, {name: v.shape for name, v in start.items()}, "init")
+
+
+@jax.jit
+def settled(problem: Problem, starts: Params) -> Params:
+    """Stacked starts with the fixed values in place, and rounded probabilities summing to 1."""
+    model = problem.model
+
+    def settle(start: Params) -> Params:
+        for name, value in start.items():
+            if constraint_of(model, name) is constraints.simplex:
+                chart = chart_of(model, name, value, {})
+                off = abs(value.sum(-1) - 1) > 4 * epsilon()
+                off &= ~chart.outside(closed=True)
+                start[name] = jnp.where(off[..., None], chart.completed(), value)
+        return with_fixed(model, start, problem.fixed)
+
+    return jax.vmap(settle)(starts)
+
+
+@jax.jit
+def fit_partition(problem: Problem, params: Params) -> Params:
+    """The M-step for rows assigned as their labels say. A row labelled -1 is shared equally."""
+
+    def refit(_: int, params: Params) -> Params:
+        return m_step(problem, params, e_step(problem.model, params, problem.rows, partition=True))
+
+    # Twice, since an M-step may take its moments about the old values, which were arbitrary.
+    return jax.lax.fori_loop(0, 2, refit, params)
+
+
+@partial(jax.jit, static_argnums=1)
+def closed_form_of_partition(problem: Problem, parts: int) -> Params:
+    """As `fit_partition`, for a model without `init`, whose `m_step` needs no old values."""
+    expectation = RowWise(problem.model, {}, problem.rows, np.arange(parts), partition=True)
+    return checked_closed_form(expectation.closed_form(), {})

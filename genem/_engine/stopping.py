@@ -1,0 +1,64 @@
+"""When to stop updating. Whether the result is stationary is judged afterwards."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from genem._engine.acceleration import Stride
+from genem._engine.step import Height
+from genem._runtime import by_precision, epsilon
+
+RULES = ("optimum", "absolute", "relative")
+
+
+class Options(NamedTuple):
+    """All are run-time values, so changing one compiles nothing."""
+
+    accelerate: ArrayLike
+    rule: ArrayLike  # an index into RULES
+    tol: ArrayLike  # NaN for the rule's default
+    max_iter: ArrayLike
+
+
+class Progress(NamedTuple):
+    gain: Array  # of the last plain update
+    size: Array  # of that update, squared
+    streak: Array  # successive plain updates that met the rule
+
+    @property
+    def finished(self) -> Array:
+        return self.streak >= 2
+
+
+def advance(
+    progress: Progress,
+    heights: tuple[Height, Height],
+    stride: Stride,
+    longest_leap: Array,
+    options: Options,
+    observations: ArrayLike,
+) -> Progress:
+    """Take one plain update into account."""
+    change = heights[1].objective - heights[0].objective
+    # Once rounding hides the gain, it still shrinks with the square of the update.
+    inferred = progress.gain * stride.size / jnp.where(progress.size > 0, progress.size, jnp.inf)
+    noise = 64 * epsilon() * heights[1].magnitude
+    gain = jnp.where(change > noise, change, jnp.minimum(inferred, noise))
+    # Just after a leap the fast modes hide the slow one, whose reach the leaps have shown.
+    remaining = jnp.where(stride.growing, jnp.inf, gain * jnp.maximum(stride.reach, longest_leap))
+
+    measures = jnp.stack([remaining, abs(change), abs(change / heights[1].objective)])
+    defaults = jnp.stack(
+        [
+            by_precision(1e-14, 1e-10) * observations,
+            by_precision(1e-9, 1e-5),
+            by_precision(1e-12, 1e-8),
+        ]
+    )
+    tol = jnp.where(jnp.isnan(options.tol), defaults[options.rule], options.tol)
+    # An estimate must hold twice. The textbook rules stop at once.
+    streak = progress.streak + jnp.where(options.rule == RULES.index("optimum"), 1, 2)
+    met = (measures[options.rule] <= tol) & (options.tol != 0)
+    return Progress(gain, stride.size, jnp.where(met, streak, 0))

@@ -1,0 +1,49 @@
+"""Saddles that EM cannot leave.
+
+EM keeps any symmetry of its start: equal components stay equal, and zero loadings stay zero. That is
+how it comes to rest on a saddle. Curvature need not show it (two equal Gaussians with a common
+variance part only at the fourth order), so the test is to break the symmetry and run on.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from genem._model import Params
+from genem._parameters.coordinates import Coordinates
+from genem._runtime import real
+from genem._updates.slope import Slope
+
+
+class Nudges(NamedTuple):
+    symmetric: Array  # whether the parameters have a tie, or a zero, to break
+    points: Params  # two nearby points on opposite sides, stacked
+
+
+def nudges(coordinates: Coordinates, slope: Slope) -> Nudges:
+    scale = jnp.where(coordinates.unitless, jnp.minimum(slope.scale, 1), slope.scale)
+    direction = np.random.default_rng(0).normal(size=len(scale)).astype(real())
+    step = 0.1 * jnp.where(slope.curvature > 0, scale, 0) * (direction + np.sign(direction) / 2)
+    ahead, behind = coordinates(step), coordinates(-step)
+
+    params = coordinates.params
+    values = jnp.concatenate([*(_slices(params[name]) for name in params), jnp.zeros(1)])
+    moves = [_slices(abs(ahead[name] - params[name])) for name in params]
+    margins = 1e-2 * jnp.concatenate([*moves, jnp.full(1, jnp.inf)])
+    order = jnp.argsort(values)
+    tied = jnp.diff(values[order]) < jnp.minimum(margins[order][1:], margins[order][:-1])
+    return Nudges(tied.any(), {name: jnp.stack([ahead[name], behind[name]]) for name in params})
+
+
+def _slices(value: Array) -> Array:
+    """One number for each slice along each axis: equal for equal slices, else rarely."""
+    if value.ndim < 2:
+        return value.ravel()
+    numbers = []
+    for axis, length in enumerate(value.shape):
+        if length > 1 or value.size == 1 > axis:
+            mix = np.random.default_rng(axis).uniform(0.5, 1.5, value.size // length)
+            numbers.append(jnp.moveaxis(value, axis, 0).reshape(length, -1) @ mix.astype(real()))
+    return jnp.concatenate(numbers)

@@ -1,0 +1,163 @@
+"""`fit`: read the input, search from the starts, report."""
+
+import numbers
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from jax.typing import ArrayLike, DTypeLike
+
+from genem._call import Call, opened, read_key
+from genem._data.rows import Rows
+from genem._engine import rowwise
+from genem._engine.problem import Problem
+from genem._engine.search import Run, best_run, make_options, with_saddle_test
+from genem._engine.status import Status
+from genem._engine.stopping import RULES, Options
+from genem._errors import InputError, warn
+from genem._model import Model, Params, has
+from genem._parameters.read import require_inside
+from genem._report import idle_notes
+from genem._result import Result
+from genem._runtime import (
+    namespace,
+    not_differentiable,
+    select,
+    stack,
+    to_host,
+    traced,
+    transformed,
+)
+from genem._starting import read_starts
+
+_SCREENING_UPDATES = 100
+_SCREENING_TOL = 1e-5  # per observation
+
+
+def fit(
+    model: Model,
+    data: Any,
+    *,
+    init: Mapping[str, Any] | ArrayLike | list[int] | str | None = None,
+    seed: ArrayLike = 0,
+    restarts: int | None = None,
+    weights: Any = None,
+    labels: Any = None,
+    fixed: Mapping[str, Any] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    accelerate: bool = True,
+    stop: str = "optimum",
+    tol: float | None = None,
+    max_iter: int = 10_000,
+    dtype: DTypeLike | None = None,
+) -> Result:
+    """Maximise the likelihood, times the model's prior if it has one, by EM.
+
+    Args:
+        model: an object with `log_joint` and `posterior`; see `Model`.
+        data: an array or list with a row for each observation, or a dict of columns.
+        init: a dict of parameters, completed if partial; a state for each row; or the name of one
+            of the model's strategies. By default, the model's `init`.
+        seed: an integer or a JAX key; the only source of randomness.
+        restarts: the number of starts, each run on all the data. By default ten, which on large
+            data compete on a sample. A dict or a partition in `init` is one start.
+        weights: frequencies: weight 3 equals three copies of the row, and weight 0 no row.
+        labels: the discrete latent of each row where it is known, and -1 where not.
+        fixed: parameter name to values that are held. NaN entries stay free.
+        optimizer: an optax optimiser for the parameters without a closed form. Default: L-BFGS.
+        accelerate: whether to use squared extrapolation.
+        stop: `"optimum"` stops when the gain still to come is estimated below `tol`; `"absolute"`
+            and `"relative"`, when one update's change in the objective is.
+        tol: by default, suited to the rule and the precision. 0 runs exactly `max_iter` updates.
+        max_iter: the most updates from one start.
+        dtype: float32 or float64. By default float64, or inside `jit` or `vmap` the caller's.
+
+    Raises:
+        InputError: the input cannot be used.
+
+    Warns:
+        FitWarning: the fit did not converge. Inside `jit` or `vmap`, read `Result.status`.
+    """
+    _require_options(restarts, stop, tol, max_iter)
+    with opened(
+        model, data, weights=weights, labels=labels, optimizer=optimizer, dtype=dtype
+    ) as call:
+        if has(model, "validate") and not traced((call.table.data, call.table.weights)):
+            call.problem.model.validate(call.table.counted())
+        call, starts = read_starts(call, init, read_key(seed), restarts, fixed)
+        options = make_options(accelerate, RULES.index(stop), np.nan if tol is None else tol)
+        sample = None if starts.sample is None else starts.sample.rows()
+        search = _traced_search if transformed() else _search
+        best, failures = search(call.problem, starts.values, sample, options, int(max_iter))
+        result = Result(
+            **to_host(_fields(best, call.problem, starts.size, failures)),
+            _model=call.problem.snapshot,
+            _data=None if transformed() else (data, labels),
+        )
+        if not transformed():
+            _report(call, result, asked_to_stop=tol == 0)
+        return result
+
+
+def _search(
+    problem: Problem, starts: Params, sample: Rows | None, options: Options, max_iter: int
+) -> tuple[Run, Any]:
+    dropped = None
+    if sample is not None:
+        tol = _SCREENING_TOL * namespace(sample).asarray(sample.weights).sum()
+        quick = make_options(tol=tol, max_iter=_SCREENING_UPDATES)
+        winner, dropped = best_run(problem._replace(rows=sample), starts, quick)
+        starts = stack(
+            select(winner.verdict.status < Status.DEGENERATE, winner.params, winner.start)
+        )
+    best, failures = best_run(problem, starts, options._replace(max_iter=np.int32(max_iter)))
+    return with_saddle_test(problem, best), failures if dropped is None else dropped
+
+
+@partial(jax.jit, static_argnums=4)
+def _traced_search(*arguments: Any) -> tuple[Run, Any]:
+    return not_differentiable(_search(*arguments), "genem.fit")
+
+
+def _fields(best: Run, problem: Problem, starts: int, failures: Any) -> dict[str, Any]:
+    return {
+        "params": best.params,
+        "log_likelihood": best.height.log_likelihood,
+        "log_prior": best.height.log_prior,
+        "history": best.history,
+        "iterations": best.iterations,
+        "free_parameters": best.verdict.free_parameters,
+        "observations": namespace(problem.rows).asarray(problem.rows.weights).sum(),
+        "starts": starts,
+        "failed_starts": failures,
+        "_status": best.verdict.status,
+        "_findings": best.verdict.findings,
+    }
+
+
+def _report(call: Call, result: Result, asked_to_stop: bool) -> None:
+    if not np.isfinite(result.history[0]) and all(
+        np.isfinite(v).all() for v in result.params.values()
+    ):
+        require_inside(call.problem.snapshot, result.params, "The start", closed=True)
+        scores = rowwise.scores(call.problem, result.params)
+        call.require_possible_rows(result.params, scores, "at the start")
+    expected = result.converged or (asked_to_stop and result.status == Status.MAX_ITER)
+    if not expected or idle_notes(result._findings):
+        warn(result.message)
+
+
+def _require_options(restarts: Any, stop: Any, tol: Any, max_iter: Any) -> None:
+    if stop not in RULES:
+        raise InputError(f"stop must be one of {RULES}, not {stop!r}.")
+    if tol is not None and not traced(tol):
+        if np.ndim(tol) or np.asarray(tol).dtype.kind not in "iuf" or not tol >= 0:
+            raise InputError(f"tol must be a number, 0 or more, not {tol!r}.")
+    for name, value, least in ("restarts", restarts, 1), ("max_iter", max_iter, 0):
+        if value is None and name == "restarts":
+            continue
+        if not isinstance(value, numbers.Integral) or not least <= int(value) < 2**31 - 1:
+            raise InputError(f"{name} must be a Python integer, {least} or more, not {value!r}.")

@@ -1,0 +1,147 @@
+"""Pure functions of a model, its parameters and data. Their options mean what they do in `fit`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from jax.typing import DTypeLike
+from numpyro.distributions import Distribution
+
+from genem._call import Call, opened_at
+from genem._data.numbers import as_numbers, in_precision, refuse_cells
+from genem._data.table import Table
+from genem._engine import bound, rowwise
+from genem._engine.step import update
+from genem._errors import InputError
+from genem._model import Model, Params
+from genem._report import warn_of_posterior
+from genem._runtime import namespace, real, to_host, traced
+
+_HERE = "at these parameters"
+
+
+def step(
+    model: Model,
+    params: Params,
+    data: Any,
+    *,
+    weights: Any = None,
+    labels: Any = None,
+    fixed: Mapping[str, Any] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    dtype: DTypeLike | None = None,
+) -> Params:
+    """The parameters after one EM update."""
+    with opened_at(
+        model,
+        params,
+        data,
+        weights=weights,
+        labels=labels,
+        fixed=fixed,
+        optimizer=optimizer,
+        dtype=dtype,
+    ) as (call, params):
+        height, successor = to_host(update(call.problem, params))
+        if not traced(height) and np.isneginf(height.log_likelihood):
+            call.require_possible_rows(params, rowwise.scores(call.problem, params), _HERE)
+        return successor
+
+
+def log_likelihood(
+    model: Model,
+    params: Params,
+    data: Any,
+    *,
+    weights: Any = None,
+    labels: Any = None,
+    dtype: DTypeLike | None = None,
+) -> Any:
+    """The weighted sum over rows of log p(x), without the prior. It is differentiable."""
+    with opened_at(model, params, data, weights=weights, labels=labels, dtype=dtype) as (call, at):
+        total, faults = to_host(bound.log_likelihood(call.problem, at))
+        warn_of_posterior(faults)
+        return total
+
+
+def posterior(
+    model: Model,
+    params: Params,
+    data: Any,
+    *,
+    weights: Any = None,
+    labels: Any = None,
+    dtype: DTypeLike | None = None,
+) -> Any:
+    """p(z | x) for each row, whatever its weight.
+
+    A latent with K states gives n x K probabilities. Any other gives the model's NumPyro
+    distribution, with the rows as its first batch axis.
+    """
+    with opened_at(model, params, data, labels=labels, dtype=dtype) as (call, at):
+        return rowwise.batched(_of_possible_rows(rowwise.posteriors, call, at))
+
+
+def elbo(
+    model: Model,
+    params: Params,
+    data: Any,
+    q: Any,
+    *,
+    weights: Any = None,
+    labels: Any = None,
+    dtype: DTypeLike | None = None,
+) -> Any:
+    """The weighted sum over rows of E_q[log p(x, z) - log q(z)], for `q` shaped as `posterior`'s.
+
+    It falls short of the log-likelihood by the KL divergence from `q` to the posterior.
+    """
+    with opened_at(model, params, data, weights=weights, labels=labels, dtype=dtype) as (call, at):
+        example, _ = rowwise.posteriors.eval_shape(call.problem, at)
+        read = _read_distribution if isinstance(example, Distribution) else _read_probabilities
+        padded = Table(read(q, example, len(call.table)), call.table.weights, None).rows().data
+        return to_host(bound.elbo(call.problem, at, padded))
+
+
+def predict(model: Model, params: Params, data: Any, **options: Any) -> Any:
+    with opened_at(model, params, data, **options) as (call, at):
+        return _of_possible_rows(rowwise.predictions, call, at)
+
+
+def score(model: Model, params: Params, data: Any, **options: Any) -> Any:
+    with opened_at(model, params, data, **options) as (call, at):
+        return call.per_row(rowwise.scores(call.problem, at))
+
+
+def _of_possible_rows(function: Any, call: Call, params: Params) -> Any:
+    values, scores = function(call.problem, params)
+    call.require_possible_rows(params, scores, _HERE)
+    return call.per_row(values)
+
+
+def _read_probabilities(q: Any, example: Any, count: int) -> list[Any]:
+    q, shape = as_numbers(q, "q").astype(real()), (count, example.shape[1])
+    if q.shape != shape:
+        raise InputError(f"q has shape {q.shape}, but the posterior has shape {shape}.")
+    bad = ~((q >= 0).all(1) & (abs(q.sum(1) - 1) < 1e-4))
+    if not traced(q):
+        refuse_cells(bad, q, "q", "are not probabilities that sum to 1")
+    return [namespace(q).where(bad[:, None], np.nan, q)]
+
+
+def _read_distribution(q: Any, example: Distribution, count: int) -> list[Any]:
+    wanted, given = jax.tree.leaves(example), jax.tree.leaves(q)
+    complaint = (
+        f"q must be a {type(example).__name__} like the posterior, batched over {count} rows."
+    )
+    if type(q) is not type(example):
+        raise InputError(complaint)
+    try:
+        return [
+            namespace(a).broadcast_to(in_precision(as_numbers(a, "q")), (count, *like.shape[1:]))
+            for a, like in zip(given, wanted, strict=True)
+        ]
+    except ValueError:
+        raise InputError(complaint) from None

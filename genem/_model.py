@@ -1,0 +1,93 @@
+"""What genem asks of a model. There is no base class: any object with these methods will do."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import Distribution
+
+from genem._errors import InputError
+
+Params = dict[str, Any]
+"""Parameter name to array."""
+
+Expect = Callable[[Callable[[Any, Array], Any]], Any]
+"""`expect(f)` is the weighted sum over rows of E[f(x, z) | x], for any pytree-valued `f`."""
+
+Weigh = Callable[[Array], tuple[Array, Array]]
+"""From log p(x, z), (K, B), to log p(x), (B,), and the weighted responsibilities, (K, B)."""
+
+
+class Model(Protocol):
+    """A latent-variable model, described for one row.
+
+    These members are optional:
+
+    - `constraints`: parameter name to NumPyro constraint. A parameter not listed is real.
+    - `init(key, data)`: a start. If it takes `given`, it is told the values already chosen.
+    - `m_step(params, expect)`: the parameters that have a closed form. The rest get gradients.
+    - `log_prior(params)`: turns maximum likelihood into maximum a posteriori.
+    - `sample(params, key)`: one new row.
+    - `starts`: strategy name to a function like `init`.
+    - `prepare(data)`: the data as rows of the shape that `log_joint` expects.
+    - `validate(data)`: raises or warns about data that cannot be fitted. Gets NumPy arrays.
+    - `hard`: if true, each row goes wholly to its best state (classification EM).
+    - `block_kernel(params)`: a `Kernel`, which replaces the row-wise pass.
+    """
+
+    def log_joint(self, params: Params, x: Any, z: Array) -> Array:
+        """log p(x, z) of one row."""
+
+    def posterior(self, params: Params, x: Any) -> Distribution:
+        """p(z | x) of one row."""
+
+
+class Kernel(Protocol):
+    """A tuned pass over blocks of rows, at given parameters, for a latent with K states."""
+
+    def e_step(self, block: Any, weigh: Weigh) -> tuple[Array, Any]:
+        """log p(x) for each row, as `weigh` gave it, and statistics that add up over blocks.
+
+        `block` holds B rows on its last axis.
+        """
+
+    def m_step(self, statistics: Any) -> Params:
+        """What the model's own `m_step` would return."""
+
+    def expected_log_joint(self, statistics: Any, params: Params) -> Array:
+        """Q: the weighted sum over rows of E[log p(x, z)] at other parameters."""
+
+    def faults(self, statistics: Any) -> dict[str, Array]:
+        """Ways of being degenerate: a message with a `{}`, to flags whose positions fill it."""
+
+
+def require_model(model: Any) -> None:
+    if isinstance(model, type):
+        raise InputError(f"The model is a class. Pass an instance: {model.__name__}(...).")
+    for method in Model.log_joint, Model.posterior:
+        if not callable(getattr(model, method.__name__, None)):
+            raise InputError(f"The model has no method {method.__name__}: {method.__doc__}")
+
+
+def has(model: Model, member: str) -> bool:
+    """Whether an optional member is there. A subclass removes one by setting it to None."""
+    return getattr(model, member, None) is not None
+
+
+def is_hard(model: Model) -> bool:
+    return getattr(model, "hard", False) is True
+
+
+def is_tuned(model: Model) -> bool:
+    """Whether there is a kernel, and no subclass has since overridden what it stands for."""
+    for scope in getattr(model, "__dict__", {}), *map(vars, type(model).__mro__):
+        if "block_kernel" in scope:
+            return has(model, "block_kernel")
+        if {"log_joint", "posterior", "m_step"} & scope.keys():
+            break
+    return False
+
+
+def log_prior(model: Any, params: Params) -> Array:
+    return jnp.sum(model.log_prior(params)) if has(model, "log_prior") else jnp.zeros(())

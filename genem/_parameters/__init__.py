@@ -1,0 +1,1 @@
+"""Constraints, fixed values and unconstrained coordinates."""

@@ -1,0 +1,248 @@
+"""Unconstrained coordinates for one parameter, with their origin at its current value."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import biject_to, constraints
+
+from genem._runtime import epsilon
+
+_SLACK = 1e-4  # in a sum to one or a symmetry, so that rounded values are accepted
+
+
+class Chart(ABC):
+    """A map from unconstrained `u` to a parameter, whose `held` entries it never changes.
+
+    A value on the boundary has no such coordinates, so the origin lies just inside it. The gradient
+    there still tells whether moving in would help.
+    """
+
+    holds_single_entries: ClassVar[bool] = True
+
+    def __init__(self, constraint: Any, value: Array, held: Array) -> None:
+        self.constraint, self.value, self.held = constraint, value, held
+
+    def __call__(self, u: Array) -> Array:
+        return jnp.where(self.held, self.value, self._move(jnp.where(self.free, u, 0)))
+
+    @abstractmethod
+    def _move(self, u: Array) -> Array: ...
+
+    @property
+    @abstractmethod
+    def free(self) -> Array:
+        """Which coordinates count. The others have no effect."""
+
+    @property
+    def outward(self) -> Any:
+        """The sign of a step towards the nearest bound, or 0 without one."""
+        return 0
+
+    @property
+    def on_boundary(self) -> Any:
+        return False
+
+    @property
+    def unitless(self) -> bool:
+        """Whether a step of 1 is a large one whatever the data's units."""
+        return True
+
+    @property
+    def resolution(self) -> Any:
+        """The step that rounding hides."""
+        return epsilon()
+
+    def outside(self, closed: bool) -> Array:
+        """Where the value breaks its constraint, or its closure if `closed`."""
+        return ~self.constraint(self.value)
+
+    def completed(self) -> Array:
+        """The value, its free entries adapted so that it keeps the constraint if it can."""
+        return self.value
+
+    @abstractmethod
+    def tangent(self, gradient: Array, blocked: Array) -> Array:
+        """The part of a gradient that lies along the free coordinates that are not `blocked`."""
+
+
+class Entrywise(Chart):
+    """Real numbers, half-lines and intervals."""
+
+    @cached_property
+    def _bounds(self) -> list[Any]:
+        sides = "lower_bound", "upper_bound"
+        return [getattr(self.constraint, side) for side in sides if hasattr(self.constraint, side)]
+
+    def _origin(self) -> tuple[Array, Array]:
+        u = biject_to(self.constraint).inv(self.value)
+        if not self._bounds:
+            return u, jnp.zeros(u.shape, bool)
+        far = -0.75 * np.log(epsilon())
+        edge = jnp.isinf(u) | ((u > far) & (len(self._bounds) == 2))
+        return jnp.where(edge, jnp.sign(u) * far, u), edge
+
+    def _move(self, u: Array) -> Array:
+        return biject_to(self.constraint)(self._origin()[0] + u)
+
+    @property
+    def free(self) -> Array:
+        return ~self.held
+
+    @property
+    def outward(self) -> Any:
+        return jnp.sign(self._origin()[0]) if len(self._bounds) == 2 else -len(self._bounds)
+
+    @property
+    def on_boundary(self) -> Array:
+        return self._origin()[1]
+
+    @property
+    def unitless(self) -> bool:
+        return bool(self._bounds)
+
+    @property
+    def resolution(self) -> Array:
+        origin = self._origin()[0]
+        value, slope = jax.jvp(biject_to(self.constraint), (origin,), (jnp.ones_like(origin),))
+        return epsilon() * jnp.maximum(abs(value / slope), abs(origin))
+
+    def outside(self, closed: bool) -> Array:
+        inside = self.constraint(self.value) & jnp.isfinite(self.value)
+        for bound in self._bounds if closed else ():
+            inside |= self.value == bound
+        return ~inside
+
+    def tangent(self, gradient: Array, blocked: Array) -> Array:
+        return jnp.where(self.free & ~blocked, gradient, 0)
+
+
+class Simplex(Chart):
+    """Log-ratios to the largest free entry. The free entries share what the held ones leave."""
+
+    def _share(self, parts: Array) -> Array:
+        left = 1 - jnp.where(self.held, self.value, 0).sum(-1, keepdims=True)
+        parts = jnp.where(self.held, 0, parts)
+        total = parts.sum(-1, keepdims=True)
+        return jnp.maximum(left, 0) * parts / jnp.where(total > 0, total, 1)
+
+    def _move(self, u: Array) -> Array:
+        growth = jnp.exp(u - jax.lax.stop_gradient(u.max(-1, keepdims=True)))
+        return self._share(jnp.maximum(self.value, epsilon() ** 2) * growth)
+
+    @property
+    def free(self) -> Array:
+        largest = jnp.argmax(jnp.where(self.held, -1, self.value), -1, keepdims=True)
+        return ~self.held & (jnp.arange(self.value.shape[-1]) != largest)
+
+    @property
+    def outward(self) -> int:
+        return -1
+
+    @property
+    def on_boundary(self) -> Array:
+        return self.value < epsilon() ** 2
+
+    def outside(self, closed: bool) -> Array:
+        return ~((self.value >= 0).all(-1) & (abs(self.value.sum(-1) - 1) < _SLACK))
+
+    def completed(self) -> Array:
+        nothing_left = ~((self.value > 0) & ~self.held).any(-1, keepdims=True)
+        return jnp.where(self.held, self.value, self._share(self.value + nothing_left))
+
+    def tangent(self, gradient: Array, blocked: Array) -> Array:
+        moving = ~self.held & ~blocked
+        mean = jnp.mean(gradient, -1, keepdims=True, where=moving)
+        return jnp.where(moving, gradient - mean, 0)
+
+
+class PositiveDefinite(Chart):
+    """Log-Cholesky coordinates relative to the value; its own entries where some are held."""
+
+    @property
+    def _lower(self) -> tuple[Any, ...]:
+        return ..., *np.tril_indices(self.value.shape[-1])
+
+    @property
+    def _scales(self) -> Array:
+        return jnp.sqrt(jnp.diagonal(self.value, axis1=-2, axis2=-1))
+
+    def _move(self, u: Array) -> Array:
+        step = jnp.zeros_like(self.value).at[self._lower].set(u)
+        on_diagonal = np.eye(step.shape[-1], dtype=bool)
+        factor = jnp.linalg.cholesky(self.value) @ jnp.where(on_diagonal, jnp.exp(step), step)
+        added = self.value + _outer(self._scales) * (step + step.mT)
+        return jnp.where(self.held.any((-2, -1), keepdims=True), added, factor @ factor.mT)
+
+    @property
+    def free(self) -> Array:
+        return ~self.held[self._lower]
+
+    def outside(self, closed: bool) -> Array:
+        symmetric = abs(self.value - self.value.mT) <= _SLACK * _outer(self._scales)
+        return ~(symmetric.all((-2, -1)) & _is_positive_definite(self.value))
+
+    def completed(self) -> Array:
+        # Drop the free correlations, and widen the free variances as little as will do.
+        widths = 4.0 ** jnp.arange(16).reshape(-1, *[1] * self.value.ndim)
+        options = jnp.where(
+            self.held, self.value, self.value * np.eye(self.value.shape[-1]) * widths
+        )
+        options = jnp.concatenate([self.value[None], options])
+        first = jnp.argmax(_is_positive_definite(options), 0)
+        return jnp.take_along_axis(options, first[None, ..., None, None], 0)[0]
+
+    def tangent(self, gradient: Array, blocked: Array) -> Array:
+        return jnp.where(self.held, 0, (gradient + gradient.mT) / 2)
+
+
+class Bijected(Chart):
+    """Any other constraint that NumPyro has a bijection for."""
+
+    holds_single_entries = False
+
+    @property
+    def _origin(self) -> Array:
+        return biject_to(self.constraint).inv(self.value)
+
+    def _move(self, u: Array) -> Array:
+        return biject_to(self.constraint)(self._origin + u)
+
+    @property
+    def free(self) -> Array:
+        held = self.held.any(tuple(range(-self.constraint.event_dim, 0)))
+        held = held.reshape(held.shape + (1,) * (self._origin.ndim - held.ndim))
+        return jnp.broadcast_to(~held, self._origin.shape)
+
+    @property
+    def unitless(self) -> bool:
+        return False
+
+    @property
+    def resolution(self) -> Array:
+        return epsilon() * abs(self._origin)
+
+    def tangent(self, gradient: Array, blocked: Array) -> Array:
+        directions = jax.jacfwd(self)(jnp.zeros_like(self._origin)).reshape(gradient.size, -1)
+        weights = jnp.linalg.lstsq(directions, jnp.where(self.held, 0, gradient).ravel())[0]
+        return (directions @ weights).reshape(gradient.shape)
+
+
+def chart_type(constraint: Any) -> type[Chart]:
+    if constraint is constraints.simplex:
+        return Simplex
+    if constraint is constraints.positive_definite:
+        return PositiveDefinite
+    return Bijected if constraint.event_dim else Entrywise
+
+
+def _outer(vectors: Array) -> Array:
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
+def _is_positive_definite(matrices: Array) -> Array:
+    return jnp.isfinite(jnp.linalg.cholesky(matrices)).all((-2, -1))

@@ -1,0 +1,80 @@
+"""All of a model's parameters as one unconstrained vector."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import constraints
+
+from genem._model import Model, Params
+from genem._parameters.charts import Chart, chart_type
+
+
+def declared_constraints(model: Model) -> dict[str, Any]:
+    return dict(getattr(model, "constraints", None) or {})
+
+
+def constraint_of(model: Model, name: str) -> Any:
+    constraint = declared_constraints(model).get(name, constraints.real)
+    while hasattr(constraint, "base_constraint"):  # independent(...) only regroups the axes
+        constraint = constraint.base_constraint
+    # An angle has no boundary: it may pass pi.
+    return constraints.real if constraint is constraints.circular else constraint
+
+
+def chart_of(model: Model, name: str, value: Array, fixed: Params) -> Chart:
+    held = np.zeros(value.shape, bool)
+    if name in fixed:
+        held = ~jnp.isnan(fixed[name])
+        value = jnp.where(held, fixed[name], value)
+    constraint = constraint_of(model, name)
+    return chart_type(constraint)(constraint, value, jnp.asarray(held))
+
+
+def with_fixed(model: Model, params: Params, fixed: Params) -> Params:
+    """`params` with the fixed values in place, and the free entries adapted to them."""
+    return params | {name: chart_of(model, name, params[name], fixed).completed() for name in fixed}
+
+
+def outside(model: Model, params: Params, closed: bool) -> dict[str, Array]:
+    """For each parameter, where it breaks its constraint, or the closure of it."""
+    return {name: chart_of(model, name, v, {}).outside(closed) for name, v in params.items()}
+
+
+def feasible(model: Model, params: Params) -> Array:
+    return ~jnp.array([flags.any() for flags in outside(model, params, True).values()]).any()
+
+
+class Coordinates:
+    """Maps a vector `u` to parameters, and `u = 0` to `params`. Only `names` move, if given."""
+
+    def __init__(
+        self, model: Model, params: Params, fixed: Params, names: Collection[str] | None = None
+    ) -> None:
+        self.params = params
+        self.charts = {
+            name: chart_of(model, name, params[name], fixed) for name in sorted(names or params)
+        }
+        self._shapes = {name: chart.free.shape for name, chart in self.charts.items()}
+        self.free = self._join(lambda chart: chart.free)
+        self.outward = self._join(lambda chart: chart.outward)
+        self.on_boundary = self._join(lambda chart: chart.on_boundary)
+        self.unitless = self._join(lambda chart: chart.unitless)
+        self.resolution = self._join(lambda chart: chart.resolution)
+        self.origin = jnp.zeros(len(self.free))
+
+    def __call__(self, u: Array) -> Params:
+        return self.params | {name: self.charts[name](part) for name, part in self.split(u).items()}
+
+    def split(self, vector: Array) -> dict[str, Array]:
+        """A value per coordinate, by parameter."""
+        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes.values()])
+        parts = zip(self._shapes.items(), jnp.split(vector, ends[:-1]), strict=True)
+        return {name: part.reshape(shape) for (name, shape), part in parts}
+
+    def _join(self, read: Callable[[Chart], Any]) -> Array:
+        return jnp.concatenate(
+            [jnp.broadcast_to(read(c), self._shapes[n]).ravel() for n, c in self.charts.items()]
+        )

@@ -1,0 +1,1 @@
+"""A posterior as a set of weighted points. Each kind of distribution has one rule."""

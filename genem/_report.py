@@ -1,0 +1,77 @@
+"""A fit's status in words."""
+
+from typing import Any
+
+import numpy as np
+
+from genem._engine.status import Status
+from genem._engine.verdict import Findings
+from genem._errors import warn
+from genem._runtime import traced
+
+_CHECK = "genem.check(model, data) finds such mistakes."
+
+
+def describe(status: Status, findings: Findings, iterations: int, started: bool) -> str:
+    """What happened, the cause, and the remedy."""
+    sloping = listed(name for name, excess in findings.excess.items() if not excess <= 1)
+    broken = listed(name for name, flag in findings.broken.items() if flag) or "the likelihood"
+    culprit = f"an update made {broken}" if started else "at the start the likelihood is"
+    texts = {
+        Status.CONVERGED: f"Converged after {iterations} updates: the gradient vanishes.",
+        Status.MAX_ITER: f"Not converged within max_iter={iterations} updates. Raise max_iter.",
+        Status.NOT_STATIONARY: (
+            f"Not stationary: the updates stopped after {iterations}, but the gradient for "
+            f"{sloping} is not zero. Either tol is too loose, or the start lies on a bound that EM "
+            f"cannot leave, or m_step is wrong; {_CHECK}"
+        ),
+        Status.SADDLE: (
+            "Stopped at a saddle, not a maximum: EM keeps the symmetry of its start, such as equal "
+            "components. Start them apart."
+        ),
+        Status.DEGENERATE: (
+            f"The fit is degenerate: {'; '.join(raised(findings.faults))}. Try fewer components or "
+            "parameters, more restarts, or a prior."
+        ),
+        Status.INEXACT_POSTERIOR: f"Not converged: {'; '.join(raised(findings.posterior))}. {_CHECK}",
+        Status.DECREASED: (
+            f"Update {iterations} lowered the likelihood, so the parameters before it are kept, "
+            f"where the gradient for {sloping} is not zero. m_step may be wrong; {_CHECK}"
+        ),
+        Status.NON_FINITE: (
+            f"Not converged: {culprit} NaN or infinite, so the last good "
+            "parameters are kept. A component may be empty or have collapsed. Try another start."
+        ),
+        Status.INVALID_INPUT: "The input is invalid. The same call outside jit and vmap says why.",
+    }
+    notes = idle_notes(findings) if status <= Status.SADDLE else []
+    return " ".join([texts[status], *notes])
+
+
+def idle_notes(findings: Findings) -> list[str]:
+    entries = [
+        name + "".join(f"[{i}]" for i in index)
+        for name, flags in findings.idle.items()
+        for index in np.argwhere(flags)
+    ]
+    text = f"The likelihood does not depend on {listed(entries)}: is a component empty?"
+    return [text] if entries else []
+
+
+def warn_of_posterior(faults: dict[str, Any]) -> None:
+    if not traced(faults) and (problems := raised(faults)):
+        warn(f"The log-likelihood is unreliable: {'; '.join(problems)}.")
+
+
+def raised(faults: dict[str, Any]) -> list[str]:
+    """The messages whose flags are set, each filled in with their positions."""
+    return [
+        text.format(listed(map(str, np.flatnonzero(flags))))
+        for text, flags in faults.items()
+        if np.any(flags)
+    ]
+
+
+def listed(names: Any, most: int = 8) -> str:
+    names = list(names)
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")

@@ -1,0 +1,137 @@
+"""The outcome of a fit."""
+
+import numbers
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from genem import _functions
+from genem._call import read_key
+from genem._engine.status import Status
+from genem._engine.verdict import Findings
+from genem._errors import InputError
+from genem._model import Params, has
+from genem._report import describe
+from genem._runtime import namespace, precision, to_host, traced
+from genem._snapshot import Snapshot, snapshot
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A fitted model. It is a pytree, so under `vmap` every field gains an axis.
+
+    The methods that take `data` default to the data and labels of an eager fit.
+    """
+
+    params: Params
+    log_likelihood: Any
+    """The total at `params`, without the prior."""
+    log_prior: Any
+    history: Any
+    """The objective, log-likelihood plus log-prior, at the start and after each update.
+
+    A traced fit has `max_iter + 1` entries, and repeats the last value to fill them.
+    """
+    iterations: Any
+    """The updates made from the winning start, those inside acceleration included."""
+    free_parameters: Any
+    observations: Any
+    """The number of rows, or the sum of their weights."""
+    starts: Any
+    failed_starts: Any
+    _status: Any
+    _findings: Findings
+    _model: Snapshot
+    _data: tuple[Any, Any] | None = None  # by reference, and not part of the pytree
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; an array of their integers when traced or batched."""
+        return Status(int(self._status)) if self._is_single else self._status
+
+    @property
+    def converged(self) -> Any:
+        """Whether the gradient of the objective vanishes, at a sound point."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def message(self) -> str:
+        """The status in words, with its cause and remedy."""
+        if not self._is_single:
+            return "A traced or batched result has a status, but no message, for each lane."
+        findings, started = to_host(self._findings), np.isfinite(np.asarray(self.history)[0])
+        return describe(self.status, findings, int(self.iterations), bool(started))
+
+    @property
+    def aic(self) -> Any:
+        """Akaike's criterion. Lower is better."""
+        return 2 * self.free_parameters - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> Any:
+        """Schwarz's criterion. Lower is better."""
+        log = namespace(self.observations).log
+        return self.free_parameters * log(self.observations) - 2 * self.log_likelihood
+
+    def posterior(self, data: Any = None) -> Any:
+        """p(z | x) for each row, as `genem.posterior` gives it."""
+        return self._apply(_functions.posterior, data)
+
+    def predict(self, data: Any = None) -> Any:
+        """Each row's most probable state, or the posterior mean of a continuous latent."""
+        return self._apply(_functions.predict, data)
+
+    def score(self, data: Any = None) -> Any:
+        """Each row's log-likelihood."""
+        return self._apply(_functions.score, data)
+
+    def sample(self, n: int, seed: ArrayLike = 0) -> Any:
+        """`n` new rows from the fitted model."""
+        model = self._model.restore()
+        if not has(model, "sample"):
+            raise InputError("To sample, the model needs a method sample(params, key) for one row.")
+        if not isinstance(n, numbers.Integral) or n < 0:
+            raise InputError(f"n must be a Python integer, 0 or more, not {n!r}.")
+        with precision(self._dtype), snapshot(model) as frozen:
+            return to_host(_sample(frozen, self.params, read_key(seed), int(n)))
+
+    def __repr__(self) -> str:
+        if not self._is_single:
+            return f"Result(status={self._status!r}, log_likelihood={self.log_likelihood!r})"
+        lines = [self.message, f"log-likelihood: {float(self.log_likelihood):.6f}"]
+        for name, value in self.params.items():
+            text = np.array2string(np.asarray(value), precision=5, prefix=f"{name}: ")
+            lines.append(f"{name}: " + text.replace("\n\n", "\n"))
+        return "\n".join(lines)
+
+    @property
+    def _is_single(self) -> bool:
+        return not traced(self._status) and np.ndim(self._status) == 0
+
+    @property
+    def _dtype(self) -> Any:
+        return np.float32 if self.log_likelihood.dtype == np.float32 else None
+
+    def _apply(self, function: Any, data: Any) -> Any:
+        if data is None and self._data is None:
+            raise InputError("This result has been through JAX, and keeps no data. Pass them.")
+        data, labels = self._data if data is None and self._data else (data, None)
+        return function(self._model.restore(), self.params, data, labels=labels, dtype=self._dtype)
+
+
+jax.tree_util.register_dataclass(
+    Result,
+    data_fields=[field.name for field in fields(Result) if field.name != "_data"],
+    meta_fields=[],
+    drop_fields=["_data"],
+)
+
+
+@partial(jax.jit, static_argnums=3)
+def _sample(model: Snapshot, params: Params, key: Array, count: int) -> Any:
+    return jax.vmap(partial(model.restore().sample, params))(jax.random.split(key, count))

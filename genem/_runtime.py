@@ -1,0 +1,117 @@
+"""What differs between an eager call and one inside the caller's `jit`, `vmap` or `grad`."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import get_opaque_trace_state
+from jax.typing import ArrayLike, DTypeLike
+
+from genem._errors import InputError
+
+T = TypeVar("T")
+
+
+def transformed() -> bool:
+    """Whether a JAX transformation is active."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(current != get_opaque_trace_state())
+
+
+def traced(tree: Any) -> bool:
+    """Whether some value in `tree` is unknown until run time."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy where the values are known, so that nothing is compiled; otherwise `jax.numpy`."""
+    return jnp if traced(trees) else np
+
+
+def to_host(tree: T) -> T:
+    """Known values as NumPy's: a JAX float64 would drop to float32 outside its scope."""
+    return jax.tree.map(lambda leaf: leaf if traced(leaf) else np.array(leaf)[()], tree)
+
+
+def precision(dtype: DTypeLike | None) -> AbstractContextManager[Any]:
+    """The scope in which to compute: float64 when eager, the caller's when transformed."""
+    if dtype is None:
+        return nullcontext() if transformed() else jax.enable_x64(True)
+    try:
+        double = {"float32": False, "float64": True}[np.dtype(dtype).name]
+    except (KeyError, TypeError):
+        raise InputError(f"dtype must be float32 or float64, not {dtype!r}.") from None
+    if transformed() and double and real() != np.float64:
+        raise InputError(
+            "dtype=float64 comes too late inside jit, vmap or grad, where the inputs are already "
+            "float32. Make the whole call under `with jax.enable_x64():`."
+        )
+    return jax.enable_x64(double)
+
+
+def real() -> np.dtype:
+    """The floating-point type in force."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def epsilon() -> float:
+    """The relative rounding error in force."""
+    return float(np.finfo(real()).eps)
+
+
+def by_precision(double: float, single: float) -> float:
+    """The tolerance that suits the floating-point type in force."""
+    return double if real() == np.float64 else single
+
+
+def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    """`where` over two pytrees."""
+    if not traced(condition):
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def stack(tree: T) -> T:
+    """A stack of one."""
+    return jax.tree.map(lambda leaf: leaf[None], to_host(tree))
+
+
+def entry(stacked: T, index: int) -> T:
+    """One of several pytrees that were stacked along a first axis."""
+    return jax.tree.map(lambda leaf: leaf[index], stacked)
+
+
+def zeros_like_result(function: Callable[..., T], *arguments: Any) -> T:
+    """Zeros shaped as `function(*arguments)`, which is not run."""
+    shapes = jax.eval_shape(function, *arguments)
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+@jax.custom_batching.custom_vmap
+def in_any_lane(condition: Array) -> Array:
+    """One answer for all lanes of a `vmap`, so that a loop need not mask its whole state."""
+    return condition
+
+
+@in_any_lane.def_vmap
+def _in_any_lane(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return in_any_lane(condition.any()), False
+
+
+def not_differentiable(tree: T, what: str) -> T:
+    """Refuse derivatives of an iteration, which would depend on where it happened to stop."""
+
+    def refuse(*_: Any) -> Any:
+        raise NotImplementedError(
+            f"{what} is not differentiable. Apply jax.lax.stop_gradient to its inputs, or "
+            "differentiate genem.log_likelihood."
+        )
+
+    identity = jax.custom_jvp(lambda value: value)
+    identity.defjvp(refuse)
+    return identity(tree)

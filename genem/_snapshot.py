@@ -1,0 +1,160 @@
+"""Any Python object as an argument of `jit`.
+
+Equal objects must share compiled code, and a changed one must never get stale code. `pickle`
+already knows how to walk an arbitrary object, so it takes the copy here; the bytes never leave the
+process. JAX arrays and tracers become the pytree's leaves. Everything else goes into the key under
+which JAX caches: the attributes, and the class attributes, closures and globals that the code reads.
+"""
+
+import dis
+import hashlib
+import io
+import pickle
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import cache
+from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
+from typing import Any
+
+import jax
+
+# Their code and state are taken not to change while a program runs.
+_LIBRARIES = sys.stdlib_module_names | {
+    *("genem", "jax", "jaxlib", "numpy", "numpyro", "optax", "scipy", "pandas", "chex", "equinox")
+}
+_PLAIN = (type(None), bool, int, float, str, bytes, tuple, list, dict, set, frozenset)
+
+# A method may count or log its own calls. What it changes by running is not a change of model.
+_same_as: dict[bytes, bytes] = {}
+
+
+@dataclass(frozen=True)
+class _Key:
+    copy: bytes
+    digest: bytes  # of everything that `shared` can read
+    shared: tuple[Any, ...] = field(compare=False)  # code, and objects that cannot be copied
+    pinned: tuple[Any, ...] = field(compare=False)  # kept alive, as the digest holds their ids
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Snapshot:
+    """An object as it was at one moment, as a pytree."""
+
+    arrays: tuple[Any, ...]
+    key: _Key = field(metadata={"static": True})
+
+    def restore(self) -> Any:
+        """A copy of the object, holding this pytree's leaves."""
+        stores = {"array": self.arrays, "shared": self.key.shared}
+
+        class Reader(pickle.Unpickler):
+            def persistent_load(self, reference: tuple[str, int]) -> Any:
+                return stores[reference[0]][reference[1]]
+
+        return Reader(io.BytesIO(self.key.copy)).load()
+
+
+@contextmanager
+def snapshot(thing: Any) -> Iterator[Snapshot]:
+    """A snapshot of `thing`, for the length of one call into genem."""
+    stores: dict[str, list[Any]] = {"array": [], "shared": []}
+
+    class Writer(pickle.Pickler):
+        def persistent_id(self, item: Any) -> tuple[str, int] | None:
+            if not isinstance(item, jax.Array) and _can_copy(item):
+                return None
+            store = "array" if isinstance(item, jax.Array) else "shared"
+            stores[store].append(item)
+            return store, len(stores[store]) - 1
+
+    copy = io.BytesIO()
+    Writer(copy).dump(thing)
+    shared = tuple(stores["shared"])
+    before, pinned = _digest(shared)
+    key = _Key(copy.getvalue(), _same_as.get(before, before), shared, pinned)
+    yield Snapshot(tuple(stores["array"]), key)
+    after, _ = _digest(shared)
+    if after != before:
+        _same_as[after] = key.digest
+
+
+def _can_copy(item: Any) -> bool:
+    if type(item) in _PLAIN:
+        return True
+    code = (type, FunctionType, BuiltinFunctionType, ModuleType)
+    if isinstance(item, code) or type(item).__module__.split(".")[0] in ("jax", "jaxlib"):
+        return False
+    try:
+        return not isinstance(item.__reduce_ex__(pickle.DEFAULT_PROTOCOL), str)
+    except Exception:  # each type refuses in its own way
+        return False
+
+
+def _digest(shared: tuple[Any, ...]) -> tuple[bytes, tuple[Any, ...]]:
+    seen: dict[int, tuple[int, Any]] = {}
+
+    class Describer(pickle.Pickler):
+        def persistent_id(self, item: Any) -> Any:
+            if _can_copy(item):
+                return None
+            if id(item) in seen:
+                return seen[id(item)][0]
+            seen[id(item)] = len(seen), item
+            return _describe(item)
+
+    text = io.BytesIO()
+    Describer(text).dump(shared)
+    return hashlib.sha256(text.getvalue()).digest(), tuple(item for _, item in seen.values())
+
+
+def _describe(item: Any) -> tuple[Any, ...]:
+    """What decides the behaviour of a function, a class or an opaque object."""
+    if isinstance(item, FunctionType):
+        users = _is_users(item.__globals__.get("__name__", ""))
+        if users or "<locals>" in item.__qualname__:
+            read = list(_globals_read(item)) if users else []
+            return item.__code__, item.__defaults__, item.__kwdefaults__, _closure(item), read
+    if isinstance(item, type):
+        if not _is_users(item.__module__):
+            return (id(item),)
+        attributes = {
+            name: value
+            for name, value in vars(item).items()
+            if not name.startswith("__") or isinstance(value, FunctionType)
+        }
+        return id(item), item.__bases__, attributes
+    if isinstance(item, ModuleType):
+        return (id(item),)
+    return id(item), getattr(item, "__wrapped__", None), getattr(item, "fget", None)
+
+
+def _is_users(module: str) -> bool:
+    return module.split(".")[0] not in _LIBRARIES
+
+
+def _closure(function: FunctionType) -> list[Any]:
+    values = []
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # not yet assigned
+            values.append(cell.cell_contents)
+    return values
+
+
+def _globals_read(function: FunctionType) -> Iterator[Any]:
+    instructions = _names(function.__code__)
+    for operation, name in instructions:
+        if operation == "LOAD_GLOBAL":
+            value = function.__globals__.get(name)
+            yield value
+            if isinstance(value, ModuleType) and _is_users(value.__name__):
+                yield [vars(value).get(attribute) for _, attribute in instructions]
+
+
+@cache
+def _names(code: CodeType) -> list[tuple[str, str]]:
+    own = [(i.opname, i.argval) for i in dis.get_instructions(code) if i.opcode in dis.hasname]
+    inner = [pair for c in code.co_consts if isinstance(c, CodeType) for pair in _names(c)]
+    return sorted({*own, *inner})

@@ -1,0 +1,1 @@
+"""The M-step for parameters that have no closed form."""

@@ -1,0 +1,7 @@
+"""The included models. They use the protocol that any model can, and nothing more."""
+
+from genem.models._four_candidates import FourCandidates
+from genem.models._gaussian_mixture import GaussianMixture
+from genem.models._known_variance import KMeans, KnownVarianceMixture
+
+__all__ = ["FourCandidates", "GaussianMixture", "KMeans", "KnownVarianceMixture"]

@@ -1,0 +1,90 @@
+"""Covariance structures, and what keeps their estimates positive definite."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import constraints
+
+from genem._runtime import epsilon
+
+
+class Structure(NamedTuple):
+    """Covariances here are (K, d, d) if `dense`, and (K, d) if not."""
+
+    dense: bool
+    estimate: Callable[[Array, Array], Array]  # the parameter, from scatters and weights
+    expand: Callable[[Array], Array]  # the parameter, ready to broadcast to covariances
+
+    @property
+    def constraint(self) -> Any:
+        return constraints.positive_definite if self.dense else constraints.positive
+
+
+STRUCTURES = {
+    "full": Structure(True, lambda scatter, _: scatter, lambda each: each),
+    "tied": Structure(True, lambda scatter, w: jnp.tensordot(w, scatter, 1), lambda one: one),
+    "diag": Structure(False, lambda scatter, _: scatter, lambda each: each),
+    "spherical": Structure(False, lambda scatter, _: scatter.mean(1), lambda each: each[:, None]),
+}
+
+
+class Floored(NamedTuple):
+    covariances: Array
+    redundant: Array  # (d,): no component varies in this column, given the earlier ones
+    collapsed: Array  # (K,): this component alone is singular
+
+
+def floored(covariances: Array, weights: Array, means: Array, blur: Array) -> Floored:
+    """Lift what is singular to within rounding, and change nothing else.
+
+    `blur` (K, d) is the rounding error of the variances. No floor is a fixed share of the data's
+    variance, as narrow components far apart would fall below it.
+    """
+    dense, variances = covariances.ndim == 3, diagonal(covariances)
+    centre = weights @ means
+    total = weights @ (variances + (means - centre) ** 2)
+    blur = blur + (2 * epsilon() * means) ** 2 + epsilon() ** 2 * total
+
+    pooled = jnp.tensordot(weights, covariances, 1)
+    redundant = weights @ variances <= weights @ blur
+    if dense:
+        lifted = _correlation(pooled, redundant) + _singular() * np.eye(len(pooled), dtype=bool)
+        redundant |= jnp.diagonal(jnp.linalg.cholesky(lifted)) ** 2 < 32 * _singular()
+    # One ridge for all components and all updates, so that such a column favours none of them.
+    size = jnp.where(total > 4 * weights @ blur, total, jnp.maximum(centre**2, 1))
+    ridge = jnp.where(redundant, epsilon() ** 0.4 * size, 0)
+
+    pointlike = (variances <= blur) & ~redundant
+    added = ridge + jnp.where(pointlike, 2 * blur - variances, 0)
+    collapsed = pointlike.any(1)
+    if not dense:
+        return Floored(covariances + added, redundant, collapsed)
+    identity = np.eye(len(pooled), dtype=bool)
+    covariances = jnp.where(_crossing(pointlike) & ~identity, 0, covariances)
+    covariances += added[..., None] * identity
+    lowered = _correlation(covariances, pointlike) - _singular() * identity
+    flat = jnp.isnan(jnp.linalg.cholesky(lowered)).any((1, 2))
+    covariances *= 1 + epsilon() ** 0.5 * flat[:, None, None] * identity
+    return Floored(covariances, redundant, collapsed | flat)
+
+
+def diagonal(covariances: Array) -> Array:
+    return jnp.diagonal(covariances, axis1=1, axis2=2) if covariances.ndim == 3 else covariances
+
+
+def _singular() -> float:
+    """An eigenvalue of a correlation matrix that rounding alone could produce."""
+    return 16 * epsilon()
+
+
+def _crossing(columns: Array) -> Array:
+    return columns[..., :, None] | columns[..., None, :]
+
+
+def _correlation(covariance: Array, ignored: Array) -> Array:
+    sd = jnp.sqrt(jnp.diagonal(covariance, axis1=-2, axis2=-1))
+    correlation = covariance / sd[..., :, None] / sd[..., None, :]
+    return jnp.where(_crossing(ignored), jnp.eye(sd.shape[-1]), correlation)

@@ -1,0 +1,74 @@
+"""Spherical components whose spread is not estimated."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import constraints
+
+from genem._data.numbers import as_numbers
+from genem._errors import InputError
+from genem._model import Kernel, Params
+from genem._runtime import real, traced
+from genem.models._normal_kernel import Components, Moments, NormalKernel
+from genem.models._normal_mixture import NormalMixture, weights_and_means
+
+
+@dataclass(frozen=True)
+class KnownVarianceMixture(NormalMixture):
+    """x ~ Σₖ weights[k] N(means[k], σ² I), with σ given: one number, or one for each component.
+
+    Parameters: `weights` (K,) and `means` (K, d).
+    """
+
+    sigma: Any = 1.0
+    constraints: ClassVar = {"weights": constraints.simplex}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        sigma = as_numbers(self.sigma, "sigma")
+        positive = traced(sigma) or np.all((sigma > 0) & (sigma < np.inf))
+        if not positive or sigma.shape not in ((), (self.components,)):
+            raise InputError(
+                f"sigma must be a positive number, or one for each component, not {self.sigma!r}."
+            )
+
+    def _components(self, params: Params) -> Components:
+        sigma = jnp.asarray(self.sigma).astype(real()).reshape(-1, 1)
+        variances = jnp.broadcast_to(jnp.where(sigma > 0, sigma**2, jnp.nan), params["means"].shape)
+        return Components(jnp.log(params["weights"]), params["means"], variances)
+
+    def _maximise(self, params: Params, moments: Moments) -> Params:
+        return weights_and_means(params, moments)
+
+
+@dataclass(frozen=True)
+class KMeans(NormalMixture):
+    """Lloyd's algorithm as hard EM: the known-variance mixture in the limit σ → 0.
+
+    The one parameter is `means` (K, d). In place of a log-likelihood it reports minus half the sum
+    of squared distances to the nearest mean.
+    """
+
+    hard: ClassVar = True
+    sample: ClassVar[Any] = None  # the objective is no density
+
+    def log_joint(self, params: Params, x: Array, z: Array) -> Array:
+        return -jnp.sum((x - params["means"][z]) ** 2) / 2
+
+    def block_kernel(self, params: Params) -> Kernel:
+        return NormalKernel(
+            params, self._components, self._maximise, self._faults, normalised=False
+        )
+
+    def init(self, key: Array, data: Array) -> Params:
+        return self.starts["kmeans++"](key, data)
+
+    def _components(self, params: Params) -> Components:
+        means = params["means"]
+        return Components(jnp.zeros(len(means)), means, jnp.ones_like(means))
+
+    def _maximise(self, params: Params, moments: Moments) -> Params:
+        return {"means": weights_and_means(params, moments)["means"]}

@@ -1,0 +1,145 @@
+"""What every mixture of normal distributions shares, whatever it knows of the covariances."""
+
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import distributions as dist
+
+from genem._errors import InputError
+from genem._model import Expect, Kernel, Params
+from genem._runtime import epsilon, namespace
+from genem.models import _seeding
+from genem.models._normal_kernel import Components, Moments, NormalKernel, moments_of
+
+
+@dataclass(frozen=True)
+class NormalMixture(ABC):
+    components: int
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.components, numbers.Integral) or self.components < 1:
+            raise InputError(f"components must be an integer, 1 or more, not {self.components!r}.")
+
+    @abstractmethod
+    def _components(self, params: Params) -> Components: ...
+
+    @abstractmethod
+    def _maximise(self, params: Params, moments: Moments) -> Params: ...
+
+    def log_joint(self, params: Params, x: Array, z: Array) -> Array:
+        return self._components(params).log_weights[z] + self._emission(params, z).log_prob(x)
+
+    def posterior(self, params: Params, x: Array) -> dist.Distribution:
+        states = jnp.arange(self.components)
+        return dist.Categorical(logits=jax.vmap(partial(self.log_joint, params, x))(states))
+
+    def m_step(self, params: Params, expect: Expect) -> Params:
+        _, means, covariances = self._components(params)
+
+        def of_row(x: Array, z: Array) -> Moments:
+            member = jax.nn.one_hot(z, self.components)
+            return moments_of((x - means)[..., None], member[:, None], covariances.ndim == 3)
+
+        return self._maximise(params, expect(of_row))
+
+    def block_kernel(self, params: Params) -> Kernel:
+        return NormalKernel(params, self._components, self._maximise, self._faults)
+
+    def sample(self, params: Params, key: Array) -> Array:
+        pick, draw = jax.random.split(key)
+        z = jax.random.categorical(pick, self._components(params).log_weights)
+        return self._emission(params, z).sample(draw)
+
+    def prepare(self, data: Any) -> Any:
+        if isinstance(data, dict):
+            raise InputError(f"{type(self).__name__} needs an array of rows x columns, not a dict.")
+        if data.ndim > 2:
+            raise InputError(f"data has shape {data.shape}, but must be rows x columns.")
+        data = data.reshape(len(data), -1)
+        return data if data.dtype.kind == "f" else data.astype(namespace(data).result_type(float))
+
+    def validate(self, data: np.ndarray) -> None:
+        # The first rows nearly always settle it, and spare sorting the rest.
+        for rows in data[: 8 * self.components], data:
+            if (distinct := len(np.unique(rows, axis=0))) >= self.components:
+                return
+        raise InputError(
+            f"data has {distinct} distinct rows, fewer than the {self.components} components. "
+            "Use fewer components."
+        )
+
+    def init(self, key: Array, data: Array) -> Params:
+        return self.starts["kmeans"](key, data)
+
+    @property
+    def starts(self) -> dict[str, Callable[[Array, Array], Params]]:
+        """The textbook starts, by the name that `init=` takes."""
+        count = self.components
+
+        def by_means(choose: Any, key: Array, data: Array) -> Params:
+            return self._from_means(data, choose(key, data, count))
+
+        def by_partition(choose: Any, key: Array, data: Array) -> Params:
+            return self._from_partition(data, choose(key, data, count))
+
+        return {
+            "kmeans": partial(by_partition, _seeding.kmeans),
+            "partition": partial(by_partition, _seeding.random_partition),
+            "kmeans++": partial(by_means, _seeding.kmeans_plus_plus),
+            "random": partial(by_means, _seeding.random_rows),
+            "uniform": partial(by_means, _seeding.uniform),
+            "quantiles": partial(by_means, _seeding.quantiles),
+        }
+
+    def _from_means(self, data: Array, means: Array) -> Params:
+        """Equal weights, and every covariance at that of all the data."""
+        shared = jnp.full((self.components, len(data)), 1 / self.components)
+        return self._from_responsibilities(data, shared) | {"means": means}
+
+    def _from_partition(self, data: Array, parts: Array) -> Params:
+        return self._from_responsibilities(data, jax.nn.one_hot(parts, self.components, axis=0))
+
+    def _from_responsibilities(self, data: Array, responsibilities: Array) -> Params:
+        params = self._with_means(_seeding.centres(data, responsibilities))
+        _, means, covariances = self._components(params)
+        deviations = data.T - means[..., None]
+        return self._maximise(
+            params, moments_of(deviations, responsibilities, covariances.ndim == 3)
+        )
+
+    def _with_means(self, means: Array) -> Params:
+        """Some valid parameters with these means."""
+        return {"weights": jnp.full(self.components, 1 / self.components), "means": means}
+
+    def _emission(self, params: Params, z: Array) -> dist.Distribution:
+        _, means, covariances = self._components(params)
+        if covariances.ndim == 3:
+            return dist.MultivariateNormal(means[z], scale_tril=jnp.linalg.cholesky(covariances)[z])
+        return dist.Normal(means[z], jnp.sqrt(covariances[z])).to_event(1)
+
+    def _faults(self, params: Params, moments: Moments) -> dict[str, Array]:
+        return {"component {} is empty": is_empty(moments)}
+
+
+def is_empty(moments: Moments) -> Array:
+    return moments.count <= epsilon() ** 2 * moments.count.sum()
+
+
+def averaged(moments: Moments) -> Moments:
+    """Per member of each component; zero for an empty one, which therefore stays where it is."""
+    empty = is_empty(moments)
+    share = jnp.where(empty, 0, 1 / jnp.where(empty, 1, moments.count))
+    return jax.tree.map(lambda total: (total.T * share).T, moments)
+
+
+def weights_and_means(params: Params, moments: Moments) -> Params:
+    count = jnp.where(is_empty(moments), 0, moments.count)
+    return {"weights": count / count.sum(), "means": params["means"] + averaged(moments).first}
