@@ -44,7 +44,7 @@ class Call(NamedTuple):
             raise InputError("The model has no parameters.")
         require_usable_constraints(model, shapes)
         try:
-            rowwise.scores.eval_shape(self.problem, params)
+            rowwise.scores.shapes(self.problem, params)
         except KeyError as error:
             raise InputError(
                 f"The model reads {error}, which is not among the parameters {sorted(params)} or "
@@ -158,6 +158,6 @@ def read_key(seed: Any) -> Array:
         return seed
     if dtype == np.uint32 and shape == (2,):
         return jax.random.wrap_key_data(seed)
-    if not shape and (isinstance(seed, int) or dtype is not None and dtype.kind in "iu"):
+    if not shape and (isinstance(seed, int) or (dtype is not None and dtype.kind in "iu")):
         return jax.random.key(seed if dtype is not None else np.int64(seed % 2**63))
     raise InputError(f"seed must be one integer or one JAX key, not {seed!r}.")

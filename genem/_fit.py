@@ -2,15 +2,14 @@
 
 import numbers
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import optax
 from jax.typing import ArrayLike, DTypeLike
 
 from genem._call import Call, opened, read_key
+from genem._compiled import compiled
 from genem._data.rows import Rows
 from genem._engine import rowwise
 from genem._engine.problem import Problem
@@ -117,7 +116,7 @@ def _search(
     return with_saddle_test(problem, best), failures if dropped is None else dropped
 
 
-@partial(jax.jit, static_argnums=4)
+@compiled(static=(4,))
 def _traced_search(*arguments: Any) -> tuple[Run, Any]:
     return not_differentiable(_search(*arguments), "genem.fit")
 

@@ -99,7 +99,7 @@ def elbo(
     It falls short of the log-likelihood by the KL divergence from `q` to the posterior.
     """
     with opened_at(model, params, data, weights=weights, labels=labels, dtype=dtype) as (call, at):
-        example, _ = rowwise.posteriors.eval_shape(call.problem, at)
+        example, _ = rowwise.posteriors.shapes(call.problem, at)
         read = _read_distribution if isinstance(example, Distribution) else _read_probabilities
         padded = Table(read(q, example, len(call.table)), call.table.weights, None).rows().data
         return to_host(bound.elbo(call.problem, at, padded))

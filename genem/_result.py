@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from genem import _functions
 from genem._call import read_key
+from genem._compiled import compiled
 from genem._engine.status import Status
 from genem._engine.verdict import Findings
 from genem._errors import InputError
@@ -132,6 +133,6 @@ jax.tree_util.register_dataclass(
 )
 
 
-@partial(jax.jit, static_argnums=3)
+@compiled(static=(3,))
 def _sample(model: Snapshot, params: Params, key: Array, count: int) -> Any:
     return jax.vmap(partial(model.restore().sample, params))(jax.random.split(key, count))

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from genem._call import opened, read_key
+from genem._compiled import compiled
 from genem._data.rows import sum_blocks
 from genem._engine.completion import listed_states, log_joint_at, posterior_of
 from genem._engine.expectation import RowWise, e_step
@@ -113,14 +114,14 @@ def _row_wise(problem: Problem, params: Params) -> RowWise:
     return RowWise(model, params, rows, listed_states(model, params, rows))
 
 
-@jax.jit
+@compiled()
 def _scattered(problem: Problem, params: Params) -> Params:
     coordinates = problem.coordinates(params)
     q = mean_q(problem, _row_wise(problem, params))
     return nudges(coordinates, slope_of(q, coordinates)).points
 
 
-@jax.jit
+@compiled()
 def _examine(problem: Problem, params: Params) -> _Examination:
     model, observations = problem.model, problem.rows.total
     expectation = _row_wise(problem, params)
@@ -150,7 +151,7 @@ def _examine(problem: Problem, params: Params) -> _Examination:
     )
 
 
-@jax.jit
+@compiled()
 def _involved(problem: Problem, params: Params) -> dict[str, Array]:
     """The parameters on which the error of the posterior depends."""
     model, rows = problem.model, problem.rows

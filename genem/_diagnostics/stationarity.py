@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from genem._call import opened_at
+from genem._compiled import compiled
 from genem._engine import bound
 from genem._engine.expectation import e_step
 from genem._engine.problem import Problem
@@ -91,7 +92,7 @@ def stationarity(
         return Stationarity(shape.gradient, namespace(holds).asarray(holds).argmax())
 
 
-@jax.jit
+@compiled()
 def _shape(problem: Problem, params: Params) -> _Shape:
     coordinates, observations = problem.coordinates(params), problem.rows.total
     if len(coordinates.origin) > _MOST_COORDINATES:

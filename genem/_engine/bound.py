@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlogy
 
+from genem._compiled import compiled
 from genem._data.rows import block_size, sum_blocks
 from genem._engine.completion import listed_states, log_joint_at, posterior_of
 from genem._engine.expectation import e_step
@@ -17,7 +18,7 @@ from genem._posteriors.finite import allowed_by
 from genem._posteriors.points import log_density, points_of
 
 
-@jax.jit
+@compiled()
 def log_likelihood(problem: Problem, params: Params) -> tuple[Array, dict[str, Array]]:
     """The total, and what is wrong with the posterior if the total rests on it."""
     totals = e_step(problem.model, params, problem.rows).totals
@@ -26,7 +27,7 @@ def log_likelihood(problem: Problem, params: Params) -> tuple[Array, dict[str, A
     return totals.log_likelihood, posterior_faults(totals, problem.rows.total)
 
 
-@jax.jit
+@compiled()
 def elbo(problem: Problem, params: Params, q: list[Array]) -> Array:
     """The sum over rows of E_q[log p(x, z) - log q(z)].
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from genem._compiled import compiled
 from genem._engine import stopping
 from genem._engine.acceleration import extrapolate, measure
 from genem._engine.problem import Problem
@@ -58,7 +59,7 @@ def run(problem: Problem, start: Params, options: Options, wanted: Any = True) -
     return state, np.concatenate(chunks)[: int(state.iterations) + 1]
 
 
-@jax.jit
+@compiled()
 def _begin(start: Params) -> State:
     zero, one, count = jnp.zeros(()), jnp.ones(()), partial(jnp.full, (), dtype=int)
     return State(
@@ -79,7 +80,7 @@ def _begin(start: Params) -> State:
     )
 
 
-@partial(jax.jit, static_argnums=3)
+@compiled(static=(3,), hot=True)
 def _advance(problem: Problem, state: State, options: Options, turns: int) -> tuple[State, Array]:
     def unfinished(carry: tuple[State, Array, int]) -> Array:
         state, _, turn = carry

@@ -9,6 +9,7 @@ from jax import Array
 from numpyro.distributions import Distribution
 from numpyro.distributions.batch_util import promote_batch_shape
 
+from genem._compiled import compiled
 from genem._data.rows import block_size, map_rows
 from genem._engine.completion import Completion, complete, listed_states, posterior_of
 from genem._engine.problem import Problem
@@ -26,18 +27,18 @@ def _each_row(problem: Problem, params: Params, read: Callable[[Completion, Any]
     )
 
 
-@jax.jit
+@compiled()
 def states(problem: Problem, params: Params) -> Array | None:
     found = listed_states(problem.model, params, problem.rows)
     return None if found is None else jnp.asarray(found)
 
 
-@jax.jit
+@compiled()
 def scores(problem: Problem, params: Params) -> Array:
     return _each_row(problem, params, lambda done, _: done.log_likelihood)
 
 
-@jax.jit
+@compiled()
 def predictions(problem: Problem, params: Params) -> tuple[Array, Array]:
     """The most probable state, or a continuous latent's posterior mean; and the scores."""
 
@@ -50,7 +51,7 @@ def predictions(problem: Problem, params: Params) -> tuple[Array, Array]:
     return _each_row(problem, params, predict)
 
 
-@jax.jit
+@compiled()
 def posteriors(problem: Problem, params: Params) -> tuple[Any, Array]:
     """Probabilities of the listed states, or else the model's distributions; and the scores."""
     model, rows = problem.model, problem.rows

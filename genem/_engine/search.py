@@ -60,7 +60,7 @@ def with_saddle_test(problem: Problem, best: Run) -> Run:
 
 def rises_nearby(problem: Problem, nudges: Nudges, objective: Any, suspect: Any) -> Any:
     """Whether a few updates from either nudged point climb above `objective`. Free if not `suspect`."""
-    if not transformed() and not suspect or is_hard(problem.model):
+    if (not transformed() and not suspect) or is_hard(problem.model):
         return False
     options = make_options(max_iter=_PROBE_UPDATES)
     margin = negligible_gain(namespace(problem).asarray(problem.rows.weights).sum())

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
+from genem._compiled import compiled
 from genem._data.table import SAMPLE_SIZE
 from genem._engine.expectation import RowWise, e_step
 from genem._engine.problem import Problem
@@ -41,17 +42,17 @@ def parameter_shapes(model: Snapshot, data: Any) -> Shapes | None:
         lambda a: jax.ShapeDtypeStruct((SAMPLE_SIZE, *a.shape[1:]), a.dtype), data
     )
     try:
-        return {name: value.shape for name, value in _example.eval_shape(model, sample).items()}
+        return {name: value.shape for name, value in _example.shapes(model, sample).items()}
     except Exception:  # if a start is needed, drawing it raises the same error in its place
         return None
 
 
-@jax.jit
+@compiled()
 def _example(model: Snapshot, data: Any) -> Params:
     return _draw_one(model, data, jax.random.key(0), {}, None, 0)
 
 
-@partial(jax.jit, static_argnums=(4, 5))
+@compiled(static=(4, 5))
 def _draw_all(
     model: Snapshot, data: Any, key: Array, given: Params, strategy: str | None, count: int
 ) -> Params:
@@ -69,7 +70,7 @@ def _draw_one(
     return start | read_values(given, {name: v.shape for name, v in start.items()}, "init")
 
 
-@jax.jit
+@compiled()
 def settled(problem: Problem, starts: Params) -> Params:
     """Stacked starts with the fixed values in place, and rounded probabilities summing to 1."""
     model = problem.model
@@ -86,7 +87,7 @@ def settled(problem: Problem, starts: Params) -> Params:
     return jax.vmap(settle)(starts)
 
 
-@jax.jit
+@compiled()
 def fit_partition(problem: Problem, params: Params) -> Params:
     """The M-step for rows assigned as their labels say. A row labelled -1 is shared equally."""
 
@@ -97,7 +98,7 @@ def fit_partition(problem: Problem, params: Params) -> Params:
     return jax.lax.fori_loop(0, 2, refit, params)
 
 
-@partial(jax.jit, static_argnums=1)
+@compiled(static=(1,))
 def closed_form_of_partition(problem: Problem, parts: int) -> Params:
     """As `fit_partition`, for a model without `init`, whose `m_step` needs no old values."""
     expectation = RowWise(problem.model, {}, problem.rows, np.arange(parts), partition=True)

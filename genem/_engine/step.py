@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from genem._compiled import compiled
 from genem._engine.expectation import Expectation, e_step
 from genem._engine.problem import Problem
 from genem._errors import InputError
@@ -29,7 +30,7 @@ class Height(NamedTuple):
         return self.log_likelihood + self.log_prior
 
 
-@jax.jit
+@compiled()
 def update(problem: Problem, params: Params) -> tuple[Height, Params]:
     """The objective at `params`, NaN outside the constraints, and the parameters that follow."""
     model = problem.model

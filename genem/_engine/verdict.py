@@ -6,10 +6,10 @@ provided that the posterior is exact. Both are tested. Neither relies on the mod
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from genem._compiled import compiled
 from genem._engine.expectation import Totals, e_step
 from genem._engine.loop import State
 from genem._engine.problem import Problem
@@ -81,7 +81,7 @@ def posterior_faults(totals: Totals, observations: Array) -> dict[str, Array]:
     }
 
 
-@jax.jit
+@compiled()
 def judge(problem: Problem, state: State, options: Options) -> Verdict:
     model, observations = problem.model, problem.rows.total
     coordinates = problem.coordinates(state.params)

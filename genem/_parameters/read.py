@@ -2,13 +2,12 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 from numpyro.distributions import biject_to, constraints
 
+from genem._compiled import compiled
 from genem._data.numbers import as_numbers
 from genem._errors import InputError
 from genem._model import Model, Params
@@ -107,6 +106,6 @@ _REQUIREMENTS = {
 }
 
 
-@partial(jax.jit, static_argnums=2)
+@compiled(static=(2,))
 def _outside(model: Snapshot, params: Params, closed: bool) -> dict[str, Any]:
     return outside(model.restore(), params, closed)

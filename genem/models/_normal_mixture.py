@@ -122,7 +122,9 @@ class NormalMixture(ABC):
     def _emission(self, params: Params, z: Array) -> dist.Distribution:
         _, means, covariances = self._components(params)
         if covariances.ndim == 3:
-            return dist.MultivariateNormal(means[z], scale_tril=jnp.linalg.cholesky(covariances)[z])
+            return dist.MultivariateNormal(
+                means[z], scale_tril=jnp.linalg.cholesky(covariances)[z], validate_args=False
+            )
         return dist.Normal(means[z], jnp.sqrt(covariances[z])).to_event(1)
 
     def _faults(self, params: Params, moments: Moments) -> dict[str, Array]:

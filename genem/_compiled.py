@@ -1,0 +1,53 @@
+"""`jit`, with the compiler's effort matched to the work. On small data, compiling is the work."""
+
+from collections.abc import Callable
+from functools import cache, partial, update_wrapper
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from genem._runtime import transformed
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_SMALL = 2**14  # numbers in all the arguments
+_OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)  # half the time; gone in newer JAX
+_UNOPTIMISED = ("xla_backend_optimization_level", 0)
+
+
+class Compiled(Generic[P, T]):
+    def __init__(self, function: Callable[P, T], static: tuple[int, ...], hot: bool) -> None:
+        self._jit = cache(
+            lambda *options: jax.jit(
+                function, static_argnums=static, compiler_options=dict(options) or None
+            )
+        )
+        self._quick = (_OLDER_EMITTERS,) if hot else (_OLDER_EMITTERS, _UNOPTIMISED)
+        update_wrapper(self, function)
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
+        # Only the outermost jit can have options, and that may be the caller's.
+        quick = not transformed() and sum(map(np.size, jax.tree.leaves(args))) <= _SMALL
+        return self._jit(*filter(_is_known, self._quick if quick else ()))(*args, **kwargs)
+
+    def shapes(self, *args: P.args, **kwargs: P.kwargs) -> T:
+        """The result's shapes, without compiling."""
+        return self._jit().eval_shape(*args, **kwargs)
+
+
+def compiled(
+    *, static: tuple[int, ...] = (), hot: bool = False
+) -> Callable[[Callable[P, T]], Compiled[P, T]]:
+    """`static` lists the arguments that are constants. A `hot` function is always optimised."""
+    return partial(Compiled, static=static, hot=hot)
+
+
+@cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return jax.default_backend() == "cpu"
