@@ -64,7 +64,7 @@ class Call(NamedTuple):
 
     def require_states(self, values: Any, params: Params, name: str) -> Any:
         """Refuse labels that the latent cannot take. Returns those that it can, if known."""
-        states = rowwise.states(self.problem, params)
+        states: Any = rowwise.states(self.problem, params)
         if states is None or traced((values, states)):
             return None
         states = np.asarray(states)

@@ -152,9 +152,9 @@ def _report(call: Call, result: Result, asked_to_stop: bool) -> None:
 def _require_options(restarts: Any, stop: Any, tol: Any, max_iter: Any) -> None:
     if stop not in RULES:
         raise InputError(f"stop must be one of {RULES}, not {stop!r}.")
-    if tol is not None and not traced(tol):
-        if np.ndim(tol) or np.asarray(tol).dtype.kind not in "iuf" or not tol >= 0:
-            raise InputError(f"tol must be a number, 0 or more, not {tol!r}.")
+    number = np.ndim(tol) == 0 and (traced(tol) or np.asarray(tol).dtype.kind in "iuf")
+    if tol is not None and not (number and (traced(tol) or tol >= 0)):
+        raise InputError(f"tol must be a number, 0 or more, not {tol!r}.")
     for name, value, least in ("restarts", restarts, 1), ("max_iter", max_iter, 0):
         if value is None and name == "restarts":
             continue

@@ -70,7 +70,7 @@ def require_model(model: Any) -> None:
             raise InputError(f"The model has no method {method.__name__}: {method.__doc__}")
 
 
-def has(model: Model, member: str) -> bool:
+def has(model: object, member: str) -> bool:
     """Whether an optional member is there. A subclass removes one by setting it to None."""
     return getattr(model, member, None) is not None
 

@@ -14,9 +14,14 @@ _CHECK = "genem.check(model, data) finds such mistakes."
 
 def describe(status: Status, findings: Findings, iterations: int, started: bool) -> str:
     """What happened, the cause, and the remedy."""
-    sloping = listed(name for name, excess in findings.excess.items() if not excess <= 1)
-    broken = listed(name for name, flag in findings.broken.items() if flag) or "the likelihood"
-    culprit = f"an update made {broken}" if started else "at the start the likelihood is"
+    sloping, broken = flagged(findings.sloping), flagged(findings.broken)
+    if not started:
+        culprit = "at the start, the likelihood is"
+    elif broken or findings.differentiable:
+        culprit = f"an update made {broken or 'the likelihood'}"
+    else:
+        culprit = "the derivatives of log_joint are"
+    posterior = "; ".join(raised(findings.posterior))
     texts = {
         Status.CONVERGED: f"Converged after {iterations} updates: the gradient vanishes.",
         Status.MAX_ITER: f"Not converged within max_iter={iterations} updates. Raise max_iter.",
@@ -33,7 +38,7 @@ def describe(status: Status, findings: Findings, iterations: int, started: bool)
             f"The fit is degenerate: {'; '.join(raised(findings.faults))}. Try fewer components or "
             "parameters, more restarts, or a prior."
         ),
-        Status.INEXACT_POSTERIOR: f"Not converged: {'; '.join(raised(findings.posterior))}. {_CHECK}",
+        Status.INEXACT_POSTERIOR: f"Not converged: {posterior}. {_CHECK}",
         Status.DECREASED: (
             f"Update {iterations} lowered the likelihood, so the parameters before it are kept, "
             f"where the gradient for {sloping} is not zero. m_step may be wrong; {_CHECK}"
@@ -64,12 +69,18 @@ def warn_of_posterior(faults: dict[str, Any]) -> None:
 
 
 def raised(faults: dict[str, Any]) -> list[str]:
-    """The messages whose flags are set, each filled in with their positions."""
-    return [
-        text.format(listed(map(str, np.flatnonzero(flags))))
-        for text, flags in faults.items()
-        if np.any(flags)
-    ]
+    """The messages whose flags are set, filled in with the first few positions."""
+    messages = []
+    for text, flags in faults.items():
+        positions = np.flatnonzero(flags)
+        messages += [text.format(position) for position in positions[:3]]
+        if len(positions) > 3:
+            messages[-1] += f" (likewise {listed(map(str, positions[3:]))})"
+    return messages
+
+
+def flagged(flags: dict[str, Any]) -> str:
+    return listed(repr(name) for name, flag in flags.items() if np.any(flag))
 
 
 def listed(names: Any, most: int = 8) -> str:

@@ -2,8 +2,8 @@
 
 Equal objects must share compiled code, and a changed one must never get stale code. `pickle`
 already knows how to walk an arbitrary object, so it takes the copy here; the bytes never leave the
-process. JAX arrays and tracers become the pytree's leaves. Everything else goes into the key under
-which JAX caches: the attributes, and the class attributes, closures and globals that the code reads.
+process. JAX arrays and tracers become the pytree's leaves. All else goes into the key under which
+JAX caches: the attributes, and the class attributes, closures and globals that the code reads.
 """
 
 import dis

@@ -15,7 +15,7 @@ def as_numbers(value: Any, name: str) -> Any:
     if traced(value):
         return jnp.asarray(value)
     if np.ma.isMaskedArray(value):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.asarray(value)
     except ValueError:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -15,15 +14,15 @@ from genem._compiled import compiled
 from genem._data.rows import sum_blocks
 from genem._engine.completion import listed_states, log_joint_at, posterior_of
 from genem._engine.expectation import RowWise, e_step
+from genem._engine.first_order import first_order, negligible_gain
 from genem._engine.problem import Problem
 from genem._engine.step import checked_closed_form, mean_q
 from genem._engine.symmetry import nudges
-from genem._engine.verdict import first_order, negligible_gain, posterior_faults
 from genem._errors import InputError
 from genem._model import Model, Params, has, is_tuned, log_prior
 from genem._parameters.coordinates import outside
 from genem._posteriors.points import log_density, points_of
-from genem._report import listed, raised
+from genem._report import flagged, raised
 from genem._runtime import entry, to_host
 from genem._starting import read_starts
 from genem._updates.slope import slope_of
@@ -87,25 +86,22 @@ class _Examination(NamedTuple):
 
 
 def _problems(problem: Problem, params: Params, found: _Examination) -> Iterator[str]:
-    def named(flags: dict[str, Any]) -> str:
-        return listed(repr(name) for name, flag in flags.items() if np.any(flag))
-
     if not found.finite:
         yield "log_joint is NaN or infinite near the start. Are `constraints` and the data right?"
         return
     if faults := raised(found.posterior):
-        involved = named(to_host(_involved(problem, params)))
+        involved = flagged(to_host(_involved(problem, params)))
         yield from (f"{fault}{f', through {involved}' if involved else ''}." for fault in faults)
         return  # Q rests on the posterior
-    if names := named(found.outside):
+    if names := flagged(found.outside):
         yield f"m_step returns {names} outside the constraints, or not finite."
         return
-    if names := named(found.sloping):
+    if names := flagged(found.sloping):
         prior = " plus log_prior" if has(problem.model, "log_prior") else ""
         yield f"m_step leaves a gradient in Q{prior} for {names}, so it does not maximise it."
     if found.lowered:
         yield f"m_step lowers the likelihood{f', through {names}' if names else ''}."
-    if names := named(found.kernel):
+    if names := flagged(found.kernel):
         yield f"block_kernel differs from the row-wise methods in {names}."
 
 
@@ -142,7 +138,7 @@ def _examine(problem: Problem, params: Params) -> _Examination:
         kernel = {n: ~(abs(a - b) <= _AGREEMENT * abs(b).max()) for n, (a, b) in pairs.items()}
     return _Examination(
         finite=jnp.isfinite(before),
-        posterior=posterior_faults(expectation.totals, observations),
+        posterior=expectation.totals.posterior_faults(observations),
         successor=successor,
         outside=outside(model, closed, closed=True),
         sloping=sloping,

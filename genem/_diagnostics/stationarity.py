@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,15 +13,15 @@ from jax.typing import DTypeLike
 
 from genem._call import opened_at
 from genem._compiled import compiled
-from genem._engine import bound
+from genem._engine.completion import listed_states
 from genem._engine.expectation import e_step
+from genem._engine.first_order import first_order, just_inside
 from genem._engine.problem import Problem
 from genem._engine.search import rises_nearby
-from genem._engine.step import mean_q
+from genem._engine.step import mean_objective, mean_q
 from genem._engine.symmetry import Nudges, nudges
-from genem._engine.verdict import first_order, just_inside
 from genem._errors import InputError
-from genem._model import Model, Params, log_prior
+from genem._model import Model, Params
 from genem._report import warn_of_posterior
 from genem._runtime import by_precision, epsilon, namespace, to_host, traced
 from genem._updates.slope import Slope
@@ -55,7 +56,7 @@ class Stationarity:
 
 
 class _Shape(NamedTuple):
-    objective: Array
+    objective: Array  # with what is still to be gained by reaching the active bounds
     gradient: Params
     stationary: Array
     rising: Array  # in some direction, by the Hessian
@@ -100,42 +101,38 @@ def _shape(problem: Problem, params: Params) -> _Shape:
             f"The Hessian of {len(coordinates.origin)} parameters is past the limit of "
             f"{_MOST_COORDINATES}. Result.converged tests the gradient at any size."
         )
-    params = just_inside(coordinates)
-
-    def objective(params: Params) -> tuple[Array, dict[str, Array]]:
-        total, faults = bound.log_likelihood(problem, params)
-        return total + log_prior(problem.model, params), faults
+    params, objective = just_inside(coordinates), partial(mean_objective, problem)
+    expectation = e_step(problem.model, params, problem.rows)
 
     def information(function: Callable[[Params], Array]) -> Array:
         _, times = jax.linearize(jax.grad(lambda u: function(coordinates(u))), coordinates.origin)
         return -jax.lax.map(times, jnp.eye(len(coordinates.origin)))
 
-    (value, faults), gradient = jax.value_and_grad(objective, has_aux=True)(params)
+    value, gradient = jax.value_and_grad(objective)(params)
     (along,) = jax.vjp(coordinates, coordinates.origin)[1](gradient)
-    observed = information(lambda params: objective(params)[0] / observations)
-    complete = information(mean_q(problem, e_step(problem.model, params, problem.rows)))
-    slope = Slope(value, along / observations, abs(jnp.diagonal(complete)))
-    excess, blocked = first_order(slope, coordinates, observations)
+    observed, complete = information(objective), information(mean_q(problem, expectation))
+    slope = Slope(value, along, abs(jnp.diagonal(complete)))
+    listed = listed_states(problem.model, params, problem.rows) is not None
+    marginal = None if listed else abs(jnp.diagonal(observed))
+    excess, blocked = first_order(slope, coordinates, observations, marginal)
 
-    moving = coordinates.free & ~blocked
-    fractions = _observed_fractions(observed, complete, jnp.where(moving, slope.scale, 0))
+    scale = jnp.where(coordinates.free & ~blocked, slope.scale, 0)
+    fractions = _observed_fractions(observed, complete, scale)
     # Beside a curved ridge, the curvature along it is as far from 0 as the gradient is.
-    blur = (
-        by_precision(1e-7, 1e-3)
-        + 10 * jnp.where(moving, abs(slope.gradient) * slope.scale, 0).max()
-    )
-    parts = coordinates.split(blocked)
+    blur = by_precision(1e-7, 1e-3) + 10 * abs(along * scale).max()
+    stopped = coordinates.split(blocked)
     return _Shape(
-        objective=value,
+        objective=observations * (value + abs(along) @ blocked),
         gradient={
-            n: chart.tangent(gradient[n], parts[n]) for n, chart in coordinates.charts.items()
+            name: chart.tangent(observations * gradient[name], stopped[name])
+            for name, chart in coordinates.charts.items()
         },
         stationary=(excess <= 1).all() & jnp.isfinite(value),
         rising=fractions.min() < -blur,
         bounded=blocked.any(),
         flat=~(abs(fractions) > blur).all(),
         nudges=nudges(coordinates, slope),
-        posterior_faults=faults,
+        posterior_faults={} if listed else expectation.totals.posterior_faults(observations),
     )
 
 

@@ -12,7 +12,6 @@ from genem._data.rows import block_size, sum_blocks
 from genem._engine.completion import listed_states, log_joint_at, posterior_of
 from genem._engine.expectation import e_step
 from genem._engine.problem import Problem
-from genem._engine.verdict import posterior_faults
 from genem._model import Params
 from genem._posteriors.finite import allowed_by
 from genem._posteriors.points import log_density, points_of
@@ -24,7 +23,7 @@ def log_likelihood(problem: Problem, params: Params) -> tuple[Array, dict[str, A
     totals = e_step(problem.model, params, problem.rows).totals
     if listed_states(problem.model, params, problem.rows) is not None:
         return totals.log_likelihood, {}
-    return totals.log_likelihood, posterior_faults(totals, problem.rows.total)
+    return totals.log_likelihood, totals.posterior_faults(problem.rows.total)
 
 
 @compiled()
@@ -38,7 +37,9 @@ def elbo(problem: Problem, params: Params, q: list[Array]) -> Array:
 
     def of_row(x: Any, label: Array | None, own: list[Array]) -> Array:
         if states is None:
-            distribution = jax.tree.structure(posterior_of(model, params, x)).unflatten(own)
+            distribution = jax.tree.unflatten(
+                jax.tree.structure(posterior_of(model, params, x)), own
+            )
             values, mass, _ = points_of(distribution)
             terms = log_joint_at(model, params, x, values) - log_density(distribution, values)
             return mass @ jnp.where(mass == 0, 0, terms)

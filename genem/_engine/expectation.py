@@ -14,7 +14,7 @@ from genem._data.rows import Rows, block_size, sum_blocks
 from genem._engine.completion import Completion, complete, listed_states
 from genem._model import Kernel, Params, has, is_hard, is_tuned
 from genem._posteriors.finite import allowed_by, bayes
-from genem._runtime import entry, epsilon, real
+from genem._runtime import by_precision, entry, epsilon, real
 
 T = TypeVar("T")
 
@@ -26,6 +26,17 @@ class Totals(NamedTuple):
     magnitude: Array  # of its terms, which sets its rounding error
     mismatch: Array  # between the posterior and the joint
     rule_error: Array  # of the quadrature
+
+    def posterior_faults(self, observations: Array) -> dict[str, Array]:
+        tolerance = by_precision(1e-5, 1e-2) * observations
+        return {
+            "posterior disagrees with log_joint: log p(x, z) - log p(z | x) depends on z": (
+                self.mismatch > tolerance
+            ),
+            "posterior has several modes, or tails too long, for its points to hold all its mass": (
+                self.rule_error > tolerance
+            ),
+        }
 
 
 class Expectation(ABC):

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from genem._compiled import compiled
 from genem._engine import stopping
@@ -38,7 +37,6 @@ class State(NamedTuple):
     iterations: Array
     status: Array
     progress: Progress
-    travelled: Array
     leap: Array  # the length of the leap under way
     leap_limit: Array
     longest_leap: Array  # that was kept
@@ -71,7 +69,6 @@ def _begin(start: Params) -> State:
         iterations=count(-1),
         status=count(RUNNING),
         progress=Progress(zero, zero, count(0)),
-        travelled=jnp.zeros_like(ravel_pytree(start)[0]),
         leap=one,
         leap_limit=one,
         longest_leap=one,
@@ -116,12 +113,13 @@ def _turn(problem: Problem, state: State, options: Options) -> State:
     plain = select(finite, plain, _ended(state, Status.NON_FINITE))
 
     leapt = state._replace(trial=successor, phase=jnp.full_like(state.phase, _LANDING))
+    factor = jnp.where(state.leap == state.leap_limit, 4, 1)  # the limit moves only when it binds
     landed = arrived._replace(
-        leap_limit=jnp.maximum(state.leap_limit, 4 * state.leap),
+        leap_limit=state.leap_limit * factor,
         longest_leap=jnp.maximum(state.longest_leap, state.leap),
     )
     missed = state._replace(
-        trial=state.successor, phase=arrived.phase, leap_limit=jnp.maximum(state.leap / 4, 1)
+        trial=state.successor, phase=arrived.phase, leap_limit=state.leap_limit / factor
     )
     outcomes = (
         started,
@@ -137,11 +135,11 @@ def _turn(problem: Problem, state: State, options: Options) -> State:
 def _after_plain_update(problem: Problem, old: State, new: State, options: Options) -> State:
     """Stop, leap or carry on."""
     iterates = old.params, new.params, new.successor
-    stride = measure(iterates, old.travelled)
+    stride = measure(iterates)
     hard = is_hard(problem.model)  # hard EM comes to an exact stop, and needs no tolerance
     heights, scale = (old.height, new.height), 0 if hard else problem.rows.total
     progress = stopping.advance(old.progress, heights, stride, old.longest_leap, options, scale)
-    new = new._replace(progress=progress, travelled=stride.travelled)
+    new = new._replace(progress=progress)
     length = jnp.minimum(stride.reach, old.leap_limit)
     leaping = new._replace(
         trial=extrapolate(iterates, length), phase=jnp.full_like(new.phase, _LEAP), leap=length

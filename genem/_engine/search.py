@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from genem._engine.first_order import negligible_gain
 from genem._engine.loop import run
 from genem._engine.problem import Problem
 from genem._engine.status import Status
 from genem._engine.step import Height
 from genem._engine.stopping import Options
 from genem._engine.symmetry import Nudges
-from genem._engine.verdict import Verdict, judge, negligible_gain
+from genem._engine.verdict import Verdict, judge
 from genem._model import Params, is_hard
 from genem._runtime import entry, epsilon, namespace, real, select, transformed, zeros_like_result
 
@@ -54,12 +55,12 @@ def with_saddle_test(problem: Problem, best: Run) -> Run:
     verdict = best.verdict
     suspect = (verdict.status == Status.CONVERGED) & verdict.nudges.symmetric
     saddle = rises_nearby(problem, verdict.nudges, best.height.objective, suspect)
-    status = select(saddle, Status.SADDLE.value, verdict.status)
+    status = namespace(saddle, verdict).where(saddle, Status.SADDLE.value, verdict.status)
     return best._replace(verdict=verdict._replace(status=status))
 
 
 def rises_nearby(problem: Problem, nudges: Nudges, objective: Any, suspect: Any) -> Any:
-    """Whether a few updates from either nudged point climb above `objective`. Free if not `suspect`."""
+    """Whether a few updates from a nudged point pass `objective`. Skipped unless `suspect`."""
     if (not transformed() and not suspect) or is_hard(problem.model):
         return False
     options = make_options(max_iter=_PROBE_UPDATES)
@@ -68,7 +69,7 @@ def rises_nearby(problem: Problem, nudges: Nudges, objective: Any, suspect: Any)
     def probe(found: Any, point: Params) -> Any:
         state, _ = run(problem, point, options, wanted=suspect & ~found)
         reached = _on_host(state.height).objective
-        return found | (suspect & (reached > objective + 10 * margin))
+        return found | (suspect & (reached > objective + 100 * margin))
 
     return _fold(probe, np.False_, _on_host(nudges.points))
 
@@ -91,7 +92,7 @@ def _trouble(run: Run) -> Any:
 
 
 def _beats(new: Run, best: Run, hard: bool) -> Any:
-    """Runs that reach one optimum tie, and the first keeps it, so rounding never reorders labels."""
+    """Runs that reach one optimum tie and the first wins, so rounding never reorders labels."""
     xp = namespace(new, best)
     margin = (64 * epsilon() if hard else epsilon() ** 0.7) * new.height.magnitude
     higher = new.height.objective > best.height.objective + margin

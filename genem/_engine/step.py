@@ -66,6 +66,12 @@ def mean_q(problem: Problem, expectation: Expectation) -> Callable[[Params], Arr
     return lambda params: (expectation.q(params) + log_prior(model, params)) / problem.rows.total
 
 
+def mean_objective(problem: Problem, params: Params) -> Array:
+    """What EM maximises, per observation."""
+    totals = e_step(problem.model, params, problem.rows).totals
+    return (totals.log_likelihood + log_prior(problem.model, params)) / problem.rows.total
+
+
 def checked_closed_form(closed: Any, params: Params) -> Params:
     if not isinstance(closed, Mapping):
         raise InputError(f"m_step must return a dict of parameters, not a {type(closed).__name__}.")

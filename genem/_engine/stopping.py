@@ -44,10 +44,11 @@ def advance(
     change = heights[1].objective - heights[0].objective
     # Once rounding hides the gain, it still shrinks with the square of the update.
     inferred = progress.gain * stride.size / jnp.where(progress.size > 0, progress.size, jnp.inf)
-    noise = 64 * epsilon() * heights[1].magnitude
-    gain = jnp.where(change > noise, change, jnp.minimum(inferred, noise))
+    noise = 16 * epsilon() * heights[1].magnitude
+    visible = (change > noise) | ((progress.gain == 0) & (change > 0))
+    gain = jnp.where(visible, change, jnp.minimum(inferred, noise))
     # Just after a leap the fast modes hide the slow one, whose reach the leaps have shown.
-    remaining = jnp.where(stride.growing, jnp.inf, gain * jnp.maximum(stride.reach, longest_leap))
+    remaining = jnp.where(stride.leaving, jnp.inf, gain * jnp.maximum(stride.reach, longest_leap))
 
     measures = jnp.stack([remaining, abs(change), abs(change / heights[1].objective)])
     defaults = jnp.stack(

@@ -1,7 +1,7 @@
 """Saddles that EM cannot leave.
 
-EM keeps any symmetry of its start: equal components stay equal, and zero loadings stay zero. That is
-how it comes to rest on a saddle. Curvature need not show it (two equal Gaussians with a common
+EM keeps any symmetry of its start: equal components stay equal, and zero loadings stay zero. That
+is how it comes to rest on a saddle. Curvature need not show it (two equal Gaussians with a common
 variance part only at the fourth order), so the test is to break the symmetry and run on.
 """
 

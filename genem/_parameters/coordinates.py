@@ -25,7 +25,7 @@ def constraint_of(model: Model, name: str) -> Any:
 
 
 def chart_of(model: Model, name: str, value: Array, fixed: Params) -> Chart:
-    held = np.zeros(value.shape, bool)
+    held: Any = np.zeros(value.shape, bool)
     if name in fixed:
         held = ~jnp.isnan(fixed[name])
         value = jnp.where(held, fixed[name], value)

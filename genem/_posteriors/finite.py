@@ -30,7 +30,7 @@ def states_of(posterior: dist.Distribution) -> np.ndarray | None:
     size = int(np.prod(shape))
     if (high - low + 1) ** size > _MOST_JOINT_STATES:
         raise InputError(
-            f"posterior has {high - low + 1}^{size} joint states. The limit is {_MOST_JOINT_STATES}."
+            f"posterior has {high - low + 1}^{size} states. The limit is {_MOST_JOINT_STATES}."
         )
     states = itertools.product(range(low, high + 1), repeat=size)
     return np.array(list(states), np.int32).reshape(-1, *shape)

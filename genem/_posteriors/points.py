@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro import distributions as dist
 
 from genem._errors import InputError
@@ -23,7 +24,7 @@ class Points(NamedTuple):
     error: Array  # how far the mass was from 1 before it was normalised
 
 
-def log_density(posterior: dist.Distribution, values: Array) -> Array:
+def log_density(posterior: dist.Distribution, values: ArrayLike) -> Array:
     """log p(z | x) at each of `values`."""
     return jax.vmap(lambda z: posterior.log_prob(z).sum())(values)
 

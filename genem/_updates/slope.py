@@ -53,4 +53,4 @@ def _diagonal(times: Callable[[Array], Array], size: int) -> Array:
 
     shape = _MOST_EXACT // _PROBES_PER_ROUND, _PROBES_PER_ROUND, size
     probes = np.random.default_rng(0).normal(size=shape).astype(real())
-    return jax.lax.scan(rescale, jnp.ones(size), probes)[0]
+    return jax.lax.scan(rescale, jnp.ones(size), jnp.asarray(probes))[0]

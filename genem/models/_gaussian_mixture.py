@@ -64,7 +64,7 @@ class GaussianMixture(NormalMixture):
             )
 
     def init(self, key: Array, data: Array, given: Params | None = None) -> Params:
-        """k-means in a random metric free of units, with the covariance pooled over its clusters."""
+        """k-means in a random metric without units, and the covariance pooled over its clusters."""
         if given and "means" in given:
             return self._from_means(data, given["means"].reshape(self.components, -1))
         metric, seeds = jax.random.split(key)

@@ -29,16 +29,16 @@ class Components(NamedTuple):
 class Moments(NamedTuple):
     """Sums of r, r (x - m) and r (x - m)(x - m)ᵀ, for responsibilities r and the old means m."""
 
-    count: Array  # (K,)
+    counts: Array  # (K,)
     first: Array  # (K, d)
     second: Array  # (K, d, d), or only its diagonal
 
     def about(self, shift: Array) -> "Moments":
         """The same sums about m + shift."""
         dense = self.second.ndim == 3
-        first = self.first - self.count[:, None] * shift
+        first = self.first - self.counts[:, None] * shift
         second = self.second - outer(self.first, shift, dense) - outer(shift, first, dense)
-        return Moments(self.count, first, second)
+        return Moments(self.counts, first, second)
 
 
 def outer(a: Array, b: Array, dense: bool) -> Array:

@@ -122,9 +122,8 @@ class NormalMixture(ABC):
     def _emission(self, params: Params, z: Array) -> dist.Distribution:
         _, means, covariances = self._components(params)
         if covariances.ndim == 3:
-            return dist.MultivariateNormal(
-                means[z], scale_tril=jnp.linalg.cholesky(covariances)[z], validate_args=False
-            )
+            factor = jnp.linalg.cholesky(covariances)[z]
+            return dist.MultivariateNormal(means[z], scale_tril=factor, validate_args=False)
         return dist.Normal(means[z], jnp.sqrt(covariances[z])).to_event(1)
 
     def _faults(self, params: Params, moments: Moments) -> dict[str, Array]:
@@ -132,16 +131,16 @@ class NormalMixture(ABC):
 
 
 def is_empty(moments: Moments) -> Array:
-    return moments.count <= epsilon() ** 2 * moments.count.sum()
+    return moments.counts <= epsilon() ** 2 * moments.counts.sum()
 
 
 def averaged(moments: Moments) -> Moments:
     """Per member of each component; zero for an empty one, which therefore stays where it is."""
     empty = is_empty(moments)
-    share = jnp.where(empty, 0, 1 / jnp.where(empty, 1, moments.count))
+    share = jnp.where(empty, 0, 1 / jnp.where(empty, 1, moments.counts))
     return jax.tree.map(lambda total: (total.T * share).T, moments)
 
 
 def weights_and_means(params: Params, moments: Moments) -> Params:
-    count = jnp.where(is_empty(moments), 0, moments.count)
+    count = jnp.where(is_empty(moments), 0, moments.counts)
     return {"weights": count / count.sum(), "means": params["means"] + averaged(moments).first}

@@ -1,0 +1,53 @@
+"""Whether a gradient vanishes, allowing for bounds, fixed entries and rounding."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from genem._model import Params
+from genem._parameters.coordinates import Coordinates
+from genem._runtime import by_precision
+from genem._updates.slope import Slope
+
+_FIRM_STEP = 0.01  # in a logarithm: at an inner optimum Newton's step is far below this
+
+
+class FirstOrder(NamedTuple):
+    """The Karush-Kuhn-Tucker conditions, coordinate by coordinate."""
+
+    excess: Array  # over 1, or NaN, where they fail
+    blocked: Array  # at a bound, and pushing against it
+
+
+def negligible_gain(observations: Array) -> Array:
+    """The gain in log-likelihood below which a gradient counts as zero."""
+    return by_precision(1e-9, 2e-6) * (observations + 100)
+
+
+def first_order(
+    slope: Slope, coordinates: Coordinates, observations: Array, marginal: Array | None = None
+) -> FirstOrder:
+    """Judge the slope of Q, per observation, by the gain that a Newton step would promise.
+
+    Close to a bound every gain is tiny, so the step's direction decides. Q hides that step for the
+    variance of a continuous latent, where the curvature of the `marginal` objective is needed.
+    """
+    gradient, curvature = slope.gradient, slope.curvature
+    beyond_rounding = abs(gradient) - curvature * coordinates.resolution
+    gain = jnp.where(beyond_rounding <= 0, 0, observations * beyond_rounding**2 / curvature / 2)
+    excess = gain / negligible_gain(observations)
+
+    if marginal is not None:
+        curvature = jnp.clip(marginal, by_precision(1e-10, 1e-3) * curvature, curvature)
+    push = coordinates.outward * gradient / curvature
+    leaving = push < -_FIRM_STEP
+    blocked = ((push > _FIRM_STEP) & (excess < 1)) | (coordinates.on_boundary & ~leaving)
+    excess = jnp.where(leaving, jnp.maximum(excess, 2), jnp.where(blocked, 0, excess))
+    return FirstOrder(jnp.where(coordinates.free, excess, 0), blocked & coordinates.free)
+
+
+def just_inside(coordinates: Coordinates) -> Params:
+    """The parameters, with any that lie on a bound moved to the origin of their coordinates."""
+    inside, edges = coordinates(coordinates.origin), coordinates.split(coordinates.on_boundary)
+    return {n: jnp.where(edges[n].any(), inside[n], v) for n, v in coordinates.params.items()}
