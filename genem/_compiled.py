@@ -15,6 +15,8 @@ T = TypeVar("T")
 _SMALL = 2**14  # numbers in all the arguments
 _OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)  # half the time; gone in newer JAX
 _UNOPTIMISED = ("xla_backend_optimization_level", 0)
+# Fewer operations at once, so that a model's own linear algebra does not hang: see _cholesky.py.
+_IN_TURN = ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED")
 
 
 class Compiled(Generic[P, T]):
@@ -28,9 +30,11 @@ class Compiled(Generic[P, T]):
         update_wrapper(self, function)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
-        # Only the outermost jit can have options, and that may be the caller's.
-        quick = not transformed() and sum(map(np.size, jax.tree.leaves(args))) <= _SMALL
-        return self._jit(*filter(_is_known, self._quick if quick else ()))(*args, **kwargs)
+        if transformed():  # only the outermost jit can have options, and that is the caller's
+            return self._jit()(*args, **kwargs)
+        small = sum(map(np.size, jax.tree.leaves(args))) <= _SMALL
+        options = _IN_TURN, *(self._quick if small else ())
+        return self._jit(*filter(_is_known, options))(*args, **kwargs)
 
     def shapes(self, *args: P.args, **kwargs: P.kwargs) -> T:
         """The result's shapes, without compiling."""

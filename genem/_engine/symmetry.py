@@ -13,7 +13,7 @@ from jax import Array
 
 from genem._model import Params
 from genem._parameters.coordinates import Coordinates
-from genem._runtime import real
+from genem._runtime import by_precision, epsilon, real
 from genem._updates.slope import Slope
 
 
@@ -31,19 +31,20 @@ def nudges(coordinates: Coordinates, slope: Slope) -> Nudges:
     params = coordinates.params
     values = jnp.concatenate([*(_slices(params[name]) for name in params), jnp.zeros(1)])
     moves = [_slices(abs(ahead[name] - params[name])) for name in params]
-    margins = 1e-2 * jnp.concatenate([*moves, jnp.full(1, jnp.inf)])
+    margins = by_precision(1e-5, 1e-3) * jnp.concatenate([*moves, jnp.full(1, jnp.inf)])
     order = jnp.argsort(values)
-    tied = jnp.diff(values[order]) < jnp.minimum(margins[order][1:], margins[order][:-1])
+    values, margins = values[order], jnp.minimum(margins[order][1:], margins[order][:-1])
+    tied = (margins > 0) & (jnp.diff(values) < margins + 4 * epsilon() * abs(values[1:]))
     return Nudges(tied.any(), {name: jnp.stack([ahead[name], behind[name]]) for name in params})
 
 
 def _slices(value: Array) -> Array:
     """One number for each slice along each axis: equal for equal slices, else rarely."""
-    if value.ndim < 2:
+    if sum(length > 1 for length in value.shape) < 2:
         return value.ravel()
     numbers = []
     for axis, length in enumerate(value.shape):
-        if length > 1 or value.size == 1 > axis:
+        if length > 1:
             mix = np.random.default_rng(axis).uniform(0.5, 1.5, value.size // length)
             numbers.append(jnp.moveaxis(value, axis, 0).reshape(length, -1) @ mix.astype(real()))
     return jnp.concatenate(numbers)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to, constraints
 
+from genem._cholesky import cholesky, is_positive_definite
 from genem._runtime import epsilon
 
 _SLACK = 1e-4  # in a sum to one or a symmetry, so that rounded values are accepted
@@ -174,7 +175,7 @@ class PositiveDefinite(Chart):
     def _move(self, u: Array) -> Array:
         step = jnp.zeros_like(self.value).at[self._lower].set(u)
         on_diagonal = np.eye(step.shape[-1], dtype=bool)
-        factor = jnp.linalg.cholesky(self.value) @ jnp.where(on_diagonal, jnp.exp(step), step)
+        factor = cholesky(self.value).factor @ jnp.where(on_diagonal, jnp.exp(step), step)
         added = self.value + _outer(self._scales) * (step + step.mT)
         return jnp.where(self.held.any((-2, -1), keepdims=True), added, factor @ factor.mT)
 
@@ -184,7 +185,7 @@ class PositiveDefinite(Chart):
 
     def outside(self, closed: bool) -> Array:
         symmetric = abs(self.value - self.value.mT) <= _SLACK * _outer(self._scales)
-        return ~(symmetric.all((-2, -1)) & _is_positive_definite(self.value))
+        return ~(symmetric.all((-2, -1)) & is_positive_definite(self.value))
 
     def completed(self) -> Array:
         # Drop the free correlations, and widen the free variances as little as will do.
@@ -193,7 +194,7 @@ class PositiveDefinite(Chart):
             self.held, self.value, self.value * np.eye(self.value.shape[-1]) * widths
         )
         options = jnp.concatenate([self.value[None], options])
-        first = jnp.argmax(_is_positive_definite(options), 0)
+        first = jnp.argmax(is_positive_definite(options), 0)
         return jnp.take_along_axis(options, first[None, ..., None, None], 0)[0]
 
     def tangent(self, gradient: Array, blocked: Array) -> Array:
@@ -242,7 +243,3 @@ def chart_type(constraint: Any) -> type[Chart]:
 
 def _outer(vectors: Array) -> Array:
     return vectors[..., :, None] * vectors[..., None, :]
-
-
-def _is_positive_definite(matrices: Array) -> Array:
-    return jnp.isfinite(jnp.linalg.cholesky(matrices)).all((-2, -1))

@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
+from genem._cholesky import cholesky, is_positive_definite
 from genem._runtime import epsilon
+from genem.models._components import diagonal
 
 
 class Structure(NamedTuple):
@@ -52,7 +54,7 @@ def floored(covariances: Array, weights: Array, means: Array, blur: Array) -> Fl
     redundant = weights @ variances <= weights @ blur
     if dense:
         lifted = _correlation(pooled, redundant) + _singular() * np.eye(len(pooled), dtype=bool)
-        redundant |= jnp.diagonal(jnp.linalg.cholesky(lifted)) ** 2 < 32 * _singular()
+        redundant |= jnp.diagonal(cholesky(lifted).factor) ** 2 < 32 * _singular()
     # One ridge for all components and all updates, so that such a column favours none of them.
     size = jnp.where(total > 4 * weights @ blur, total, jnp.maximum(centre**2, 1))
     ridge = jnp.where(redundant, epsilon() ** 0.4 * size, 0)
@@ -66,13 +68,9 @@ def floored(covariances: Array, weights: Array, means: Array, blur: Array) -> Fl
     covariances = jnp.where(_crossing(pointlike) & ~identity, 0, covariances)
     covariances += added[..., None] * identity
     lowered = _correlation(covariances, pointlike) - _singular() * identity
-    flat = jnp.isnan(jnp.linalg.cholesky(lowered)).any((1, 2))
+    flat = ~is_positive_definite(lowered)
     covariances *= 1 + epsilon() ** 0.5 * flat[:, None, None] * identity
     return Floored(covariances, redundant, collapsed | flat)
-
-
-def diagonal(covariances: Array) -> Array:
-    return jnp.diagonal(covariances, axis1=1, axis2=2) if covariances.ndim == 3 else covariances
 
 
 def _singular() -> float:

@@ -13,8 +13,8 @@ from genem._errors import InputError, warn
 from genem._model import Params
 from genem._runtime import epsilon
 from genem.models import _seeding
-from genem.models._covariances import STRUCTURES, Floored, Structure, diagonal, floored
-from genem.models._normal_kernel import Components, Moments
+from genem.models._components import Components, Moments, diagonal
+from genem.models._covariances import STRUCTURES, Floored, Structure, floored
 from genem.models._normal_mixture import NormalMixture, averaged, is_empty, weights_and_means
 
 _MOST_DENSE_COLUMNS = 2048

@@ -10,9 +10,9 @@ from numpyro.distributions import constraints
 
 from genem._data.numbers import as_numbers
 from genem._errors import InputError
-from genem._model import Kernel, Params
+from genem._model import Params
 from genem._runtime import real, traced
-from genem.models._normal_kernel import Components, Moments, NormalKernel
+from genem.models._components import Components, Moments
 from genem.models._normal_mixture import NormalMixture, weights_and_means
 
 
@@ -55,20 +55,12 @@ class KMeans(NormalMixture):
     hard: ClassVar = True
     sample: ClassVar[Any] = None  # the objective is no density
 
-    def log_joint(self, params: Params, x: Array, z: Array) -> Array:
-        return -jnp.sum((x - params["means"][z]) ** 2) / 2
-
-    def block_kernel(self, params: Params) -> Kernel:
-        return NormalKernel(
-            params, self._components, self._maximise, self._faults, normalised=False
-        )
-
     def init(self, key: Array, data: Array) -> Params:
         return self.starts["kmeans++"](key, data)
 
     def _components(self, params: Params) -> Components:
         means = params["means"]
-        return Components(jnp.zeros(len(means)), means, jnp.ones_like(means))
+        return Components(jnp.zeros(len(means)), means, jnp.ones_like(means), normalised=False)
 
     def _maximise(self, params: Params, moments: Moments) -> Params:
         return {"means": weights_and_means(params, moments)["means"]}

@@ -17,7 +17,8 @@ from genem._errors import InputError
 from genem._model import Expect, Kernel, Params
 from genem._runtime import epsilon, namespace
 from genem.models import _seeding
-from genem.models._normal_kernel import Components, Moments, NormalKernel, moments_of
+from genem.models._components import Components, Moments
+from genem.models._normal_kernel import NormalKernel
 
 
 @dataclass(frozen=True)
@@ -35,18 +36,18 @@ class NormalMixture(ABC):
     def _maximise(self, params: Params, moments: Moments) -> Params: ...
 
     def log_joint(self, params: Params, x: Array, z: Array) -> Array:
-        return self._components(params).log_weights[z] + self._emission(params, z).log_prob(x)
+        return self._components(params).log_joint(x[:, None])[z, 0]
 
     def posterior(self, params: Params, x: Array) -> dist.Distribution:
-        states = jnp.arange(self.components)
-        return dist.Categorical(logits=jax.vmap(partial(self.log_joint, params, x))(states))
+        return dist.Categorical(
+            logits=jax.vmap(partial(self.log_joint, params, x))(jnp.arange(self.components))
+        )
 
     def m_step(self, params: Params, expect: Expect) -> Params:
-        _, means, covariances = self._components(params)
+        components = self._components(params)
 
         def of_row(x: Array, z: Array) -> Moments:
-            member = jax.nn.one_hot(z, self.components)
-            return moments_of((x - means)[..., None], member[:, None], covariances.ndim == 3)
+            return components.moments(x[:, None], jax.nn.one_hot(z, self.components)[:, None])
 
         return self._maximise(params, expect(of_row))
 
@@ -54,9 +55,7 @@ class NormalMixture(ABC):
         return NormalKernel(params, self._components, self._maximise, self._faults)
 
     def sample(self, params: Params, key: Array) -> Array:
-        pick, draw = jax.random.split(key)
-        z = jax.random.categorical(pick, self._components(params).log_weights)
-        return self._emission(params, z).sample(draw)
+        return self._components(params).sample(key)
 
     def prepare(self, data: Any) -> Any:
         if isinstance(data, dict):
@@ -109,22 +108,11 @@ class NormalMixture(ABC):
 
     def _from_responsibilities(self, data: Array, responsibilities: Array) -> Params:
         params = self._with_means(_seeding.centres(data, responsibilities))
-        _, means, covariances = self._components(params)
-        deviations = data.T - means[..., None]
-        return self._maximise(
-            params, moments_of(deviations, responsibilities, covariances.ndim == 3)
-        )
+        return self._maximise(params, self._components(params).moments(data.T, responsibilities))
 
     def _with_means(self, means: Array) -> Params:
         """Some valid parameters with these means."""
         return {"weights": jnp.full(self.components, 1 / self.components), "means": means}
-
-    def _emission(self, params: Params, z: Array) -> dist.Distribution:
-        _, means, covariances = self._components(params)
-        if covariances.ndim == 3:
-            factor = jnp.linalg.cholesky(covariances)[z]
-            return dist.MultivariateNormal(means[z], scale_tril=factor, validate_args=False)
-        return dist.Normal(means[z], jnp.sqrt(covariances[z])).to_event(1)
 
     def _faults(self, params: Params, moments: Moments) -> dict[str, Array]:
         return {"component {} is empty": is_empty(moments)}

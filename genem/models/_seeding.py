@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from genem._cholesky import cholesky
 from genem._runtime import epsilon
 
 _LLOYD_STEPS = 10
@@ -65,9 +66,7 @@ def random_view(key: Array, data: Array, rotate: bool) -> Array:
     view = centred / jnp.where(sd > 0, sd, 1)
     if rotate and data.shape[1] > 1:
         correlation = view.T @ view / len(view) + epsilon() ** 0.25 * jnp.eye(len(sd))
-        factor = jnp.linalg.cholesky(correlation)
-        sphered = jax.scipy.linalg.solve_triangular(factor, view.T, lower=True).T
-        view = jnp.where(draws[-1] < 0.4, sphered, view)
+        view = jnp.where(draws[-1] < 0.4, view @ cholesky(correlation).inverse.T, view)
     return view * jnp.exp(2 * draws[-2] * draws[:-2])
 
 

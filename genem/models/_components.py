@@ -1,0 +1,78 @@
+"""K weighted normal distributions: their density, and the moments that they are fitted from."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from genem._cholesky import cholesky
+
+
+class Moments(NamedTuple):
+    """Sums of r, r (x - m) and r (x - m)(x - m)ᵀ, for responsibilities r and the old means m."""
+
+    counts: Array  # (K,)
+    first: Array  # (K, d)
+    second: Array  # (K, d, d), or only its diagonal
+
+    def about(self, shift: Array) -> "Moments":
+        """The same sums about m + shift."""
+        outer = (lambda a, b: a[..., None] * b[:, None]) if self.second.ndim == 3 else jnp.multiply
+        first = self.first - self.counts[:, None] * shift
+        second = self.second - outer(self.first, shift) - outer(shift, first)
+        return Moments(self.counts, first, second)
+
+
+class Components:
+    """log p(x, k) = peaks[k] - |whiten[k] (x - means[k])|² / 2.
+
+    `covariances` is (K, d, d), or (K, d) when diagonal. Unless `normalised`, the peaks are the
+    log-weights alone.
+    """
+
+    def __init__(
+        self, log_weights: Array, means: Array, covariances: Array, normalised: bool = True
+    ) -> None:
+        self.log_weights, self.means, self.covariances = log_weights, means, covariances
+        self.dense = covariances.ndim == 3
+        if self.dense:
+            self._factor, self._whiten = cholesky(covariances)
+            self.precisions = self._whiten.mT @ self._whiten
+        else:
+            self._factor = jnp.sqrt(covariances)
+            self._whiten, self.precisions = 1 / self._factor, 1 / covariances
+        log_volumes = jnp.log((2 * np.pi) ** 0.5 * diagonal(self._factor)).sum(-1)
+        self.peaks = log_weights - log_volumes if normalised else log_weights
+
+    def log_joint(self, block: Array) -> Array:
+        """(K, B), for rows (d, B)."""
+        standard = self._times(self._whiten, block - self.means[..., None])
+        return self.peaks[:, None] - (standard**2).sum(1) / 2
+
+    def moments(self, block: Array, responsibilities: Array) -> Moments:
+        """For rows (d, B) and responsibilities (K, B)."""
+        deviations = block - self.means[..., None]
+        weighted = responsibilities[:, None] * deviations
+        second = jnp.einsum("kib,kjb->kij" if self.dense else "kib,kib->ki", weighted, deviations)
+        return Moments(responsibilities.sum(-1), weighted.sum(-1), second)
+
+    def expected_log_joint(self, moments: Moments) -> Array:
+        """The weighted sum of `log_joint` over rows, from their moments about these means."""
+        peaks = jnp.where(moments.counts == 0, 0, self.peaks)
+        return moments.counts @ peaks - jnp.vdot(self.precisions, moments.second) / 2
+
+    def sample(self, key: Array) -> Array:
+        pick, draw = jax.random.split(key)
+        z = jax.random.categorical(pick, self.log_weights)
+        noise = jax.random.normal(draw, (self.means.shape[1], 1))
+        return self.means[z] + self._times(self._factor[z], noise)[:, 0]
+
+    def _times(self, matrices: Array, columns: Array) -> Array:
+        return matrices @ columns if self.dense else matrices[..., None] * columns
+
+
+def diagonal(matrices: Array) -> Array:
+    """Of (K, d, d); (K, d) is diagonal already."""
+    return jnp.diagonal(matrices, axis1=1, axis2=2) if matrices.ndim == 3 else matrices
