@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from genem._data.numbers import cell_name, refuse_cells
+from genem._bad_rows import require_possible_rows, require_valid_codes
+from genem._data.numbers import refuse_cells
 from genem._data.table import Table, read_table
 from genem._engine import rowwise
 from genem._engine.problem import Problem
@@ -24,7 +25,7 @@ from genem._parameters.read import (
     require_inside,
     require_usable_constraints,
 )
-from genem._runtime import entry, precision, stack, to_host, traced
+from genem._runtime import entry, precision, stack, to_host, traced, transformed
 from genem._snapshot import snapshot
 
 
@@ -50,6 +51,7 @@ class Call(NamedTuple):
                 f"The model reads {error}, which is not among the parameters {sorted(params)} or "
                 "the data's columns."
             ) from error
+        require_valid_codes(self.problem, self.table, params)
         if self.table.labels is not None:
             self.require_states(self.table.labels, params, "labels")
         return self._replace(problem=self.problem._replace(fixed=read_fixed(model, fixed, shapes)))
@@ -84,36 +86,10 @@ class Call(NamedTuple):
         """Results for each row, without the padding."""
         return jax.tree.map(lambda a: (a if traced(a) else np.array(a))[: len(self.table)], tree)
 
-    def require_possible_rows(self, params: Params, scores: Any, where: str) -> None:
-        scores = self.per_row(scores)
-        if not traced((scores, self.table.weights)):
-            impossible = np.isneginf(scores) & (self.table.weights > 0)
-            if impossible.any():
-                self._refuse_row(params, int(impossible.argmax()), np.isfinite(scores), where)
-
-    def _refuse_row(self, params: Params, row: int, possible: Any, where: str) -> NoReturn:
-        """Name the cell too, if a possible row's value in its place makes the row possible."""
-        place, other = f"data, row {row}", int(possible.argmax())
-        cells = [
-            (name, index)
-            for name, column in self.table.columns().items()
-            for index in np.ndindex(column.shape[1:])
-        ][:1024]
-        trials = jax.tree.map(lambda a: np.repeat(a[row : row + 1], len(cells), 0), self.table.data)
-        mended = Table(trials, np.ones(len(cells), self.table.weights.dtype), None)
-        for trial, (name, index) in enumerate(cells):
-            mended.columns()[name][trial, *index] = self.table.columns()[name][other, *index]
-        scores = rowwise.scores(self.problem._replace(rows=mended.rows()), params)
-        for (name, index), score in zip(cells, np.asarray(scores), strict=False):
-            if np.isfinite(score):
-                place = (
-                    f"{cell_name(name, (row, *index))}: {self.table.columns()[name][row, *index]}"
-                )
-                break
-        raise InputError(
-            f"{place} has probability 0 {where}. Either the model cannot produce such a value (a "
-            "negative or fractional count, say), or these parameters rule it out."
-        )
+    def require_possible_rows(self, params: Params, log_likelihood: Any, where: str) -> None:
+        """Look for the row at fault, if some of the `log_likelihood` is not finite."""
+        if not transformed() and not np.isfinite(np.asarray(log_likelihood)).all():
+            require_possible_rows(self.problem, self.table, params, where)
 
 
 @contextmanager

@@ -26,14 +26,18 @@ class Compiled(Generic[P, T]):
                 function, static_argnums=static, compiler_options=dict(options) or None
             )
         )
-        self._quick = (_OLDER_EMITTERS,) if hot else (_OLDER_EMITTERS, _UNOPTIMISED)
+        self._hot = hot
         update_wrapper(self, function)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
         if transformed():  # only the outermost jit can have options, and that is the caller's
             return self._jit()(*args, **kwargs)
         small = sum(map(np.size, jax.tree.leaves(args))) <= _SMALL
-        options = _IN_TURN, *(self._quick if small else ())
+        options = [
+            _IN_TURN,
+            *([_OLDER_EMITTERS] if small or not self._hot else []),
+            *([_UNOPTIMISED] if small and not self._hot else []),
+        ]
         return self._jit(*filter(_is_known, options))(*args, **kwargs)
 
     def shapes(self, *args: P.args, **kwargs: P.kwargs) -> T:

@@ -11,7 +11,6 @@ from jax.typing import ArrayLike, DTypeLike
 from genem._call import Call, opened, read_key
 from genem._compiled import compiled
 from genem._data.rows import Rows
-from genem._engine import rowwise
 from genem._engine.problem import Problem
 from genem._engine.search import Run, best_run, make_options, with_saddle_test
 from genem._engine.status import Status
@@ -142,8 +141,7 @@ def _report(call: Call, result: Result, asked_to_stop: bool) -> None:
         np.isfinite(v).all() for v in result.params.values()
     ):
         require_inside(call.problem.snapshot, result.params, "The start", closed=True)
-        scores = rowwise.scores(call.problem, result.params)
-        call.require_possible_rows(result.params, scores, "at the start")
+        call.require_possible_rows(result.params, result.history[0], "at the start")
     expected = result.converged or (asked_to_stop and result.status == Status.MAX_ITER)
     if not expected or idle_notes(result._findings):
         warn(result.message)

@@ -45,8 +45,7 @@ def step(
         dtype=dtype,
     ) as (call, params):
         height, successor = to_host(update(call.problem, params))
-        if not traced(height) and np.isneginf(height.log_likelihood):
-            call.require_possible_rows(params, rowwise.scores(call.problem, params), _HERE)
+        call.require_possible_rows(params, height.log_likelihood, _HERE)
         return successor
 
 

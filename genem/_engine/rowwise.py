@@ -1,11 +1,13 @@
 """Quantities of each single row at given parameters."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.experimental import checkify
 from numpyro.distributions import Distribution
 from numpyro.distributions.batch_util import promote_batch_shape
 
@@ -18,12 +20,12 @@ from genem._model import Params
 _POINTS = 256  # assumed of a rule whose size is not known beforehand
 
 
-def _each_row(problem: Problem, params: Params, read: Callable[[Completion, Any], Any]) -> Any:
+def _each_row(problem: Problem, params: Params, read: Callable[[Completion, Any, Any], Any]) -> Any:
     model, rows = problem.model, problem.rows
     states = listed_states(model, params, rows)
     size = block_size(rows, rows.width * (_POINTS if states is None else len(states)))
     return map_rows(
-        lambda x, label: read(complete(model, params, states, x, label), states), rows, size
+        lambda x, label: read(complete(model, params, states, x, label), states, x), rows, size
     )
 
 
@@ -35,14 +37,28 @@ def states(problem: Problem, params: Params) -> Array | None:
 
 @compiled()
 def scores(problem: Problem, params: Params) -> Array:
-    return _each_row(problem, params, lambda done, _: done.log_likelihood)
+    return _each_row(problem, params, lambda done, *_: done.log_likelihood)
+
+
+@compiled()
+def overruns(problem: Problem, params: Params) -> Array:
+    """For each row, whether `log_joint` indexes past the end of an array."""
+    model = problem.model
+
+    def of_row(done: Completion, states: Any, x: Any) -> Array:
+        values = states if done.values is None else done.values[:1]
+        checked = checkify.checkify(partial(model.log_joint, params, x), checkify.index_checks)
+        errors = jax.tree.leaves(jax.vmap(checked)(values)[0])
+        return jnp.array([False, *(leaf.any() for leaf in errors if leaf.dtype == bool)]).any()
+
+    return _each_row(problem, params, of_row)
 
 
 @compiled()
 def predictions(problem: Problem, params: Params) -> tuple[Array, Array]:
     """The most probable state, or a continuous latent's posterior mean; and the scores."""
 
-    def predict(done: Completion, states: Any) -> tuple[Array, Array]:
+    def predict(done: Completion, states: Any, _: Any) -> tuple[Array, Array]:
         values = jnp.asarray(states if done.values is None else done.values)
         if jnp.issubdtype(values.dtype, jnp.integer):
             return values[done.mass.argmax()], done.log_likelihood
@@ -56,7 +72,7 @@ def posteriors(problem: Problem, params: Params) -> tuple[Any, Array]:
     """Probabilities of the listed states, or else the model's distributions; and the scores."""
     model, rows = problem.model, problem.rows
     if listed_states(model, params, rows) is not None:
-        return _each_row(problem, params, lambda done, _: (done.mass, done.log_likelihood))
+        return _each_row(problem, params, lambda done, *_: (done.mass, done.log_likelihood))
     return jax.vmap(lambda x: posterior_of(model, params, x))(rows.data), scores(problem, params)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from genem._model import Params
+from genem._parameters.charts import Simplex
 from genem._parameters.coordinates import Coordinates
 from genem._runtime import by_precision, epsilon, real
 from genem._updates.slope import Slope
@@ -28,14 +29,19 @@ def nudges(coordinates: Coordinates, slope: Slope) -> Nudges:
     step = 0.1 * jnp.where(slope.curvature > 0, scale, 0) * (direction + np.sign(direction) / 2)
     ahead, behind = coordinates(step), coordinates(-step)
 
-    params = coordinates.params
+    # Equal mixing weights are common, and no symmetry by themselves.
+    params = {
+        name: chart.value
+        for name, chart in coordinates.charts.items()
+        if not (isinstance(chart, Simplex) and chart.value.ndim == 1)
+    }
     values = jnp.concatenate([*(_slices(params[name]) for name in params), jnp.zeros(1)])
     moves = [_slices(abs(ahead[name] - params[name])) for name in params]
     margins = by_precision(1e-5, 1e-3) * jnp.concatenate([*moves, jnp.full(1, jnp.inf)])
     order = jnp.argsort(values)
     values, margins = values[order], jnp.minimum(margins[order][1:], margins[order][:-1])
     tied = (margins > 0) & (jnp.diff(values) < margins + 4 * epsilon() * abs(values[1:]))
-    return Nudges(tied.any(), {name: jnp.stack([ahead[name], behind[name]]) for name in params})
+    return Nudges(tied.any(), {name: jnp.stack([ahead[name], behind[name]]) for name in ahead})
 
 
 def _slices(value: Array) -> Array:

@@ -1,0 +1,35 @@
+"""Two kinds of eruption of Old Faithful. Usage: python models/faithful.py [picture.png]"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import genem
+
+
+def main(picture: str = "output/faithful.png") -> None:
+    model, data = genem.models.GaussianMixture(2), genem.datasets.faithful()
+    result = genem.fit(model, data)
+    print(result)
+    print("Stationarity:", genem.stationarity(model, result.params, data))
+
+    figure = Figure(figsize=(6.5, 4.5), layout="constrained")
+    axes = figure.subplots()
+    dots = axes.scatter(*data.T, c=result.posterior()[:, 0], cmap="cividis", s=18, ec="k", lw=0.2)
+    angles = np.linspace(0, 2 * np.pi, 200)
+    circle = np.stack([np.cos(angles), np.sin(angles)])
+    for mean, covariance in zip(result.params["means"], result.params["covariances"], strict=True):
+        for sds in 1, 2:
+            axes.plot(*mean[:, None] + sds * np.linalg.cholesky(covariance) @ circle, "k", lw=0.8)
+    axes.set(title="Old Faithful: two Gaussians, at 1 and 2 sd")
+    axes.set(xlabel="eruption (minutes)", ylabel="wait until the next (minutes)")
+    figure.colorbar(dots, label="probability of component 0")
+    Path(picture).parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(picture, dpi=120)
+    print("Wrote", picture)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
