@@ -26,7 +26,9 @@ def main() -> np.ndarray:
     print(f"{len(weights)} of {DATA_SETS} fits converged.")
     print(f"The first weight is {WEIGHT}. Its estimate has mean {weights.mean():.4f}", end=" ")
     print(f"and sd {weights.std(ddof=1):.4f}.")
-    print(f"With the components known, the sd would be {(WEIGHT * (1 - WEIGHT) / ROWS) ** 0.5:.4f}.")
+    print(
+        f"With the components known, the sd would be {(WEIGHT * (1 - WEIGHT) / ROWS) ** 0.5:.4f}."
+    )
     counts, edges = np.histogram(weights, bins=12)
     for count, low, high in zip(counts, edges, edges[1:], strict=False):
         print(f"{low:.3f} to {high:.3f} {'#' * round(count / 5)}")

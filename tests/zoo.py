@@ -136,3 +136,18 @@ class Factors:
         loadings = xz @ jnp.linalg.inv(zz)
         noise = expect(lambda x, z: jnp.mean((x - loadings @ z) ** 2)) / n
         return {"loadings": loadings, "noise": noise}
+
+
+class Mistaken(Normals):
+    """`mistake(old, new)` replaces some of what the right M-step returns."""
+
+    def __init__(self, mistake):
+        self.mistake = mistake
+
+    def m_step(self, params, expect):
+        new = super().m_step(params, expect)
+        return new | self.mistake(params, new)
+
+
+def coin(key):
+    return jax.random.bernoulli(jax.random.fold_in(key, 1))

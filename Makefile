@@ -1,0 +1,39 @@
+# Each target installs what it needs into a virtual environment of its own making.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: demo test lint bench test-install clean
+.PRECIOUS: $(VENV)/.has-%
+
+demo: $(VENV)/.installed
+	$(BIN)/python models/faithful.py
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest --quiet --numprocesses 2 --dist loadgroup
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python benchmarks/update.py
+
+test-install:
+	PYTHON=$(PYTHON) bash tests/install.sh
+
+clean:
+	rm -rf $(VENV) output
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) "pip>=25.1"
+	$(PIP) --editable ".[all]"
+	@touch $@
+
+$(VENV)/.has-%: $(VENV)/.installed
+	$(PIP) --group $*
+	@touch $@

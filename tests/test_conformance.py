@@ -1,0 +1,126 @@
+"""What must hold for every model. A new model joins with one line in CASES."""
+
+import copy
+from functools import cache
+
+import jax
+import numpy as np
+import pytest
+import zoo
+from common import FAITHFUL, WAITING, assert_params, assert_rises, normal
+from numpy.testing import assert_allclose
+
+import genem
+from genem.models import FourCandidates, GaussianMixture, KMeans, KnownVarianceMixture
+
+POLLS = np.array([[125, 18, 20, 34], [60, 11, 9, 20], [12, 3, 1, 2]])
+COUNTS = np.random.default_rng(0).poisson(np.tile([1.0, 7.0], 60))
+GROUPS = 2 * normal(60, 1) + normal(60, 4, seed=1)
+ITEMS = normal(100, 2) @ normal(2, 5, seed=1) + normal(100, 5, seed=2) / 2
+
+CASES = {  # the model, data, and the kind of its optimum
+    "full": (GaussianMixture(2), FAITHFUL, "maximum"),
+    "tied": (GaussianMixture(2, "tied"), FAITHFUL, "maximum"),
+    "diag": (GaussianMixture(2, "diag"), FAITHFUL, "maximum"),
+    "spherical": (GaussianMixture(2, "spherical"), FAITHFUL, "maximum"),
+    "known-variance": (KnownVarianceMixture(2, 6.0), FAITHFUL, "maximum"),
+    "k-means": (KMeans(2), FAITHFUL, "maximum"),
+    "four-candidates": (FourCandidates(), POLLS, "maximum"),
+    "closed-form": (zoo.Poissons(), COUNTS, "maximum"),
+    "gradient": (zoo.NormalsByGradient(), WAITING, "maximum"),
+    "quadrature": (zoo.StudentT(), np.random.default_rng(0).standard_t(4, 100), "maximum"),
+    "gaussian": (zoo.RandomIntercept(), GROUPS, "maximum"),
+    "rotatable": (zoo.Factors(), ITEMS, "flat"),
+}
+
+every_model = pytest.mark.parametrize("case", CASES)
+
+
+@cache
+def fitted(case):
+    model, data, _ = CASES[case]
+    return genem.fit(model, data)
+
+
+@cache
+def start(case):
+    model, data, _ = CASES[case]
+    return genem.fit(model, data, max_iter=0, tol=0).params
+
+
+@every_model
+@pytest.mark.parametrize("accelerate", [False, True])
+def test_the_likelihood_never_falls(case, accelerate):
+    model, data, _ = CASES[case]
+    result = genem.fit(model, data, seed=1, accelerate=accelerate)
+    assert result.converged
+    assert_rises(result.history)
+    assert len(result.history) == result.iterations + 1
+    assert result.history[-1] == result.log_likelihood
+    assert_allclose(result.log_likelihood, fitted(case).log_likelihood, rtol=0, atol=1e-7)
+    assert_allclose(result.score().sum(), result.log_likelihood, rtol=1e-12)
+
+
+@every_model
+def test_the_bound_touches_at_the_posterior_alone(case):
+    model, data, _ = CASES[case]
+    params = start(case)
+    total = genem.log_likelihood(model, params, data)
+    bound = genem.elbo(model, params, data, genem.posterior(model, params, data))
+    assert_allclose(bound, total, rtol=1e-10)
+    of_other_rows = genem.posterior(model, params, data[::-1])
+    assert genem.elbo(model, params, data, of_other_rows) < total
+
+
+@every_model
+def test_the_fit_is_stationary_and_the_start_is_not(case):
+    model, data, kind = CASES[case]
+    assert genem.stationarity(model, fitted(case).params, data).kind == kind
+    assert genem.stationarity(model, start(case), data).kind == "not stationary"
+
+
+@every_model
+def test_weights_equal_copies(case):
+    model, data, _ = CASES[case]
+    weights = np.resize([0, 1, 2], len(data))
+    weights[: len(data) % 3] = 1  # as many copies as rows, so that one compilation serves
+    copies = np.repeat(data, weights, axis=0)
+    for options in {"max_iter": 1, "tol": 0}, {}:
+        weighted = genem.fit(model, data, weights=weights, **options)
+        repeated = genem.fit(model, copies, **options)
+        assert_allclose(weighted.history[[0, -1]], repeated.history[[0, -1]], rtol=1e-9)
+        assert_allclose(weighted.bic, repeated.bic, rtol=1e-9)
+
+
+@pytest.mark.parametrize("case", [c for c in CASES if hasattr(CASES[c][0], "block_kernel")])
+def test_the_kernel_equals_the_row_wise_methods(case):
+    model, data, _ = CASES[case]
+    row_wise = copy.copy(model)
+    vars(row_wise)["block_kernel"] = None
+    many = np.resize(data, (5000, *data.shape[1:]))  # several blocks, and the fastest form
+    params = start(case)
+    assert_params(genem.step(model, params, many), genem.step(row_wise, params, many), rtol=1e-10)
+    assert genem.check(model, data).problems == []
+
+
+@every_model
+def test_jit_and_vmap_equal_eager(case):
+    model, data, _ = CASES[case]
+    data_sets = np.stack([data, np.resize(data[: 2 * len(data) // 3], data.shape)])
+    with jax.enable_x64():
+        lanes = jax.device_get(jax.jit(jax.vmap(lambda x: genem.fit(model, x)))(data_sets))
+    assert lanes.converged.all()
+    for lane, data in enumerate(data_sets):
+        eager = genem.fit(model, data)
+        assert_allclose(lanes.log_likelihood[lane], eager.log_likelihood, rtol=1e-11)
+        assert_params({n: v[lane] for n, v in lanes.params.items()}, eager.params, rtol=1e-5)
+
+
+@every_model
+def test_both_precisions(case):
+    model, data, _ = CASES[case]
+    single, double = genem.fit(model, data, init=start(case), dtype="float32"), fitted(case)
+    assert single.converged
+    assert {value.dtype.name for value in single.params.values()} == {"float32"}
+    assert {value.dtype.name for value in double.params.values()} == {"float64"}
+    assert_allclose(single.log_likelihood, double.log_likelihood, rtol=1e-5)

@@ -1,0 +1,70 @@
+"""The files in models/, and the code in the manual."""
+
+import re
+import runpy
+
+import numpy as np
+import pytest
+from common import ANSWERS, ROOT
+from numpy.testing import assert_allclose
+from scipy import integrate, stats
+
+
+def run(name, *arguments):
+    return runpy.run_path(str(ROOT / f"models/{name}.py"))["main"](*map(str, arguments))
+
+
+def test_the_demo(tmp_path, capsys):
+    run("faithful", tmp_path / "faithful.png")
+    printed = capsys.readouterr().out
+    assert f"{ANSWERS['faithful']['log_likelihood']:.6f}" in printed
+    assert "Stationarity: maximum" in printed
+    assert (tmp_path / "faithful.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_template(capsys):
+    assert_allclose(run("template").log_likelihood, ANSWERS["deaths"]["log_likelihood"], 0, 1e-6)
+    assert "No problems found." in capsys.readouterr().out
+
+
+def test_the_four_candidate_table(capsys):
+    run("four_candidates")
+    assert "8  0.626821484  0.000000014  0.1328" in capsys.readouterr().out
+
+
+def test_em_against_kmeans(tmp_path):
+    means = run("em_against_kmeans", tmp_path / "three.png")
+    by_height = means["k-means"][np.argsort(means["k-means"][:, 1])]
+    assert_allclose(by_height, [[0.5, -1.2], [0.5, 1.2]], atol=0.2)
+    assert_allclose(means["EM"], [[0, 0], [1, 0]], atol=0.2)
+
+
+def test_the_sampling_distribution_has_the_spread_that_theory_gives():
+    def outer_scores(x):
+        a, b = stats.norm([0, 3]).pdf(x)
+        slopes = np.array([a - b, 0.3 * a * x, 0.7 * b * (x - 3)])
+        return np.outer(slopes, slopes) / (0.3 * a + 0.7 * b)
+
+    sd = np.linalg.inv(200 * integrate.quad_vec(outer_scores, -10, 13)[0])[0, 0] ** 0.5
+    weights = run("sampling_distribution")
+    assert len(weights) == 1000
+    assert_allclose(weights.mean(), 0.3, atol=0.005)
+    assert_allclose(weights.std(), sd, rtol=0.1)
+
+
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text("utf-8")
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manual_prints_what_it_says(page, capsys):
+    scope = {"__name__": "manual"}
+    blocks = re.findall(
+        r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", page.read_text("utf-8"), re.S
+    )
+    for code, shown in blocks:
+        exec(code, scope)
+        assert capsys.readouterr().out.split() == shown.split()
