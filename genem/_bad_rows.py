@@ -11,8 +11,8 @@ from genem._data.table import Table
 from genem._engine import rowwise
 from genem._engine.problem import Problem
 from genem._errors import InputError
-from genem._model import Params
-from genem._runtime import traced, transformed
+from genem._model import Params, is_tuned
+from genem._runtime import transformed
 
 _MOST_CELLS = 1024  # tried in one row
 
@@ -29,13 +29,16 @@ def require_possible_rows(problem: Problem, table: Table, params: Params, where:
 
 def require_valid_codes(problem: Problem, table: Table, params: Params) -> None:
     """JAX reads an array's last entry for an index past its end, without a word."""
-    coded = any(column.dtype.kind in "iu" for column in table.columns().values())
-    if coded and not transformed() and not traced(params):
+    if transformed() or is_tuned(problem.model):
+        return
+    heads = [column[:64].astype(float) for column in table.columns().values()]
+    if any((np.floor(head) == head).all(0).any() for head in heads):  # some column could be codes
         _require(
             lambda rows: ~np.asarray(rowwise.overruns(problem._replace(rows=rows), params)),
             problem,
             table,
-            "makes log_joint index past the end of an array. Codes must count from 0.",
+            "makes log_joint index past the end of an array. "
+            "Codes count from 0; clip one that is masked.",
         )
 
 

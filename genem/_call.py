@@ -107,7 +107,8 @@ def opened(
         raise InputError("optimizer must be an optax optimiser, such as optax.adam(0.1).")
     with precision(dtype), snapshot(model) as frozen, snapshot(optimizer) as frozen_optimizer:
         table = read_table(frozen.restore(), data, weights, labels)
-        yield Call(Problem(frozen, table.rows(), {}, frozen_optimizer), table)
+        finite = table.require_finite()
+        yield Call(Problem(frozen, table.rows(), {}, frozen_optimizer), table).provided(finite)
 
 
 @contextmanager

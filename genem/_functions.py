@@ -44,8 +44,9 @@ def step(
         optimizer=optimizer,
         dtype=dtype,
     ) as (call, params):
-        height, successor = to_host(update(call.problem, params))
+        height, successor, faults = to_host(update(call.problem, params))
         call.require_possible_rows(params, height.log_likelihood, _HERE)
+        warn_of_posterior(faults)
         return successor
 
 

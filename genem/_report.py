@@ -9,7 +9,7 @@ from genem._engine.verdict import Findings
 from genem._errors import warn
 from genem._runtime import traced
 
-_CHECK = "genem.check(model, data) finds such mistakes."
+_CHECK = "genem.check(model, data) looks for mistakes in a model."
 
 
 def describe(status: Status, findings: Findings, iterations: int, started: bool) -> str:
@@ -27,8 +27,8 @@ def describe(status: Status, findings: Findings, iterations: int, started: bool)
         Status.MAX_ITER: f"Not converged within max_iter={iterations} updates. Raise max_iter.",
         Status.NOT_STATIONARY: (
             f"Not stationary: the updates stopped after {iterations}, but the gradient for "
-            f"{sloping} is not zero. Either tol is too loose, or the start lies on a bound that EM "
-            f"cannot leave, or m_step is wrong; {_CHECK}"
+            f"{sloping} is not zero. Either tol is too loose, the start lies at a bound, a "
+            f"covariate needs centring, log_joint has a kink, or m_step is wrong. {_CHECK}"
         ),
         Status.SADDLE: (
             "Stopped at a saddle, not a maximum: EM keeps the symmetry of its start, such as equal "
@@ -41,7 +41,7 @@ def describe(status: Status, findings: Findings, iterations: int, started: bool)
         Status.INEXACT_POSTERIOR: f"Not converged: {posterior}. {_CHECK}",
         Status.DECREASED: (
             f"Update {iterations} lowered the likelihood, so the parameters before it are kept, "
-            f"where the gradient for {sloping} is not zero. m_step may be wrong; {_CHECK}"
+            f"where the gradient for {sloping} is not zero. m_step may be wrong. {_CHECK}"
         ),
         Status.NON_FINITE: (
             f"Not converged: {culprit} NaN or infinite, so the last good "
@@ -59,13 +59,13 @@ def idle_notes(findings: Findings) -> list[str]:
         for name, flags in findings.idle.items()
         for index in np.argwhere(flags)
     ]
-    text = f"The likelihood does not depend on {listed(entries)}: is a component empty?"
-    return [text] if entries else []
+    hint = "is a component empty, or a variance all but 0?"
+    return [f"The likelihood does not depend on {listed(entries)} here: {hint}"] if entries else []
 
 
 def warn_of_posterior(faults: dict[str, Any]) -> None:
     if not traced(faults) and (problems := raised(faults)):
-        warn(f"The log-likelihood is unreliable: {'; '.join(problems)}.")
+        warn(f"The result is unreliable: {'; '.join(problems)}.")
 
 
 def raised(faults: dict[str, Any]) -> list[str]:

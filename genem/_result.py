@@ -15,10 +15,10 @@ from genem._call import read_key
 from genem._compiled import compiled
 from genem._engine.status import Status
 from genem._engine.verdict import Findings
-from genem._errors import InputError
+from genem._errors import InputError, warn
 from genem._model import Params, has
 from genem._report import describe
-from genem._runtime import namespace, precision, to_host, traced
+from genem._runtime import namespace, precision, to_host, traced, transformed
 from genem._snapshot import Snapshot, snapshot
 
 
@@ -93,7 +93,7 @@ class Result:
 
     def sample(self, n: int, seed: ArrayLike = 0) -> Any:
         """`n` new rows from the fitted model."""
-        model = self._model.restore()
+        model = self._fitted_model()
         if not has(model, "sample"):
             raise InputError("To sample, the model needs a method sample(params, key) for one row.")
         if not isinstance(n, numbers.Integral) or n < 0:
@@ -118,11 +118,16 @@ class Result:
     def _dtype(self) -> Any:
         return np.float32 if self.log_likelihood.dtype == np.float32 else None
 
+    def _fitted_model(self) -> Any:
+        if not transformed() and self._model.is_outdated():
+            warn("A class attribute or global that the model reads has changed since the fit.")
+        return self._model.restore()
+
     def _apply(self, function: Any, data: Any) -> Any:
         if data is None and self._data is None:
             raise InputError("This result has been through JAX, and keeps no data. Pass them.")
         data, labels = self._data if data is None and self._data else (data, None)
-        return function(self._model.restore(), self.params, data, labels=labels, dtype=self._dtype)
+        return function(self._fitted_model(), self.params, data, labels=labels, dtype=self._dtype)
 
 
 jax.tree_util.register_dataclass(

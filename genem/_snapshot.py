@@ -46,6 +46,11 @@ class Snapshot:
     arrays: tuple[Any, ...]
     key: _Key = field(metadata={"static": True})
 
+    def is_outdated(self) -> bool:
+        """Whether the class, closures or globals that a restored copy reads have changed."""
+        digest, _ = _digest(self.key.shared)
+        return _same_as.get(digest, digest) != self.key.digest
+
     def restore(self) -> Any:
         """A copy of the object, holding this pytree's leaves."""
         stores = {"array": self.arrays, "shared": self.key.shared}
@@ -127,7 +132,8 @@ def _describe(item: Any) -> tuple[Any, ...]:
         }
         return id(item), item.__bases__, attributes
     if isinstance(item, ModuleType):
-        return (id(item),)
+        variables = vars(item).items() if _is_users(item.__name__) else ()
+        return id(item), [v for name, v in variables if name[:2] != "__" and type(v) in _PLAIN]
     return id(item), getattr(item, "__wrapped__", None), getattr(item, "fget", None)
 
 
@@ -144,13 +150,17 @@ def _closure(function: FunctionType) -> list[Any]:
 
 
 def _globals_read(function: FunctionType) -> Iterator[Any]:
-    instructions = _names(function.__code__)
-    for operation, name in instructions:
-        if operation == "LOAD_GLOBAL":
-            value = function.__globals__.get(name)
+    """The globals and imports that the code names, and what it may name inside user modules."""
+    names = _names(function.__code__)
+    sources = {"LOAD_GLOBAL": function.__globals__, "IMPORT_NAME": sys.modules}
+    values = [sources[use].get(name) for use, name in names if use in sources]
+    opened = set()
+    for value in values:  # grows on the way
+        if not isinstance(value, ModuleType):
             yield value
-            if isinstance(value, ModuleType) and _is_users(value.__name__):
-                yield [vars(value).get(attribute) for _, attribute in instructions]
+        elif _is_users(value.__name__) and id(value) not in opened:
+            opened.add(id(value))
+            values += [vars(value).get(name) for _, name in names]
 
 
 @cache

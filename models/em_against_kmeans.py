@@ -29,8 +29,8 @@ def main(picture: str = "output/em_against_kmeans.png") -> dict[str, np.ndarray]
     row = figure.subplots(1, 3, sharex=True, sharey=True)
     for axes, (name, (means, clusters)) in zip(row, panels.items(), strict=True):
         print(f"{name:8} means {means.round(2).tolist()}")
-        axes.scatter(*data.T, c=COLOURS[clusters], s=6)
-        axes.scatter(*means.T, c="k", marker="X", s=90, ec="w")
+        axes.scatter(data[:, 0], data[:, 1], c=COLOURS[clusters], s=6)
+        axes.scatter(means[:, 0], means[:, 1], c="k", marker="X", s=90, ec="w")
         axes.set(title=name, aspect="equal")
     Path(picture).parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(picture, dpi=120)

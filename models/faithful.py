@@ -17,7 +17,8 @@ def main(picture: str = "output/faithful.png") -> None:
 
     figure = Figure(figsize=(6.5, 4.5), layout="constrained")
     axes = figure.subplots()
-    dots = axes.scatter(*data.T, c=result.posterior()[:, 0], cmap="cividis", s=18, ec="k", lw=0.2)
+    first = result.posterior()[:, 0]
+    dots = axes.scatter(data[:, 0], data[:, 1], c=first, cmap="cividis", s=18, ec="k", lw=0.2)
     angles = np.linspace(0, 2 * np.pi, 200)
     circle = np.stack([np.cos(angles), np.sin(angles)])
     for mean, covariance in zip(result.params["means"], result.params["covariances"], strict=True):

@@ -144,7 +144,7 @@ class Items(zoo.Enumerated):
     constraints = {"levels": dist.constraints.simplex}
 
     def log_joint(self, params, x, z):
-        return jnp.log(params["levels"][z, x] / 2**0.5).sum()
+        return jnp.log(params["levels"][z, x.astype(int)] / 2**0.5).sum()
 
 
 def test_codes_unseen_or_out_of_range():
@@ -152,5 +152,16 @@ def test_codes_unseen_or_out_of_range():
     assert genem.log_likelihood(Items(), params, [[0, 1], [1, 2]]) == -np.inf
     with pytest.raises(genem.InputError, match="row 1, column 1: 2 has probability 0"):
         genem.posterior(Items(), params, [[0, 1], [1, 2]])
-    with pytest.raises(genem.InputError, match="row 1, column 0: 3 makes log_joint index past"):
-        genem.log_likelihood(Items(), params, [[0, 1], [3, 1]])
+    for code in 3, 3.0:
+        with pytest.raises(
+            genem.InputError, match=f"row 1, column 0: {code} makes log_joint index"
+        ):
+            genem.log_likelihood(Items(), params, [[0, 1], [code, 1]])
+
+
+def test_large_integers_do_not_wrap_in_single_precision():
+    class Squares(zoo.Enumerated):
+        def log_joint(self, params, x, z):
+            return params["a"] * x**2 - jnp.log(2)
+
+    assert genem.log_likelihood(Squares(), {"a": -1}, [2**16], dtype="float32") == -(2.0**32)

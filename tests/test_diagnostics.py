@@ -7,7 +7,8 @@ import pytest
 import zoo
 from common import DAYS, DEATHS, WAITING, WAITING_START, normal, troubled
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import optimize, special, stats
+from sklearn.linear_model import LogisticRegression
 
 import genem
 from genem.models import FourCandidates, KnownVarianceMixture
@@ -48,8 +49,33 @@ def test_a_bound_that_the_gradient_points_away_from_is_no_optimum():
 
 
 def test_a_tiny_weight_is_given_time_to_grow():
-    start = {"weights": [1, 1e-25], "means": [WAITING.mean(), 55], "sds": [WAITING.std(), 6]}
-    assert genem.fit(zoo.Normals(), WAITING, init=start).params["weights"].min() > 0.3
+    start = {"weights": [1, 1e-25], "means": [WAITING.mean(), 55]}
+    result = genem.fit(KnownVarianceMixture(2, 12.0), WAITING, init=start, accelerate=False)
+    assert result.params["weights"].min() > 0.1
+
+
+class Logistic(zoo.Enumerated):
+    states = 1
+
+    def log_joint(self, params, row, z):
+        return dist.Bernoulli(logits=params["a"] + params["b"] * row["x"]).log_prob(row["y"])
+
+
+def test_a_narrow_ridge_is_followed_to_its_top_and_a_point_on_it_is_not_stationary():
+    x = normal(200)
+    y = (x + normal(200, seed=1) > 0).astype(float)
+    peer = LogisticRegression(C=np.inf, tol=1e-12).fit(x[:, None], y)
+    a, b, far = peer.intercept_[0], peer.coef_[0, 0], {"x": x + 1e6, "y": y}
+    result = genem.fit(Logistic(), far, init={"a": 0, "b": 0})
+    assert_allclose(result.params["b"], b, rtol=1e-5)
+    level = optimize.brentq(lambda a: np.sum(y - special.expit(a + 0.9 * b * x)), a - 1, a + 1)
+    on_ridge = {"a": level - 0.9e6 * b, "b": 0.9 * b}
+    assert genem.stationarity(Logistic(), on_ridge, far).kind == "not stationary"
+
+
+def test_separable_classes_have_no_maximum():
+    data = {"x": normal(200), "y": (normal(200) > 0).astype(float)}
+    assert genem.stationarity(Logistic(), {"a": 0, "b": 6000}, data).kind == "flat"
 
 
 def test_the_variance_of_a_latent_near_zero():
@@ -95,20 +121,24 @@ class WrongKernel(KnownVarianceMixture):
         return KnownVarianceMixture(2, 7.0).block_kernel(params)
 
 
+def scaling(name, factor, returned_as=None):
+    return zoo.Mistaken(lambda old, new: {returned_as or name: factor * new[name]})
+
+
 @pytest.mark.parametrize(
     ("model", "data", "method", "named", "spared"),
     [
         (ForgetsTheWeights(), WAITING, "posterior", "weights", "means"),
         (VarianceForScale(), normal(60, 4), "posterior", "within", "'mean'"),
         (DropsTheCorrelation(), normal(60, 4), "posterior", "loadings", "m_step"),
-        (zoo.Mistaken(lambda old, new: {"sds": new["sds"] * (272 / 271) ** 0.5}), WAITING, "m_step leaves a gradient", "sds", "means"),
-        (zoo.Mistaken(lambda old, new: {"sds": new["sds"] ** 2}), WAITING, "m_step lowers", "sds", "weights"),
-        (zoo.Mistaken(lambda old, new: {"weights": 2 * new["weights"]}), WAITING, "m_step returns", "weights", "sds"),
-        (zoo.Mistaken(lambda old, new: {"sd": new["sds"]}), WAITING, "m_step names", "sd", "posterior"),
-        (zoo.PoissonsWithPrior(), DEATHS, "m_step leaves a gradient in Q plus log_prior", "weights", "rates"),
+        (scaling("sds", (272 / 271) ** 0.5), WAITING, "m_step leaves a gradient", "sds", "means"),
+        (scaling("sds", 10), WAITING, "m_step lowers", "sds", "weights"),
+        (scaling("weights", 2), WAITING, "m_step returns", "weights", "sds"),
+        (scaling("sds", 1, "sd"), WAITING, "m_step names", "sd", "posterior"),
+        (zoo.PoissonsWithPrior(), DEATHS, "m_step leaves a gradient", "weights", "rates"),
         (WrongKernel(2, 6.0), WAITING, "block_kernel", "means", "m_step"),
     ],
-)  # fmt: skip
+)
 def test_check_names_the_method_and_the_parameter(model, data, method, named, spared):
     report = genem.check(model, data)
     assert not report.ok

@@ -1,4 +1,4 @@
-"""Inputs on which EM libraries are known to go wrong, and the invariances that guard against more."""
+"""Inputs on which EM libraries are known to go wrong, and invariances that guard the rest."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,7 @@ from common import (
     WAITING,
     WAITING_START,
     assert_params,
+    assert_rises,
     assert_same_partition,
     in_order,
     mixture_log_likelihood,
@@ -136,7 +137,7 @@ def test_a_wrong_m_step_is_not_convergence(mistake, status, named):
     assert result.status == status
     kept = result.params | {"covariances": result.params["sds"] ** 2}
     assert_allclose(result.log_likelihood, mixture_log_likelihood(kept, WAITING))
-    assert result.log_likelihood == result.history.max()
+    assert_rises(result.history)
 
 
 def test_restarts_that_give_nan_are_dropped_and_counted():

@@ -125,6 +125,11 @@ def test_other_constraints_go_through_their_bijection():
 
     result = genem.fit(Ordered(), WAITING, init=WAITING_START)
     assert_allclose(result.log_likelihood, BEST, rtol=0, atol=1e-6)
+    labels = 1 - SHORT  # which asks for the wrong order, so the means meet
+    tied = genem.fit(Ordered(), WAITING, init=WAITING_START, labels=labels).params
+    precisions = tied["sds"][labels] ** -2
+    assert_allclose(tied["means"], np.average(WAITING, weights=precisions), rtol=1e-6)
+    assert genem.stationarity(Ordered(), tied, WAITING, labels=labels).kind == "boundary"
     with pytest.raises(genem.InputError, match="all of them or none"):
         genem.fit(Ordered(), WAITING, init=WAITING_START, fixed={"means": [50, np.nan]})
 

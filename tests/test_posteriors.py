@@ -7,7 +7,7 @@ import pytest
 import zoo
 from common import normal, troubled
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import genem
 
@@ -37,33 +37,56 @@ def of(distribution):
 
 
 COVARIANCE = np.array([[2.0, 0.6], [0.6, 1.0]])
-FAMILIES = {  # the posterior given x, f, some values of x, E[f] at one of them, the tolerance
+# The posterior given x, f, some values of x, E[f] at one of them, and the tolerance.
+FAMILIES = {
     "gamma": (
-        lambda x: dist.Gamma(x, 1e-6), lambda z: [z, jnp.log(z)], [0.5, 3.0, 1e4],
-        lambda x: [x * 1e6, special.digamma(x) + np.log(1e6)], 1e-8,
+        lambda x: dist.Gamma(x, 1e-6),
+        lambda z: [z, jnp.log(z)],
+        [0.5, 3.0, 1e4],
+        lambda x: [x * 1e6, special.digamma(x) + np.log(1e6)],
+        1e-8,
     ),
     "beta": (lambda x: dist.Beta(x, 2.0), two, [0.7, 50.0], lambda x: of(stats.beta(x, 2)), 1e-8),
     "truncated": (
-        lambda x: dist.TruncatedNormal(x, 1.0, high=0.0), two, [-3.0, 0.0, 4.0],
-        lambda x: of(stats.truncnorm(-np.inf, -x, x)), 1e-7,
+        lambda x: dist.TruncatedNormal(x, 1.0, high=0.0),
+        two,
+        [-3.0, 0.0, 4.0],
+        lambda x: of(stats.truncnorm(-np.inf, -x, x)),
+        1e-7,
     ),
-    "laplace": (lambda x: dist.Laplace(x, 1e-3), two, [1.0, 1e3], lambda x: of(stats.laplace(x, 1e-3)), 1e-9),
+    "laplace": (dist.Laplace, two, [1e-3, 1e3], lambda x: [x, x**2 + 2], 1e-9),
     "dirichlet": (
-        lambda x: dist.Dirichlet(jnp.array([x, 2.0, 3.0])), lambda z: jnp.log(z[:2]), [4.0],
-        lambda x: special.digamma([x, 2]) - special.digamma(x + 5), 1e-6,
+        lambda x: dist.Dirichlet(jnp.array([x, 3.0, 4.0])),
+        lambda z: jnp.log(z[:2]),
+        [2.0, 9.0],
+        lambda x: special.digamma([x, 3]) - special.digamma(x + 7),
+        1e-6,
     ),
-    "normal": (lambda x: dist.Normal(x, 2.0), two, [1.0], lambda x: of(stats.norm(x, 2)), 1e-12),
+    "normal": (lambda x: dist.Normal(x, 2.0), two, [1.0], lambda x: [x, x**2 + 4], 1e-12),
     "multivariate normal": (
-        lambda x: dist.MultivariateNormal(x * jnp.ones(2), COVARIANCE), lambda z: z[0] * z, [3.0],
-        lambda x: COVARIANCE[0] + x**2, 1e-12,
+        lambda x: dist.MultivariateNormal(x * jnp.ones(2), COVARIANCE),
+        lambda z: z[0] * z,
+        [3.0],
+        lambda x: COVARIANCE[0] + x**2,
+        1e-12,
     ),
-    "binomial": (lambda x: dist.Binomial(x, 0.3), two, [1.0, 125.0, 1e5], lambda x: of(stats.binom(x, 0.3)), 1e-10),
-    "poisson": (dist.Poisson, two, [0.01, 40.0, 1e4], lambda x: of(stats.poisson(x)), 1e-10),
+    "binomial": (
+        lambda x: dist.Binomial(x, 0.3),
+        two,
+        [1.0, 125.0, 1e5],
+        lambda x: of(stats.binom(x, 0.3)),
+        1e-10,
+    ),
+    "poisson": (dist.Poisson, two, [0.01, 40.0, 130.0, 1e4], lambda x: [x, x**2 + x], 1e-10),
+    "geometric": (dist.Geometric, two, [0.5, 0.03], lambda x: of(stats.geom(x, -1)), 1e-10),
     "bernoullis": (
-        lambda x: dist.Bernoulli(jnp.array([x, 0.5, 0.9])), lambda z: [z[0], z.prod()], [0.2],
-        lambda x: [x, 0.45 * x], 1e-12,
+        lambda x: dist.Bernoulli(jnp.array([x, 0.5, 0.9])),
+        lambda z: [z[0], z.prod()],
+        [0.2],
+        lambda x: [x, 0.45 * x],
+        1e-12,
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -72,6 +95,29 @@ def test_moments(name):
     for x in xs:
         found = genem.step(Moments(family, f), {"found": [0, 0]}, [x])["found"]
         assert_allclose(found, expected(x), rtol=rtol)
+
+
+def test_a_step_warns_when_its_points_miss_mass():
+    with pytest.warns(genem.FitWarning, match="too much skew"):
+        genem.step(Moments(dist.Geometric, two), {"found": [0, 0]}, [1e-3])
+
+
+def test_a_state_that_a_row_rules_out():
+    class ZeroInflated:
+        constraints = {"share": dist.constraints.unit_interval, "rate": dist.constraints.positive}
+
+        def log_joint(self, params, x, z):
+            emission = jnp.where(z, jnp.log(x == 0), dist.Poisson(params["rate"]).log_prob(x))
+            return dist.Bernoulli(params["share"]).log_prob(z) + emission
+
+        def posterior(self, params, x):
+            zero = params["share"] + (1 - params["share"]) * jnp.exp(-params["rate"])
+            return dist.Bernoulli((x == 0) * params["share"] / zero)
+
+    x = np.r_[np.zeros(30), np.random.default_rng(0).poisson(3, 70)]
+    rate = optimize.brentq(lambda r: r / -np.expm1(-r) - x[x > 0].mean(), 1, 9)
+    params = genem.fit(ZeroInflated(), x, init={"share": 0.5, "rate": 1}).params
+    assert_allclose([params["rate"], params["share"]], [rate, 1 - x.mean() / rate], rtol=1e-6)
 
 
 def test_the_marginal_needs_no_method():

@@ -3,7 +3,7 @@
 import subprocess
 import sys
 from contextlib import contextmanager
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 
 import chex
 import jax
@@ -136,7 +136,9 @@ def test_an_equal_model_on_the_same_shape_compiles_nothing():
         once(WAITING_START, WAITING + shift)
 
 
-SCALE = 1.0
+SCALE, PROJECT = 1.0, ModuleType("project")
+PROJECT.settings = ModuleType("project.settings")
+PROJECT.settings.scale = 1.0
 
 
 def test_a_changed_model_is_never_stale(monkeypatch):
@@ -151,7 +153,7 @@ def test_a_changed_model_is_never_stale(monkeypatch):
 
         def scale(self):
             own = self.number * self.array[0] * self.nested.scales[0] * self.on_device
-            return own * self.shared * enclosed["scale"] * SCALE
+            return own * self.shared * enclosed["scale"] * SCALE * PROJECT.settings.scale
 
         def log_joint(self, params, x, z):
             return dist.Normal(params["mean"], self.scale()).log_prob(x)
@@ -172,6 +174,7 @@ def test_a_changed_model_is_never_stale(monkeypatch):
         lambda: setattr(Scaled, "shared", 2.0),
         lambda: enclosed.update(scale=2.0),
         lambda: monkeypatch.setitem(globals(), "SCALE", 2.0),
+        lambda: monkeypatch.setattr(PROJECT.settings, "scale", 2.0),
     ]
     for count, change in enumerate(changes, 1):
         change()
@@ -180,6 +183,8 @@ def test_a_changed_model_is_never_stale(monkeypatch):
         if count == 1:
             assert_allclose(genem.fit(model, [0.0, 2.0], init={"mean": 0}).log_likelihood, expected)
             assert_allclose(first.score(), stats.norm(1).logpdf([0, 2]))
+    with pytest.warns(genem.FitWarning, match="changed since the fit"):
+        first.score()
 
 
 def test_no_global_setting_changes_and_many_factorisations_do_not_hang():

@@ -1,5 +1,6 @@
 """Arrays of numbers from what users pass, and errors that point at a cell."""
 
+import math
 import numbers
 from typing import Any
 
@@ -38,12 +39,12 @@ def as_numbers(value: Any, name: str) -> Any:
 
 
 def in_precision(array: Any) -> Any:
-    """Floats in the precision in force. Integers stay so, as indices, unless they could wrap."""
+    """Floats in the precision in force. Integers stay so, as indices, if their products fit."""
     if array.dtype.kind == "b":
         return array
     integer = np.dtype(f"int{real().itemsize * 8}")
     if array.dtype.kind in "iu":
-        limit = np.iinfo(integer).max
+        limit = math.isqrt(np.iinfo(integer).max)
         if traced(array) or -limit <= array.min(initial=0) <= array.max(initial=0) <= limit:
             return array.astype(integer)
     with np.errstate(over="ignore"):  # the infinity is reported with its row

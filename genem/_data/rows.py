@@ -43,6 +43,8 @@ class Rows(NamedTuple):
 
 def padded_size(count: int) -> int:
     """One of a few sizes, so that similar data share compiled code and blocks divide evenly."""
+    if count == 1:
+        return 1
     bits = (count - 1).bit_length()
     unit = max(2**bits, 16) if count <= _MOST_ROWS else max(2 ** (bits - 5), _MOST_ROWS)
     return -(-count // unit) * unit

@@ -20,7 +20,7 @@ _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 @dataclass(frozen=True)
 class Table:
-    """Rows as given. Traced values cannot raise, so bad ones turn the weights into NaN."""
+    """Rows as given."""
 
     data: Any
     weights: Any
@@ -56,6 +56,22 @@ class Table:
         source = xp.searchsorted(ends, positions * ends[-1], side="right")
         return Table(*self._take(source, xp.full(size, ends[-1] / size, real())))
 
+    def require_finite(self) -> Any:
+        """Raise if a known cell that counts is not finite. Returns whether the traced ones are."""
+        finite: Any = True
+        for name, column in self.columns().items():
+            bad = ~namespace(column).isfinite(column)
+            if not traced(bad) and not bad.any():
+                continue
+            bad = (self.weights > 0).reshape(-1, *[1] * (column.ndim - 1)) & bad
+            if traced(bad):
+                finite &= ~bad.any()
+                continue
+            missing = "marks a missing cell, which is not supported. Drop the row or fill the cell"
+            refuse_cells(bad & np.isnan(column), column, name, missing)
+            refuse_cells(bad, column, name, f"is not finite in {real()}. Drop or correct the row")
+        return finite
+
     def counted(self) -> Any:
         """The data without the rows of weight 0."""
         keep = self.weights > 0
@@ -80,12 +96,11 @@ def read_table(model: Any, data: Any, weights: Any = None, labels: Any = None) -
     if has(model, "prepare"):
         data = model.prepare(data)
     count = _row_count(data)
-    table = Table(
+    return Table(
         jax.tree.map(in_precision, data),
         _read_weights(weights, count),
         None if labels is None else read_states(labels, count, "labels"),
     )
-    return _with_finite_data(table)
 
 
 def read_states(states: Any, count: int, name: str) -> Any:
@@ -124,26 +139,9 @@ def _read_weights(weights: Any, count: int) -> Any:
         return np.ones(count, real())
     weights = _one_per_row(weights, count, "weights").astype(real())
     usable = (weights >= 0) & (weights < np.inf)
-    if traced(weights):
+    if traced(weights):  # cannot raise, so every result becomes NaN
         return jnp.where(usable.all() & weights.any(), weights, jnp.nan)
     refuse_cells(~usable, weights, "weights", "is not a frequency: it must be finite and 0 or more")
     if not weights.any():
         raise InputError("All weights are 0, which leaves no rows.")
     return weights
-
-
-def _with_finite_data(table: Table) -> Table:
-    weights = table.weights
-    for name, column in table.columns().items():
-        xp = namespace(column, table.weights)
-        bad = ~xp.isfinite(column)
-        if xp is np and not bad.any():
-            continue
-        bad = bad & (table.weights > 0).reshape(-1, *[1] * (column.ndim - 1))
-        if xp is np:
-            missing = "marks a missing cell, which is not supported. Drop the row or fill the cell"
-            refuse_cells(bad & np.isnan(column), column, name, missing)
-            refuse_cells(bad, column, name, f"is not finite in {real()}. Drop or correct the row")
-        else:
-            weights = weights * jnp.where(bad.any(), jnp.nan, 1)
-    return Table(table.data, weights, table.labels)

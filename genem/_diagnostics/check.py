@@ -166,4 +166,6 @@ def _involved(problem: Problem, params: Params) -> dict[str, Array]:
         return block.weights @ abs(jnp.nan_to_num(slopes))
 
     scale = slope_of(mean_q(problem, _row_wise(problem, params)), coordinates).scale
-    return coordinates.split(sum_blocks(of_block, rows, 16) * scale > _AGREEMENT * rows.total)
+    return coordinates.split(
+        sum_blocks(of_block, rows, min(rows.size, 16)) * scale > _AGREEMENT * rows.total
+    )

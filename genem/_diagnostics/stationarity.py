@@ -1,6 +1,6 @@
 """What kind of point some parameters are, from the marginal objective's gradient and Hessian."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from genem._call import opened_at
 from genem._compiled import compiled
 from genem._engine.completion import listed_states
 from genem._engine.expectation import e_step
-from genem._engine.first_order import first_order, just_inside
+from genem._engine.first_order import first_order, just_inside, negligible_gain
 from genem._engine.problem import Problem
 from genem._engine.search import rises_nearby
 from genem._engine.step import mean_objective, mean_q
@@ -24,7 +24,7 @@ from genem._errors import InputError
 from genem._model import Model, Params
 from genem._report import warn_of_posterior
 from genem._runtime import by_precision, epsilon, namespace, to_host, traced
-from genem._updates.slope import Slope
+from genem._updates.slope import rescaled, slope_of, whitening
 
 _KINDS = ("not stationary", "saddle", "boundary", "flat", "maximum")  # the first that holds
 _MOST_COORDINATES = 4096
@@ -104,48 +104,37 @@ def _shape(problem: Problem, params: Params) -> _Shape:
     params, objective = just_inside(coordinates), partial(mean_objective, problem)
     expectation = e_step(problem.model, params, problem.rows)
 
-    def information(function: Callable[[Params], Array]) -> Array:
-        _, times = jax.linearize(jax.grad(lambda u: function(coordinates(u))), coordinates.origin)
-        return -jax.lax.map(times, jnp.eye(len(coordinates.origin)))
-
+    slope = slope_of(mean_q(problem, expectation), coordinates, whole=True)
+    marginal = slope_of(objective, coordinates, whole=True)
     value, gradient = jax.value_and_grad(objective)(params)
-    (along,) = jax.vjp(coordinates, coordinates.origin)[1](gradient)
-    observed, complete = information(objective), information(mean_q(problem, expectation))
-    slope = Slope(value, along, abs(jnp.diagonal(complete)))
+    slope = slope._replace(gradient=marginal.gradient)
     listed = listed_states(problem.model, params, problem.rows) is not None
-    marginal = None if listed else abs(jnp.diagonal(observed))
-    excess, blocked = first_order(slope, coordinates, observations, marginal)
+    excess, blocked, newton = first_order(
+        slope, coordinates, observations, None if listed else marginal.curvature
+    )
 
+    # The observed information relative to the complete: its eigenvalues have no units.
     scale = jnp.where(coordinates.free & ~blocked, slope.scale, 0)
-    fractions = _observed_fractions(observed, complete, scale)
+    whiten = whitening(slope.hessian, scale, 100 * epsilon())
+    fractions = jnp.linalg.eigvalsh(whiten @ rescaled(marginal.hessian, scale) @ whiten)
+    singular = ~(jnp.sum(whiten**2) < 1 / (200 * epsilon()))  # Q itself, so the ratios are noise
     # Beside a curved ridge, the curvature along it is as far from 0 as the gradient is.
-    blur = by_precision(1e-7, 1e-3) + 10 * abs(along * scale).max()
+    blur = by_precision(1e-7, 1e-3) + 10 * abs(slope.gradient * scale).max()
+    # A supremum at infinity, as with separable classes, bends like a maximum but never comes down.
+    level = observations * abs(objective(coordinates(newton)) - value) < negligible_gain(
+        observations
+    )
     stopped = coordinates.split(blocked)
     return _Shape(
-        objective=observations * (value + abs(along) @ blocked),
+        objective=observations * (value + abs(slope.gradient) @ blocked),
         gradient={
             name: chart.tangent(observations * gradient[name], stopped[name])
             for name, chart in coordinates.charts.items()
         },
         stationary=(excess <= 1).all() & jnp.isfinite(value),
-        rising=fractions.min() < -blur,
+        rising=(fractions.min() < -blur) & ~singular,
         bounded=blocked.any(),
-        flat=~(abs(fractions) > blur).all(),
+        flat=~(abs(fractions) > blur).all() | singular | level,
         nudges=nudges(coordinates, slope),
         posterior_faults={} if listed else expectation.totals.posterior_faults(observations),
     )
-
-
-def _observed_fractions(observed: Array, complete: Array, scale: Array) -> Array:
-    """Eigenvalues of the observed information relative to the complete: no units, at most 1.
-
-    A coordinate with scale 0 is left out, and gives a 1.
-    """
-    kept = (scale[:, None] > 0) & (scale > 0)
-    observed, complete = (
-        jnp.where(kept, scale[:, None] * matrix * scale, jnp.eye(len(scale)))
-        for matrix in (observed, complete)
-    )
-    sizes, directions = jnp.linalg.eigh(complete)
-    whiten = directions * jnp.where(abs(sizes) > 1e3 * epsilon(), jax.lax.rsqrt(abs(sizes)), 0)
-    return jnp.linalg.eigvalsh(whiten.T @ observed @ whiten)

@@ -76,4 +76,6 @@ def complete(
     mass = implied if is_hard(model) else bayes(log_density(posterior, states), allowed)[1]
     if label is not None:
         mass = jnp.where(label == -1, mass, allowed)
+    # NumPyro turns a probability of 0 into 1e-308, and that times log 0 would be infinite.
+    mass = jnp.where((log_joint == -jnp.inf) & (mass < epsilon()), 0, mass)
     return Completion(None, mass, log_likelihood, mass - implied, jnp.zeros(()))

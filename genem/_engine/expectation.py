@@ -33,7 +33,7 @@ class Totals(NamedTuple):
             "posterior disagrees with log_joint: log p(x, z) - log p(z | x) depends on z": (
                 self.mismatch > tolerance
             ),
-            "posterior has several modes, or tails too long, for its points to hold all its mass": (
+            "posterior has several modes, or too much skew, for genem to integrate it accurately": (
                 self.rule_error > tolerance
             ),
         }

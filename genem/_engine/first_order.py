@@ -1,14 +1,14 @@
 """Whether a gradient vanishes, allowing for bounds, fixed entries and rounding."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from genem._model import Params
 from genem._parameters.coordinates import Coordinates
-from genem._runtime import by_precision
-from genem._updates.slope import Slope
+from genem._runtime import by_precision, epsilon
+from genem._updates.slope import Slope, whitening
 
 _FIRM_STEP = 0.01  # in a logarithm: at an inner optimum Newton's step is far below this
 
@@ -18,11 +18,12 @@ class FirstOrder(NamedTuple):
 
     excess: Array  # over 1, or NaN, where they fail
     blocked: Array  # at a bound, and pushing against it
+    newton: Array  # the direction of Newton's step, if known, with length 1 in the metric of Q
 
 
-def negligible_gain(observations: Array) -> Array:
+def negligible_gain(observations: Any) -> Any:
     """The gain in log-likelihood below which a gradient counts as zero."""
-    return by_precision(1e-9, 2e-6) * (observations + 100)
+    return by_precision(1e-9, 2e-6) * (observations + 100 * observations.clip(max=1))
 
 
 def first_order(
@@ -44,7 +45,21 @@ def first_order(
     leaving = push < -_FIRM_STEP
     blocked = ((push > _FIRM_STEP) & (excess < 1)) | (coordinates.on_boundary & ~leaving)
     excess = jnp.where(leaving, jnp.maximum(excess, 2), jnp.where(blocked, 0, excess))
-    return FirstOrder(jnp.where(coordinates.free, excess, 0), blocked & coordinates.free)
+    excess = jnp.where(coordinates.free, excess, 0)
+
+    newton = coordinates.origin
+    if slope.hessian is not None:
+        # Along a narrow ridge, as from a covariate far from 0, no one coordinate can gain.
+        scale = jnp.where(blocked | (slope.curvature == 0), 0, slope.scale)
+        whiten = whitening(slope.hessian, scale, 8 * epsilon())
+        white = whiten @ (gradient * scale)
+        hidden = jnp.where(scale > 0, coordinates.resolution / scale, 0).sum()
+        gain = observations * jnp.maximum(jnp.linalg.norm(white) - hidden, 0) ** 2 / 2
+        step = whiten @ white
+        on_ridge = (excess <= 1).all() & (abs(step) >= abs(step).max() / 3)
+        excess = jnp.where(on_ridge, gain / negligible_gain(observations), excess)
+        newton = scale * step / jnp.linalg.norm(white)
+    return FirstOrder(excess, blocked & coordinates.free, newton)
 
 
 def just_inside(coordinates: Coordinates) -> Params:

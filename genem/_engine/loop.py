@@ -93,7 +93,7 @@ def _advance(problem: Problem, state: State, options: Options, turns: int) -> tu
 
 
 def _turn(problem: Problem, state: State, options: Options) -> State:
-    height, successor = update(problem, state.trial)
+    height, successor, _ = update(problem, state.trial)
     state = state._replace(iterations=state.iterations + 1)
     arrived = state._replace(
         params=state.trial,

@@ -64,7 +64,7 @@ def rises_nearby(problem: Problem, nudges: Nudges, objective: Any, suspect: Any)
     if (not transformed() and not suspect) or is_hard(problem.model):
         return False
     options = make_options(max_iter=_PROBE_UPDATES)
-    margin = negligible_gain(namespace(problem).asarray(problem.rows.weights).sum())
+    margin = negligible_gain(_on_host(problem.rows.weights).sum())
 
     def probe(found: Any, point: Params) -> Any:
         state, _ = run(problem, point, options, wanted=suspect & ~found)
@@ -94,7 +94,8 @@ def _trouble(run: Run) -> Any:
 def _beats(new: Run, best: Run, hard: bool) -> Any:
     """Runs that reach one optimum tie and the first wins, so rounding never reorders labels."""
     xp = namespace(new, best)
-    margin = (64 * epsilon() if hard else epsilon() ** 0.7) * new.height.magnitude
+    magnitude = xp.nan_to_num(new.height.magnitude, posinf=0)
+    margin = (64 * epsilon() if hard else epsilon() ** 0.7) * magnitude
     higher = new.height.objective > best.height.objective + margin
     higher |= xp.isfinite(new.height.objective) & ~xp.isfinite(best.height.objective)
     lower = new.height.objective < best.height.objective - margin

@@ -30,9 +30,14 @@ class Height(NamedTuple):
         return self.log_likelihood + self.log_prior
 
 
+class Update(NamedTuple):
+    height: Height  # of the parameters given; NaN outside the constraints
+    successor: Params
+    posterior_faults: dict[str, Array]
+
+
 @compiled()
-def update(problem: Problem, params: Params) -> tuple[Height, Params]:
-    """The objective at `params`, NaN outside the constraints, and the parameters that follow."""
+def update(problem: Problem, params: Params) -> Update:
     model = problem.model
     expectation = e_step(model, params, problem.rows)
     successor = m_step(problem, params, expectation)
@@ -40,7 +45,8 @@ def update(problem: Problem, params: Params) -> tuple[Height, Params]:
     # A log-density near 0 is a difference of terms near 1. A hard model's score has no such scale.
     magnitude = totals.magnitude + abs(prior) + (0 if is_hard(model) else problem.rows.total)
     log_likelihood = jnp.where(feasible(model, params), totals.log_likelihood, jnp.nan)
-    return Height(log_likelihood, prior, magnitude), successor
+    faults = totals.posterior_faults(problem.rows.total)
+    return Update(Height(log_likelihood, prior, magnitude), successor, faults)
 
 
 def m_step(problem: Problem, params: Params, expectation: Expectation) -> Params:

@@ -79,7 +79,10 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
     }
     status = jnp.select(list(causes.values()), [s.value for s in causes], Status.CONVERGED.value)
     free = coordinates.split(coordinates.free)
-    has_effect = coordinates.split((slope.curvature != 0) | (slope.gradient != 0))
+    felt = (slope.curvature != 0) | (slope.gradient != 0)
+    if marginal is not None:  # a variance too small for its gradient to rise above rounding
+        felt &= (coordinates.outward == 0) | (marginal > 1e3 * epsilon() * slope.curvature)
+    has_effect = coordinates.split(felt)
     findings = Findings(
         sloping={name: flags.any() for name, flags in coordinates.split(sloping).items()},
         broken={name: ~jnp.isfinite(value).all() for name, value in state.successor.items()},

@@ -49,7 +49,7 @@ class Chart(ABC):
         return False
 
     @property
-    def unitless(self) -> bool:
+    def unitless(self) -> Any:
         """Whether a step of 1 is a large one whatever the data's units."""
         return True
 
@@ -220,7 +220,7 @@ class Bijected(Chart):
         return jnp.broadcast_to(~held, self._origin.shape)
 
     @property
-    def unitless(self) -> bool:
+    def unitless(self) -> Any:
         return False
 
     @property
@@ -229,8 +229,39 @@ class Bijected(Chart):
 
     def tangent(self, gradient: Array, blocked: Array) -> Array:
         directions = jax.jacfwd(self)(jnp.zeros_like(self._origin)).reshape(gradient.size, -1)
+        directions *= ~blocked.ravel()
         weights = jnp.linalg.lstsq(directions, jnp.where(self.held, 0, gradient).ravel())[0]
         return (directions @ weights).reshape(gradient.shape)
+
+
+class Ordered(Bijected):
+    """The first entry, and the logarithms of the gaps."""
+
+    @property
+    def _least_gap(self) -> Array:
+        return epsilon() ** 0.75 * abs(self.value).max(-1, keepdims=True)
+
+    @property
+    def _origin(self) -> Array:
+        gaps = jnp.maximum(jnp.diff(self.value), self._least_gap)
+        return jnp.concatenate([super()._origin[..., :1], jnp.log(gaps)], -1)
+
+    @property
+    def unitless(self) -> Any:
+        positive = self.constraint is constraints.positive_ordered_vector
+        return (np.arange(self.value.shape[-1]) > 0) | positive
+
+    @property
+    def outward(self) -> Any:
+        return -1 * self.unitless
+
+    @property
+    def on_boundary(self) -> Array:
+        return jnp.diff(self.value, prepend=-jnp.inf) <= self._least_gap
+
+    def outside(self, closed: bool) -> Array:
+        tied = (jnp.diff(self.value) >= 0).all(-1) & self.constraint(self.value[..., :1])
+        return ~(tied if closed else self.constraint(self.value))
 
 
 def chart_type(constraint: Any) -> type[Chart]:
@@ -238,6 +269,8 @@ def chart_type(constraint: Any) -> type[Chart]:
         return Simplex
     if constraint is constraints.positive_definite:
         return PositiveDefinite
+    if constraint in (constraints.ordered_vector, constraints.positive_ordered_vector):
+        return Ordered
     return Bijected if constraint.event_dim else Entrywise
 
 

@@ -13,7 +13,9 @@ from genem._errors import InputError
 from genem._posteriors.quadrature import quadrature
 from genem._runtime import real
 
-_LATTICE = 256
+# A wide distribution of these kinds is a smooth bell, which every s-th integer sums exactly.
+_BELLS = (dist.BinomialProbs, dist.BinomialLogits, dist.Poisson)
+_BELL_POINTS, _OTHER_POINTS = 128, 2048
 
 
 class Points(NamedTuple):
@@ -67,9 +69,10 @@ def _lattice(posterior: dist.Distribution) -> tuple[Array, Array]:
         )
     support = posterior.support
     mean, sd = jax.lax.stop_gradient((posterior.mean, jnp.sqrt(posterior.variance)))
-    low = jnp.maximum(jnp.floor(mean - 12 * sd - 30), support.lower_bound)
-    high = jnp.minimum(jnp.ceil(mean + 30 * sd + 30), getattr(support, "upper_bound", jnp.inf))
-    stride = jnp.ceil((high - low + 1) / _LATTICE)
-    values = low + stride * jnp.arange(_LATTICE)
+    count, sds = (_BELL_POINTS, 10) if isinstance(posterior, _BELLS) else (_OTHER_POINTS, 40)
+    low = jnp.maximum(jnp.floor(mean - sds * sd - 20), support.lower_bound)
+    high = jnp.minimum(jnp.ceil(mean + sds * sd + 20), getattr(support, "upper_bound", jnp.inf))
+    stride = jnp.ceil((high - low + 1) / count)
+    values = low + stride * jnp.arange(count)
     log_volumes = jnp.where(values <= high, jnp.log(stride), -jnp.inf)
     return jnp.minimum(values, high).astype(int), log_volumes

@@ -59,7 +59,8 @@ def _mode(log_density: Callable[[Array], Array]) -> Array:
 
     def before_mode(s: Array) -> Array:
         value, slope = jax.value_and_grad(log_density)(tiny * jnp.sinh(s))
-        return jnp.where(jnp.isfinite(value + slope), slope > 0, s < 0)
+        # Far out, the density overflows or is clipped flat: turn back.
+        return jnp.where(jnp.isfinite(value + slope) & (slope != 0), slope > 0, s < 0)
 
     reach = -2 * np.log(tiny)
     return tiny * jnp.sinh(_bisect(before_mode, -reach, reach, int(by_precision(56, 28))))

@@ -1,6 +1,6 @@
 """The gradient M-step: an optax optimiser proposes directions, and Q never falls.
 
-The optimiser sees unconstrained coordinates, each scaled by its curvature, and the loss -Q / n. So
+The optimiser sees unconstrained coordinates, whitened by the curvature, and the loss -Q / n. So
 a step of 1 is natural in every direction, whatever the data's units and size.
 """
 
@@ -15,7 +15,7 @@ from jax import Array
 from genem._model import Params
 from genem._parameters.coordinates import Coordinates
 from genem._runtime import by_precision, epsilon, not_differentiable, select
-from genem._updates.slope import slope_of
+from genem._updates.slope import slope_of, whitening
 
 _MOST_EVALUATIONS = 100  # in one M-step; the next carries on
 
@@ -44,11 +44,22 @@ def gradient_step(
     least = jnp.where(coordinates.unitless, abs(slope.gradient), 0)
     scale = slope._replace(curvature=jnp.maximum(slope.curvature, least)).scale
     hidden = coordinates.resolution / scale + by_precision(1e-12, 1e-6)
-    enough = jnp.maximum(hidden, 1e-7 * abs(slope.gradient * scale).max())
-    blank = optimizer.init(coordinates.origin)
+    mixing = None  # with many coordinates, the optimiser has to learn their correlations
+    if slope.hessian is not None:
+        # A steep slope means that the optimum is far, and a weak curvature not to be trusted.
+        distrust = jnp.minimum(abs(slope.gradient * scale).max() ** 2, 1) + epsilon() ** 0.5
+        bends = slope.hessian - jnp.diag(jnp.maximum(least - slope.curvature, 0))
+        mixing = whitening(bends, jnp.where(slope.curvature > 0, scale, 0), distrust)
+
+    def mixed(vector: Array) -> Array:
+        return vector if mixing is None else mixing @ vector
 
     def loss(position: Array) -> Array:
-        return -q(coordinates(position * scale))
+        return -q(coordinates(scale * mixed(position)))
+
+    first_gradient = -mixed(scale * slope.gradient)
+    enough = jnp.maximum(hidden, 1e-7 * abs(first_gradient).max())
+    blank = optimizer.init(coordinates.origin)
 
     def unfinished(now: _Descent) -> Array:
         sloping = (abs(now.gradient) > enough).any()
@@ -85,16 +96,16 @@ def gradient_step(
     start = _Descent(
         position=coordinates.origin,
         loss=-slope.value,
-        gradient=-slope.gradient * scale,
+        gradient=first_gradient,
         memory=blank,
         length=jnp.ones(()),
         evaluations=jnp.zeros((), int),
         stuck=jnp.array(False),
     )
     position = jax.lax.while_loop(unfinished, attempt, start).position
-    params = select(position.any(), coordinates(position * scale), coordinates.params)
+    params = select(position.any(), coordinates(scale * mixed(position)), coordinates.params)
     # Without a usable slope the step did nothing, and that must not pass for a fixed point.
-    usable = jnp.isfinite(slope.value + (slope.gradient * scale).sum())
+    usable = jnp.isfinite(slope.value + first_gradient.sum())
     params = params | {
         name: jnp.where(usable, params[name], jnp.nan) for name in coordinates.charts
     }
