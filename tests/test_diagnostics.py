@@ -73,6 +73,12 @@ def test_a_narrow_ridge_is_followed_to_its_top_and_a_point_on_it_is_not_stationa
     assert genem.stationarity(Logistic(), on_ridge, far).kind == "not stationary"
 
 
+def test_the_gradient_at_a_logit_of_exactly_zero():
+    data = {"x": normal(200), "y": (normal(200, seed=1) > 0).astype(float)}
+    gradient = genem.stationarity(Logistic(), {"a": 0, "b": 0}, data).gradient
+    assert_allclose(gradient["b"], data["x"] @ (data["y"] - 0.5))
+
+
 def test_separable_classes_have_no_maximum():
     data = {"x": normal(200), "y": (normal(200) > 0).astype(float)}
     assert genem.stationarity(Logistic(), {"a": 0, "b": 6000}, data).kind == "flat"

@@ -106,7 +106,7 @@ def _shape(problem: Problem, params: Params) -> _Shape:
 
     slope = slope_of(mean_q(problem, expectation), coordinates, whole=True)
     marginal = slope_of(objective, coordinates, whole=True)
-    value, gradient = jax.value_and_grad(objective)(params)
+    value, gradient = jax.value_and_grad(objective)(coordinates(coordinates.beside))
     slope = slope._replace(gradient=marginal.gradient)
     listed = listed_states(problem.model, params, problem.rows) is not None
     excess, blocked, newton = first_order(

@@ -24,7 +24,7 @@ from genem._model import Params, is_hard
 from genem._runtime import epsilon, in_any_lane, select, transformed
 
 _START, _PLAIN, _LEAP, _LANDING = range(4)
-_PATIENCE = 100  # updates without a gain above rounding
+_PATIENCE = 100  # updates without a gain above rounding, or a tiny value that grows
 _CHUNK = 256  # updates between returns to Python in an eager fit
 
 
@@ -139,7 +139,8 @@ def _after_plain_update(problem: Problem, old: State, new: State, options: Optio
     hard = is_hard(problem.model)  # hard EM comes to an exact stop, and needs no tolerance
     heights, scale = (old.height, new.height), 0 if hard else problem.rows.total
     progress = stopping.advance(old.progress, heights, stride, old.longest_leap, options, scale)
-    new = new._replace(progress=progress)
+    record_time = jnp.where(stride.leaving, new.iterations, new.record_time)
+    new = new._replace(progress=progress, record_time=record_time)
     length = jnp.minimum(stride.reach, old.leap_limit)
     leaping = new._replace(
         trial=extrapolate(iterates, length), phase=jnp.full_like(new.phase, _LEAP), leap=length

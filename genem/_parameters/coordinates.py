@@ -10,6 +10,7 @@ from numpyro.distributions import constraints
 
 from genem._model import Model, Params
 from genem._parameters.charts import Chart, chart_type
+from genem._runtime import epsilon, real
 
 
 def declared_constraints(model: Model) -> dict[str, Any]:
@@ -64,6 +65,9 @@ class Coordinates:
         self.unitless = self._join(lambda chart: chart.unitless)
         self.resolution = self._join(lambda chart: chart.resolution)
         self.origin = jnp.zeros(len(self.free))
+        # Where to take derivatives: at a logit of exactly 0, those of NumPyro's formulas are wrong.
+        hair = np.random.default_rng(0).uniform(1, 2, len(self.free)) * epsilon() ** 4
+        self.beside = jnp.asarray(hair, real())
 
     def __call__(self, u: Array) -> Params:
         return self.params | {name: self.charts[name](part) for name, part in self.split(u).items()}

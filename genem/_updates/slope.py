@@ -36,7 +36,7 @@ def slope_of(
 ) -> Slope:
     """It takes at most 32 products with the Hessian, unless the `whole` of that is wanted."""
     (value, gradient), derivative = jax.linearize(
-        jax.value_and_grad(lambda u: objective(coordinates(u))), coordinates.origin
+        jax.value_and_grad(lambda u: objective(coordinates(u))), coordinates.beside
     )
     free, size, hessian = coordinates.free, len(gradient), None
     if whole or size <= _MOST_EXACT:
