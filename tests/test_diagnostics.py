@@ -8,7 +8,6 @@ import zoo
 from common import DAYS, DEATHS, WAITING, WAITING_START, normal, troubled
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
-from sklearn.linear_model import LogisticRegression
 
 import genem
 from genem.models import FourCandidates, KnownVarianceMixture
@@ -64,8 +63,8 @@ class Logistic(zoo.Enumerated):
 def test_a_narrow_ridge_is_followed_to_its_top_and_a_point_on_it_is_not_stationary():
     x = normal(200)
     y = (x + normal(200, seed=1) > 0).astype(float)
-    peer = LogisticRegression(C=np.inf, tol=1e-12).fit(x[:, None], y)
-    a, b, far = peer.intercept_[0], peer.coef_[0, 0], {"x": x + 1e6, "y": y}
+    a, b = optimize.fsolve(lambda c: [x**0, x] @ (y - special.expit(c[0] + c[1] * x)), [0, 1])
+    far = {"x": x + 1e6, "y": y}
     result = genem.fit(Logistic(), far, init={"a": 0, "b": 0})
     assert_allclose(result.params["b"], b, rtol=1e-5)
     level = optimize.brentq(lambda a: np.sum(y - special.expit(a + 0.9 * b * x)), a - 1, a + 1)

@@ -72,7 +72,8 @@ def _rule(log_density: Callable[[Array], Array], mode: Array, count: int) -> tup
 
     def distance(side: Array, drop: Array) -> Array:
         def within(log_distance: Array) -> Array:
-            return log_density(mode + side * jnp.exp(log_distance)) > peak - drop
+            value = log_density(mode + side * jnp.exp(log_distance))
+            return (value > peak - drop) & (value < jnp.inf)  # a pole, once the latent underflows
 
         return jnp.exp(_bisect(within, -60.0, 60.0, 16))
 
