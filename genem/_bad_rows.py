@@ -11,8 +11,8 @@ from genem._data.table import Table
 from genem._engine import rowwise
 from genem._engine.problem import Problem
 from genem._errors import InputError
-from genem._model import Params, is_tuned
-from genem._runtime import transformed
+from genem._model import Params, has, is_tuned
+from genem._runtime import to_host, traced, transformed
 
 _MOST_CELLS = 1024  # tried in one row
 
@@ -27,19 +27,39 @@ def require_possible_rows(problem: Problem, table: Table, params: Params, where:
     )
 
 
-def require_valid_codes(problem: Problem, table: Table, params: Params) -> None:
-    """JAX reads an array's last entry for an index past its end, without a word."""
-    if transformed() or is_tuned(problem.model):
-        return
-    heads = [column[:64].astype(float) for column in table.columns().values()]
-    if any((np.floor(head) == head).all(0).any() for head in heads):  # some column could be codes
-        _require(
-            lambda rows: ~np.asarray(rowwise.overruns(problem._replace(rows=rows), params)),
-            problem,
-            table,
-            "makes log_joint index past the end of an array. "
-            "Codes count from 0; clip one that is masked.",
-        )
+def require_no_complaints(problem: Problem, table: Table, params: Params) -> None:
+    def flags(rows: Any) -> dict[str, Any]:
+        return to_host(rowwise.complaints(problem._replace(rows=rows), params))
+
+    for text in flags(problem.rows) if has(problem.model, "complaints") else ():
+        _require(lambda rows, text=text: ~flags(rows)[text], problem, table, text)  # type: ignore[misc]
+
+
+def require_valid_codes(problem: Problem, table: Table, params: Params) -> Any:
+    """JAX reads an array's last entry for an index past its end, without a word.
+
+    Returns whether traced codes are valid.
+    """
+    columns = table.columns().values()
+    if is_tuned(problem.model) or not any(map(_may_hold_codes, columns)):
+        return True
+    if transformed():
+        return ~rowwise.overruns(problem, params).any()
+    _require(
+        lambda rows: ~np.asarray(rowwise.overruns(problem._replace(rows=rows), params)),
+        problem,
+        table,
+        "makes the model index past the end of an array. "
+        "Codes count from 0; clip one that is masked.",
+    )
+    return True
+
+
+def _may_hold_codes(column: Any) -> bool:
+    if traced(column):
+        return column.dtype.kind == "i"
+    head = column[:64].astype(float)
+    return bool(((np.floor(head) == head) | np.isnan(head)).all(0).any())
 
 
 def _require(passes: Callable[[Any], Any], problem: Problem, table: Table, complaint: str) -> None:

@@ -1,7 +1,7 @@
 """The way into every public call: precision, a snapshot of the model, and checked input."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from genem._bad_rows import require_possible_rows, require_valid_codes
+from genem._bad_rows import require_no_complaints, require_possible_rows, require_valid_codes
 from genem._data.numbers import refuse_cells
 from genem._data.table import Table, read_table
 from genem._engine import rowwise
@@ -34,6 +34,8 @@ class Call(NamedTuple):
     table: Table
 
     def shapes(self) -> Shapes | None:
+        if has(self.problem.model, "shapes"):
+            return self.problem.model.shapes
         if not has(self.problem.model, "init"):
             return None
         return parameter_shapes(self.problem.snapshot, self.table.data)
@@ -51,10 +53,10 @@ class Call(NamedTuple):
                 f"The model reads {error}, which is not among the parameters {sorted(params)} or "
                 "the data's columns."
             ) from error
-        require_valid_codes(self.problem, self.table, params)
+        call = self.provided(require_valid_codes(self.problem, self.table, params))
         if self.table.labels is not None:
             self.require_states(self.table.labels, params, "labels")
-        return self._replace(problem=self.problem._replace(fixed=read_fixed(model, fixed, shapes)))
+        return call._replace(problem=call.problem._replace(fixed=read_fixed(model, fixed, shapes)))
 
     def settle(self, stacked: Params) -> tuple["Call", Params]:
         """Put the fixed values into stacked parameters, and check that they can hold there."""
@@ -89,7 +91,13 @@ class Call(NamedTuple):
     def require_possible_rows(self, params: Params, log_likelihood: Any, where: str) -> None:
         """Look for the row at fault, if some of the `log_likelihood` is not finite."""
         if not transformed() and not np.isfinite(np.asarray(log_likelihood)).all():
+            self.require_defined_rows(params, log_likelihood)
             require_possible_rows(self.problem, self.table, params, where)
+
+    def require_defined_rows(self, params: Params, log_likelihood: Any) -> None:
+        """Ask the model for the cause, if some of the `log_likelihood` is NaN."""
+        if not transformed() and np.isnan(np.asarray(log_likelihood)).any():
+            require_no_complaints(self.problem, self.table, params)
 
 
 @contextmanager
@@ -105,10 +113,14 @@ def opened(
     require_model(model)
     if optimizer is not None and not (has(optimizer, "init") and has(optimizer, "update")):
         raise InputError("optimizer must be an optax optimiser, such as optax.adam(0.1).")
-    with precision(dtype), snapshot(model) as frozen, snapshot(optimizer) as frozen_optimizer:
+    with precision(dtype), ExitStack() as scope:
+        frozen = scope.enter_context(snapshot(model))
         table = read_table(frozen.restore(), data, weights, labels)
-        finite = table.require_finite()
-        yield Call(Problem(frozen, table.rows(), {}, frozen_optimizer), table).provided(finite)
+        if has(model, "bind"):
+            frozen = scope.enter_context(snapshot(frozen.restore().bind(table.data)))
+        finite = table.require_finite(getattr(frozen.restore(), "accepts_missing", False))
+        problem = Problem(frozen, table.rows(), {}, scope.enter_context(snapshot(optimizer)))
+        yield Call(problem, table).provided(finite)
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterable
 from types import FrameType
 
 
@@ -12,6 +13,11 @@ class InputError(ValueError):
 
 class FitWarning(UserWarning):
     """A result that should not be taken at face value. The message says why."""
+
+
+def listed(names: Iterable[str], most: int = 8) -> str:
+    names = list(names)
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
 def warn(message: str) -> None:

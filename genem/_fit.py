@@ -83,7 +83,9 @@ def fit(
     with opened(
         model, data, weights=weights, labels=labels, optimizer=optimizer, dtype=dtype
     ) as call:
-        if has(model, "validate") and not traced((call.table.data, call.table.weights)):
+        if has(call.problem.model, "validate") and not traced(
+            (call.table.data, call.table.weights)
+        ):
             call.problem.model.validate(call.table.counted())
         call, starts = read_starts(call, init, read_key(seed), restarts, fixed)
         options = make_options(accelerate, RULES.index(stop), np.nan if tol is None else tol)
@@ -93,7 +95,7 @@ def fit(
         result = Result(
             **to_host(_fields(best, call.problem, starts.size, failures)),
             _model=call.problem.snapshot,
-            _data=None if transformed() else (data, labels),
+            _data=None if transformed() else (data, labels, weights),
         )
         if not transformed():
             _report(call, result, asked_to_stop=tol == 0)

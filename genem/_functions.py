@@ -15,7 +15,7 @@ from genem._data.table import Table
 from genem._engine import bound, rowwise
 from genem._engine.step import update
 from genem._errors import InputError
-from genem._model import Model, Params
+from genem._model import Model, Params, has
 from genem._report import warn_of_posterior
 from genem._runtime import namespace, real, to_host, traced
 
@@ -62,6 +62,7 @@ def log_likelihood(
     """The weighted sum over rows of log p(x), without the prior. It is differentiable."""
     with opened_at(model, params, data, weights=weights, labels=labels, dtype=dtype) as (call, at):
         total, faults = to_host(bound.log_likelihood(call.problem, at))
+        call.require_defined_rows(at, total)
         warn_of_posterior(faults)
         return total
 
@@ -112,7 +113,24 @@ def predict(model: Model, params: Params, data: Any, **options: Any) -> Any:
 
 def score(model: Model, params: Params, data: Any, **options: Any) -> Any:
     with opened_at(model, params, data, **options) as (call, at):
-        return call.per_row(rowwise.scores(call.problem, at))
+        scores = rowwise.scores(call.problem, at)
+        call.require_defined_rows(at, scores)
+        return call.per_row(scores)
+
+
+def latents(model: Model, params: Params, data: Any, **options: Any) -> Any:
+    with opened_at(model, params, data, **options) as (call, at):
+        if not has(call.problem.model, "latents"):
+            raise InputError("The model does not name its latents. Use posterior or predict.")
+        return _of_possible_rows(rowwise.latents, call, at)
+
+
+def impute(model: Model, params: Params, data: Any, **options: Any) -> Any:
+    with opened_at(model, params, data, **options) as (call, at):
+        if not has(call.problem.model, "impute"):
+            return call.per_row(call.table.data)  # it has refused any missing cell
+        rows = _of_possible_rows(rowwise.imputations, call, at)
+        return rows if isinstance(rows, dict) else rows.reshape(np.shape(data))
 
 
 def _of_possible_rows(function: Any, call: Call, params: Params) -> Any:

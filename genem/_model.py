@@ -1,5 +1,6 @@
 """What genem asks of a model. There is no base class: any object with these methods will do."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -65,7 +66,9 @@ class Kernel(Protocol):
 def require_model(model: Any) -> None:
     if isinstance(model, type):
         raise InputError(f"The model is a class. Pass an instance: {model.__name__}(...).")
-    for method in Model.log_joint, Model.posterior:
+    if inspect.isfunction(model):
+        raise InputError("The model is a function. Put @genem.program above it.")
+    for method in () if has(model, "bind") else (Model.log_joint, Model.posterior):
         if not callable(getattr(model, method.__name__, None)):
             raise InputError(f"The model has no method {method.__name__}: {method.__doc__}")
 
@@ -73,6 +76,19 @@ def require_model(model: Any) -> None:
 def has(model: object, member: str) -> bool:
     """Whether an optional member is there. A subclass removes one by setting it to None."""
     return getattr(model, member, None) is not None
+
+
+def takes(function: Callable[..., Any], **offered: Any) -> dict[str, Any]:
+    """Those of the optional arguments `offered` that `function` names."""
+    named = inspect.signature(function).parameters
+    return {name: value for name, value in offered.items() if name in named}
+
+
+def innermost(constraint: Any) -> Any:
+    """Without `independent(...)`, which only regroups the axes."""
+    while hasattr(constraint, "base_constraint"):
+        constraint = constraint.base_constraint
+    return constraint
 
 
 def is_hard(model: Model) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from genem._engine.status import Status
 from genem._engine.verdict import Findings
-from genem._errors import warn
+from genem._errors import listed, warn
 from genem._runtime import traced
 
 _CHECK = "genem.check(model, data) looks for mistakes in a model."
@@ -81,8 +81,3 @@ def raised(faults: dict[str, Any]) -> list[str]:
 
 def flagged(flags: dict[str, Any]) -> str:
     return listed(repr(name) for name, flag in flags.items() if np.any(flag))
-
-
-def listed(names: Any, most: int = 8) -> str:
-    names = list(names)
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")

@@ -2,7 +2,6 @@
 
 import numbers
 from dataclasses import dataclass, fields
-from functools import partial
 from typing import Any
 
 import jax
@@ -13,10 +12,11 @@ from jax.typing import ArrayLike
 from genem import _functions
 from genem._call import read_key
 from genem._compiled import compiled
+from genem._data.table import read_table
 from genem._engine.status import Status
 from genem._engine.verdict import Findings
 from genem._errors import InputError, warn
-from genem._model import Params, has
+from genem._model import Params, has, takes
 from genem._report import describe
 from genem._runtime import namespace, precision, to_host, traced, transformed
 from genem._snapshot import Snapshot, snapshot
@@ -48,7 +48,7 @@ class Result:
     _status: Any
     _findings: Findings
     _model: Snapshot
-    _data: tuple[Any, Any] | None = None  # by reference, and not part of the pytree
+    _data: tuple[Any, ...] | None = None  # with labels and weights; not part of the pytree
 
     @property
     def status(self) -> Any:
@@ -91,15 +91,34 @@ class Result:
         """Each row's log-likelihood."""
         return self._apply(_functions.score, data)
 
-    def sample(self, n: int, seed: ArrayLike = 0) -> Any:
-        """`n` new rows from the fitted model."""
-        model = self._fitted_model()
+    def latents(self, data: Any = None) -> dict[str, Any]:
+        """For each latent of a program, by name: each row's probabilities, or posterior mean."""
+        return self._apply(_functions.latents, data)
+
+    def impute(self, data: Any = None) -> Any:
+        """The data, with each missing cell at its expectation given the rest of its row."""
+        return self._apply(_functions.impute, data)
+
+    def sample(self, n: int | None = None, seed: ArrayLike = 0, *, data: Any = None) -> Any:
+        """`n` new rows from the fitted model.
+
+        Their covariates come from random rows of the data; without `n`, from each row in turn.
+        """
+        model, rows = self._fitted_model(), None
         if not has(model, "sample"):
             raise InputError("To sample, the model needs a method sample(params, key) for one row.")
-        if not isinstance(n, numbers.Integral) or n < 0:
+        data, _, weights = self._data if data is None and self._data else (data, None, None)
+        if not (isinstance(n, numbers.Integral) and n >= 0) and (n is not None or data is None):
             raise InputError(f"n must be a Python integer, 0 or more, not {n!r}.")
-        with precision(self._dtype), snapshot(model) as frozen:
-            return to_host(_sample(frozen, self.params, read_key(seed), int(n)))
+        with precision(self._dtype):
+            key = read_key(seed)
+            if data is not None and (n is None or takes(model.sample, x=None)):
+                table = read_table(model, data, weights)
+                model = model.bind(table.data) if has(model, "bind") else model
+                rows = table.data if n is None else table.drawn(jax.random.fold_in(key, 1), int(n))
+                n = len(table) if n is None else n
+            with snapshot(model) as frozen:
+                return to_host(_sample(frozen, self.params, key, rows, int(n or 0)))
 
     def __repr__(self) -> str:
         if not self._is_single:
@@ -126,7 +145,7 @@ class Result:
     def _apply(self, function: Any, data: Any) -> Any:
         if data is None and self._data is None:
             raise InputError("This result has been through JAX, and keeps no data. Pass them.")
-        data, labels = self._data if data is None and self._data else (data, None)
+        data, labels, _ = self._data if data is None and self._data else (data, None, None)
         return function(self._fitted_model(), self.params, data, labels=labels, dtype=self._dtype)
 
 
@@ -138,6 +157,8 @@ jax.tree_util.register_dataclass(
 )
 
 
-@compiled(static=(3,))
-def _sample(model: Snapshot, params: Params, key: Array, count: int) -> Any:
-    return jax.vmap(partial(model.restore().sample, params))(jax.random.split(key, count))
+@compiled(static=(4,))
+def _sample(model: Snapshot, params: Params, key: Array, rows: Any, count: int) -> Any:
+    sample = model.restore().sample
+    keys = jax.random.split(key, count)
+    return jax.vmap(lambda key, x: sample(params, key, **takes(sample, x=x)))(keys, rows)

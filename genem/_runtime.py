@@ -81,9 +81,16 @@ def stack(tree: T) -> T:
     return jax.tree.map(lambda leaf: leaf[None], to_host(tree))
 
 
-def entry(stacked: T, index: int) -> T:
+def entry(stacked: T, index: int | slice) -> T:
     """One of several pytrees that were stacked along a first axis."""
     return jax.tree.map(lambda leaf: leaf[index], stacked)
+
+
+def without_running(function: Callable[[], T]) -> T:
+    """What `function` finds out from shapes alone."""
+    found = []
+    jax.eval_shape(lambda: found.append(function()))
+    return found[0]
 
 
 def zeros_like_result(function: Callable[..., T], *arguments: Any) -> T:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from genem._data.numbers import as_numbers, in_precision, refuse_cells
 from genem._data.rows import Rows, padded_size
@@ -56,18 +57,24 @@ class Table:
         source = xp.searchsorted(ends, positions * ends[-1], side="right")
         return Table(*self._take(source, xp.full(size, ends[-1] / size, real())))
 
-    def require_finite(self) -> Any:
+    def drawn(self, key: Array, count: int) -> Any:
+        """The data of random rows, by their weights."""
+        shares = self.weights / self.weights.sum()
+        return self._take(jax.random.choice(key, len(self), (count,), p=shares), None).data
+
+    def require_finite(self, or_missing: bool) -> Any:
         """Raise if a known cell that counts is not finite. Returns whether the traced ones are."""
         finite: Any = True
         for name, column in self.columns().items():
-            bad = ~namespace(column).isfinite(column)
+            xp = namespace(column)
+            bad = xp.isinf(column) if or_missing else ~xp.isfinite(column)
             if not traced(bad) and not bad.any():
                 continue
             bad = (self.weights > 0).reshape(-1, *[1] * (column.ndim - 1)) & bad
             if traced(bad):
                 finite &= ~bad.any()
                 continue
-            missing = "marks a missing cell, which is not supported. Drop the row or fill the cell"
+            missing = "is a missing cell, which this model does not take. Drop the row or fill it"
             refuse_cells(bad & np.isnan(column), column, name, missing)
             refuse_cells(bad, column, name, f"is not finite in {real()}. Drop or correct the row")
         return finite

@@ -90,7 +90,8 @@ def _problems(problem: Problem, params: Params, found: _Examination) -> Iterator
         yield "log_joint is NaN or infinite near the start. Are `constraints` and the data right?"
         return
     if faults := raised(found.posterior):
-        involved = flagged(to_host(_involved(problem, params)))
+        disagrees = any("disagrees" in fault for fault in faults)
+        involved = flagged(to_host(_involved(problem, params))) if disagrees else ""
         yield from (f"{fault}{f', through {involved}' if involved else ''}." for fault in faults)
         return  # Q rests on the posterior
     if names := flagged(found.outside):
@@ -121,7 +122,7 @@ def _scattered(problem: Problem, params: Params) -> Params:
 def _examine(problem: Problem, params: Params) -> _Examination:
     model, observations = problem.model, problem.rows.total
     expectation = _row_wise(problem, params)
-    closed = checked_closed_form(expectation.closed_form(), params)
+    closed = checked_closed_form(expectation.closed_form({}), params)
     successor, sloping, kernel = params | closed, {}, {}
     before = expectation.totals.log_likelihood + log_prior(model, params)
     after = _row_wise(problem, successor).totals.log_likelihood + log_prior(model, successor)
@@ -134,7 +135,7 @@ def _examine(problem: Problem, params: Params) -> _Examination:
         pairs = {
             "the log-likelihood": (tuned.totals.log_likelihood, expectation.totals.log_likelihood),
             "Q": (tuned.q(successor), expectation.q(successor)),
-        } | {name: (tuned.closed_form()[name], value) for name, value in closed.items()}
+        } | {name: (tuned.closed_form({})[name], value) for name, value in closed.items()}
         kernel = {n: ~(abs(a - b) <= _AGREEMENT * abs(b).max()) for n, (a, b) in pairs.items()}
     return _Examination(
         finite=jnp.isfinite(before),

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 
 from genem._call import opened_at
 from genem._compiled import compiled
-from genem._engine.completion import listed_states
+from genem._engine.completion import is_listed
 from genem._engine.expectation import e_step
 from genem._engine.first_order import first_order, just_inside, negligible_gain
 from genem._engine.problem import Problem
@@ -108,7 +108,7 @@ def _shape(problem: Problem, params: Params) -> _Shape:
     marginal = slope_of(objective, coordinates, whole=True)
     value, gradient = jax.value_and_grad(objective)(coordinates(coordinates.beside))
     slope = slope._replace(gradient=marginal.gradient)
-    listed = listed_states(problem.model, params, problem.rows) is not None
+    listed = is_listed(problem.model, params, problem.rows)
     excess, blocked, newton = first_order(
         slope, coordinates, observations, None if listed else marginal.curvature
     )

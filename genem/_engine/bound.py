@@ -9,19 +9,20 @@ from jax.scipy.special import xlogy
 
 from genem._compiled import compiled
 from genem._data.rows import block_size, sum_blocks
-from genem._engine.completion import listed_states, log_joint_at, posterior_of
+from genem._engine.completion import is_listed, listed_states, log_joint_at, posterior_of
 from genem._engine.expectation import e_step
 from genem._engine.problem import Problem
 from genem._model import Params
 from genem._posteriors.finite import allowed_by
 from genem._posteriors.points import log_density, points_of
+from genem._posteriors.weighted import Weighted
 
 
 @compiled()
 def log_likelihood(problem: Problem, params: Params) -> tuple[Array, dict[str, Array]]:
     """The total, and what is wrong with the posterior if the total rests on it."""
     totals = e_step(problem.model, params, problem.rows).totals
-    if listed_states(problem.model, params, problem.rows) is not None:
+    if is_listed(problem.model, params, problem.rows):
         return totals.log_likelihood, {}
     return totals.log_likelihood, totals.posterior_faults(problem.rows.total)
 
@@ -44,7 +45,10 @@ def elbo(problem: Problem, params: Params, q: list[Array]) -> Array:
             terms = log_joint_at(model, params, x, values) - log_density(distribution, values)
             return mass @ jnp.where(mass == 0, 0, terms)
         (mass,) = own
-        log_joint = log_joint_at(model, params, x, states)
+        if isinstance(posterior := posterior_of(model, params, x), Weighted):
+            log_joint = jax.nn.logsumexp(posterior.log_terms, 1)  # of the state alone
+        else:
+            log_joint = log_joint_at(model, params, x, states)
         log_joint = jnp.where(allowed_by(label, states), log_joint, -jnp.inf)
         return mass @ jnp.where(mass == 0, 0, log_joint) - xlogy(mass, mass).sum()
 

@@ -13,11 +13,12 @@ from genem._errors import InputError
 from genem._model import Model, Params, is_hard
 from genem._posteriors.finite import allowed_by, bayes, states_of
 from genem._posteriors.points import log_density, points_of
-from genem._runtime import entry, epsilon
+from genem._posteriors.weighted import Weighted
+from genem._runtime import entry, epsilon, without_running
 
 
 class Completion(NamedTuple):
-    values: Array | None  # None for listed states, which all rows share
+    values: Any  # None if the latent is only listed states, which all rows share
     mass: Array
     log_likelihood: Array
     mismatch: Array  # per point: 0 when the posterior is the one that the joint implies
@@ -45,23 +46,36 @@ def log_joint_at(model: Model, params: Params, x: Any, values: Any) -> Array:
 
 
 def listed_states(model: Model, params: Params, rows: Rows) -> np.ndarray | None:
-    """The latent's states, if they are few and the same for every row."""
-    found = []
-    jax.eval_shape(
-        lambda data: found.append(states_of(posterior_of(model, params, entry(data, 0)))), rows.data
-    )
-    if (rows.labels is not None or is_hard(model)) and (found[0] is None or found[0].ndim > 1):
+    """The states of the latent's discrete part, if they are few and the same for every row."""
+    states = _about_posterior(states_of, model, params, rows)
+    if (rows.labels is not None or is_hard(model)) and (states is None or states.ndim > 1):
         raise InputError(
             "Labels, a starting partition and hard EM need one latent with a fixed number of "
             "states, such as a Categorical."
         )
-    return found[0]
+    return states
+
+
+def is_listed(model: Model, params: Params, rows: Rows) -> bool:
+    """Whether the listed states are all that there is to the latent."""
+
+    def test(posterior: Distribution) -> bool:
+        more = isinstance(posterior, Weighted) and posterior.values is not None
+        return not more and states_of(posterior) is not None
+
+    return _about_posterior(test, model, params, rows)
+
+
+def _about_posterior(question: Any, model: Model, params: Params, rows: Rows) -> Any:
+    return without_running(lambda: question(posterior_of(model, params, entry(rows.data, 0))))
 
 
 def complete(
     model: Model, params: Params, states: np.ndarray | None, x: Any, label: Array | None
 ) -> Completion:
     posterior = posterior_of(model, params, x)
+    if isinstance(posterior, Weighted):
+        return _from_points(posterior, states, label)
     if states is None:
         values, mass, rule_error = points_of(posterior)
         # log p(x) = log p(x, z) - log p(z | x), at any z.
@@ -79,3 +93,14 @@ def complete(
     # NumPyro turns a probability of 0 into 1e-308, and that times log 0 would be infinite.
     mass = jnp.where((log_joint == -jnp.inf) & (mass < epsilon()), 0, mass)
     return Completion(None, mass, log_likelihood, mass - implied, jnp.zeros(()))
+
+
+def _from_points(posterior: Weighted, states: np.ndarray | None, label: Array | None) -> Completion:
+    log_terms, values = posterior.log_terms, posterior.values
+    each = np.repeat(np.zeros(1, int) if states is None else states, log_terms.shape[1])
+    log_likelihood, mass = bayes(log_terms.ravel(), allowed_by(label, each))
+    if values is not None:
+        values = values.reshape(-1, *posterior.event_shape)
+        values = values if states is None else (jnp.asarray(each), values)
+    # The tolerance suits an error in the mass. That of log p(x) itself should be ten times less.
+    return Completion(values, mass, log_likelihood, jnp.zeros(1), 10 * jnp.asarray(posterior.error))

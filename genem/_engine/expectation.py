@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +12,10 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 from genem._data.rows import Rows, block_size, sum_blocks
-from genem._engine.completion import Completion, complete, listed_states
-from genem._model import Kernel, Params, has, is_hard, is_tuned
+from genem._engine.completion import Completion, complete, is_listed, listed_states
+from genem._model import Kernel, Params, has, is_hard, is_tuned, takes
 from genem._posteriors.finite import allowed_by, bayes
 from genem._runtime import by_precision, entry, epsilon, real
-
-T = TypeVar("T")
 
 
 class Totals(NamedTuple):
@@ -33,7 +32,8 @@ class Totals(NamedTuple):
             "posterior disagrees with log_joint: log p(x, z) - log p(z | x) depends on z": (
                 self.mismatch > tolerance
             ),
-            "posterior has several modes, or too much skew, for genem to integrate it accurately": (
+            "the quadrature is inaccurate: the posterior has several modes or too much skew, or a "
+            "program has too few nodes, which genem.program(nodes=...) sets": (
                 self.rule_error > tolerance
             ),
         }
@@ -51,7 +51,7 @@ class Expectation(ABC):
         """The expected complete-data log-likelihood at other parameters."""
 
     @abstractmethod
-    def closed_form(self) -> Params:
+    def closed_form(self, fixed: Params) -> Params:
         """What the model's own M-step returns."""
 
     def faults(self) -> dict[str, Array]:
@@ -72,6 +72,7 @@ class RowWise(Expectation):
     ) -> None:
         self._model, self._params, self._rows = model, params, rows
         self._states, self._partition = states, partition
+        self._listed = not params or is_listed(model, params, rows)
         self._trace = get_opaque_trace_state()
         self._totals: Totals | None = None
         one = jax.eval_shape(lambda data: self._complete(entry(data, 0), None), rows.data)
@@ -79,19 +80,26 @@ class RowWise(Expectation):
         # Data that fit one block are completed once, however many sums follow.
         self._kept = self._completed(rows.as_block()) if self.block_size == rows.size else None
 
-    def expect(self, function: Callable[[Any, Array], T]) -> T:
-        """The weighted sum over rows of E[function(x, z) | x]."""
+    def expect(self, function: Callable[..., Any], gradient_at: Any = None) -> Any:
+        """The weighted sum over rows of E[function(x, z) | x].
 
-        def of_block(block: Rows) -> tuple[T, Totals]:
+        With `gradient_at`, the gradient there of that of a scalar `function(point, x, z)`.
+        """
+
+        def of_block(block: Rows) -> tuple[Any, Totals]:
             done = self._kept or self._completed(block)
             weights = done.mass * block.weights  # (points, rows)
             values, axis = (self._states, None) if done.values is None else (done.values, -1)
-            over_points = jax.vmap(function, (None, 0), -1)
-            terms = jax.vmap(over_points, (-1, axis), -1)(block.data, values)
-            # 0 log 0 is 0, but a NaN weight must show.
-            sums = jax.tree.map(
-                lambda term: (weights * jnp.where(weights == 0, 0, term)).sum((-2, -1)), terms
-            )
+
+            def total(*point: Any) -> Any:
+                over_points = jax.vmap(partial(function, *point), (None, 0), -1)
+                terms = jax.vmap(over_points, (-1, axis), -1)(block.data, values)
+                # 0 log 0 is 0, but a NaN weight must show.
+                return jax.tree.map(
+                    lambda term: (weights * jnp.where(weights == 0, 0, term)).sum((-2, -1)), terms
+                )
+
+            sums = total() if gradient_at is None else jax.grad(total)(gradient_at)
             return sums, _totals(block, done.log_likelihood, done.mismatch, done.rule_error)
 
         sums, totals = sum_blocks(of_block, self._rows, self.block_size)
@@ -110,13 +118,15 @@ class RowWise(Expectation):
     def q(self, params: Params) -> Array:
         return self.expect(lambda x, z: self._model.log_joint(params, x, z))
 
-    def closed_form(self) -> Params:
+    def closed_form(self, fixed: Params) -> Params:
         if not has(self._model, "m_step"):
             return {}
-        return self._model.m_step(dict(self._params), self.expect)
+        return self._model.m_step(
+            dict(self._params), self.expect, **takes(self._model.m_step, fixed=fixed)
+        )
 
     def _complete(self, x: Any, label: Array | None) -> Completion:
-        if self._partition:
+        if self._partition and self._listed:
             indifferent = jnp.zeros(len(self._states))
             mass = bayes(indifferent, allowed_by(label, self._states))[1]
             return Completion(None, mass, jnp.zeros(()), indifferent, jnp.zeros(()))
@@ -157,8 +167,8 @@ class Tuned(Expectation):
     def q(self, params: Params) -> Array:
         return self._kernel.expected_log_joint(self._statistics, params)
 
-    def closed_form(self) -> Params:
-        return self._kernel.m_step(self._statistics)
+    def closed_form(self, fixed: Params) -> Params:
+        return self._kernel.m_step(self._statistics, **takes(self._kernel.m_step, fixed=fixed))
 
     def faults(self) -> dict[str, Array]:
         return self._kernel.faults(self._statistics) if has(self._kernel, "faults") else {}

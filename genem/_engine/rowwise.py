@@ -16,6 +16,8 @@ from genem._data.rows import block_size, map_rows
 from genem._engine.completion import Completion, complete, listed_states, posterior_of
 from genem._engine.problem import Problem
 from genem._model import Params
+from genem._posteriors.weighted import Weighted
+from genem._runtime import entry
 
 _POINTS = 256  # assumed of a rule whose size is not known beforehand
 
@@ -46,7 +48,7 @@ def overruns(problem: Problem, params: Params) -> Array:
     model = problem.model
 
     def of_row(done: Completion, states: Any, x: Any) -> Array:
-        values = states if done.values is None else done.values[:1]
+        values = states if done.values is None else entry(done.values, slice(1))
         checked = checkify.checkify(partial(model.log_joint, params, x), checkify.index_checks)
         errors = jax.tree.leaves(jax.vmap(checked)(values)[0])
         return jnp.array([False, *(leaf.any() for leaf in errors if leaf.dtype == bool)]).any()
@@ -59,10 +61,11 @@ def predictions(problem: Problem, params: Params) -> tuple[Array, Array]:
     """The most probable state, or a continuous latent's posterior mean; and the scores."""
 
     def predict(done: Completion, states: Any, _: Any) -> tuple[Array, Array]:
-        values = jnp.asarray(states if done.values is None else done.values)
-        if jnp.issubdtype(values.dtype, jnp.integer):
-            return values[done.mass.argmax()], done.log_likelihood
-        return jnp.tensordot(done.mass, values, 1), done.log_likelihood
+        if states is not None:
+            return jnp.asarray(states)[_of_states(done, states).argmax()], done.log_likelihood
+        if jnp.issubdtype(done.values.dtype, jnp.integer):
+            return done.values[done.mass.argmax()], done.log_likelihood
+        return _expected(done, states, lambda z: z), done.log_likelihood
 
     return _each_row(problem, params, predict)
 
@@ -72,10 +75,51 @@ def posteriors(problem: Problem, params: Params) -> tuple[Any, Array]:
     """Probabilities of the listed states, or else the model's distributions; and the scores."""
     model, rows = problem.model, problem.rows
     if listed_states(model, params, rows) is not None:
-        return _each_row(problem, params, lambda done, *_: (done.mass, done.log_likelihood))
+        return _each_row(
+            problem, params, lambda done, states, _: (_of_states(done, states), done.log_likelihood)
+        )
     return jax.vmap(lambda x: posterior_of(model, params, x))(rows.data), scores(problem, params)
+
+
+@compiled()
+def latents(problem: Problem, params: Params) -> tuple[Any, Array]:
+    """The posterior mean of each of the model's named latents; and the scores."""
+    read = problem.model.latents
+    return _each_row(
+        problem,
+        params,
+        lambda done, states, _: (_expected(done, states, read), done.log_likelihood),
+    )
+
+
+@compiled()
+def imputations(problem: Problem, params: Params) -> tuple[Any, Array]:
+    """The rows with their missing cells filled; and the scores."""
+
+    def impute(done: Completion, states: Any, x: Any) -> tuple[Any, Array]:
+        return problem.model.impute(
+            params, x, partial(_expected, done, states)
+        ), done.log_likelihood
+
+    return _each_row(problem, params, impute)
+
+
+@compiled()
+def complaints(problem: Problem, params: Params) -> dict[str, Array]:
+    """The model's reasons why each row's likelihood may be NaN."""
+    return _each_row(problem, params, lambda _, __, x: problem.model.complaints(params, x))
 
 
 def batched(posterior: Any) -> Any:
     """NumPyro leaves a mapped distribution's batch shape as it was for one row."""
-    return promote_batch_shape(posterior) if isinstance(posterior, Distribution) else posterior
+    plain = isinstance(posterior, Distribution) and not isinstance(posterior, Weighted)
+    return promote_batch_shape(posterior) if plain else posterior
+
+
+def _of_states(done: Completion, states: Any) -> Array:
+    return done.mass.reshape(len(states), -1).sum(1)
+
+
+def _expected(done: Completion, states: Any, function: Callable[[Any], Any]) -> Any:
+    terms = jax.vmap(function, 0, -1)(states if done.values is None else done.values)
+    return jax.tree.map(lambda term: jnp.where(done.mass == 0, 0, term) @ done.mass, terms)

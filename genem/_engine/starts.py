@@ -1,6 +1,5 @@
 """Starting values: drawn by the model, or fitted to a partition."""
 
-import inspect
 from functools import partial
 from typing import Any
 
@@ -15,7 +14,7 @@ from genem._data.table import SAMPLE_SIZE
 from genem._engine.expectation import RowWise, e_step
 from genem._engine.problem import Problem
 from genem._engine.step import checked_closed_form, m_step
-from genem._model import Params
+from genem._model import Params, takes
 from genem._parameters.coordinates import chart_of, constraint_of, with_fixed
 from genem._parameters.read import Shapes, read_values
 from genem._runtime import epsilon, transformed
@@ -64,7 +63,7 @@ def _draw_one(
 ) -> Params:
     model = snapshot.restore()
     function = model.init if strategy is None else model.starts[strategy]
-    extra = {"given": given} if "given" in inspect.signature(function).parameters else {}
+    extra = takes(function, given=given, attempt=index)
     start = function(jax.random.fold_in(key, index), data, **extra)
     start = read_values(start, None, "The result of init")
     return start | read_values(given, {name: v.shape for name, v in start.items()}, "init")
@@ -102,4 +101,4 @@ def fit_partition(problem: Problem, params: Params) -> Params:
 def closed_form_of_partition(problem: Problem, parts: int) -> Params:
     """As `fit_partition`, for a model without `init`, whose `m_step` needs no old values."""
     expectation = RowWise(problem.model, {}, problem.rows, np.arange(parts), partition=True)
-    return checked_closed_form(expectation.closed_form(), {})
+    return checked_closed_form(expectation.closed_form({}), {})

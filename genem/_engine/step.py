@@ -11,7 +11,7 @@ from genem._compiled import compiled
 from genem._engine.expectation import Expectation, e_step
 from genem._engine.problem import Problem
 from genem._errors import InputError
-from genem._model import Params, has, is_hard, log_prior
+from genem._model import Params, has, is_hard, log_prior, takes
 from genem._parameters.coordinates import feasible, with_fixed
 from genem._parameters.read import refuse_unknown
 from genem._runtime import real, select
@@ -52,10 +52,11 @@ def update(problem: Problem, params: Params) -> Update:
 def m_step(problem: Problem, params: Params, expectation: Expectation) -> Params:
     """The closed form where there is one, then gradients for whatever it cannot have settled."""
     model, q = problem.model, mean_q(problem, expectation)
-    closed = checked_closed_form(expectation.closed_form(), params)
+    closed = checked_closed_form(expectation.closed_form(problem.fixed), params)
     proposal = with_fixed(model, params | closed, problem.fixed)
     unsettled = params.keys() - closed.keys()
-    if closed and (problem.fixed or has(model, "log_prior")):
+    constrained = problem.fixed or has(model, "log_prior")
+    if closed and constrained and not takes(model.m_step, fixed=problem.fixed):
         # The closed form may know nothing of either, so it is only where the gradients begin.
         both = jax.tree.map(lambda *pair: jnp.stack(pair), params, proposal)
         before, after = jax.lax.map(q, both)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from genem._compiled import compiled
-from genem._engine.completion import listed_states
+from genem._engine.completion import is_listed
 from genem._engine.expectation import e_step
 from genem._engine.first_order import first_order, just_inside
 from genem._engine.loop import State
@@ -53,7 +53,7 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
     coordinates = problem.coordinates(state.params)
     expectation = e_step(model, just_inside(coordinates), problem.rows)
     slope, marginal = slope_of(mean_q(problem, expectation), coordinates), None
-    if listed_states(model, state.params, problem.rows) is None:
+    if not is_listed(model, state.params, problem.rows):
         marginal = slope_of(partial(mean_objective, problem), coordinates).curvature
     sloping = ~(first_order(slope, coordinates, observations, marginal).excess <= 1)
     stationary = ~sloping.any()

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from genem._model import Model, Params
+from genem._model import Model, Params, innermost
 from genem._parameters.charts import Chart, chart_type
 from genem._runtime import epsilon, real
 
@@ -18,9 +18,7 @@ def declared_constraints(model: Model) -> dict[str, Any]:
 
 
 def constraint_of(model: Model, name: str) -> Any:
-    constraint = declared_constraints(model).get(name, constraints.real)
-    while hasattr(constraint, "base_constraint"):  # independent(...) only regroups the axes
-        constraint = constraint.base_constraint
+    constraint = innermost(declared_constraints(model).get(name, constraints.real))
     # An angle has no boundary: it may pass pi.
     return constraints.real if constraint is constraints.circular else constraint
 

@@ -9,31 +9,35 @@ from jax import Array
 from numpyro import distributions as dist
 
 from genem._errors import InputError
+from genem._model import innermost
+from genem._posteriors.weighted import Weighted
 from genem._runtime import traced
 
-_MOST_JOINT_STATES = 4096
+MOST_JOINT_STATES = 4096
 
 
 def states_of(posterior: dist.Distribution) -> np.ndarray | None:
     """The support, if it is finite and the same for every row."""
-    support = posterior.support
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
+    levels = posterior.states if isinstance(posterior, Weighted) else levels_of(posterior)
+    if levels is None:
+        return None
+    shape = () if isinstance(posterior, Weighted) else posterior.shape()
+    size = int(np.prod(shape))
+    if shape and len(levels) ** size > MOST_JOINT_STATES:
+        raise InputError(
+            f"posterior has {len(levels)}^{size} states. The limit is {MOST_JOINT_STATES}."
+        )
+    return np.array(list(itertools.product(levels, repeat=size)), np.int32).reshape(-1, *shape)
+
+
+def levels_of(distribution: dist.Distribution) -> range | None:
+    """The values that each entry can take, if they are finitely many and known beforehand."""
+    support = innermost(distribution.support)
     if support is dist.constraints.boolean:
-        support = dist.constraints.integer_interval(0, 1)
+        return range(2)
     if not isinstance(support, dist.constraints.integer_interval) or traced(support):
         return None
-    low, high = int(np.min(support.lower_bound)), int(np.max(support.upper_bound))
-    shape = posterior.shape()
-    if not shape:
-        return np.arange(low, high + 1, dtype=np.int32)
-    size = int(np.prod(shape))
-    if (high - low + 1) ** size > _MOST_JOINT_STATES:
-        raise InputError(
-            f"posterior has {high - low + 1}^{size} states. The limit is {_MOST_JOINT_STATES}."
-        )
-    states = itertools.product(range(low, high + 1), repeat=size)
-    return np.array(list(states), np.int32).reshape(-1, *shape)
+    return range(int(np.min(support.lower_bound)), int(np.max(support.upper_bound)) + 1)
 
 
 def allowed_by(labels: Array | None, states: np.ndarray) -> Array | bool:

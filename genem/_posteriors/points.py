@@ -11,6 +11,7 @@ from numpyro import distributions as dist
 
 from genem._errors import InputError
 from genem._posteriors.quadrature import quadrature
+from genem._posteriors.weighted import Weighted
 from genem._runtime import real
 
 # A wide distribution of these kinds is a smooth bell, which every s-th integer sums exactly.
@@ -27,12 +28,17 @@ class Points(NamedTuple):
 
 
 def log_density(posterior: dist.Distribution, values: ArrayLike) -> Array:
-    """log p(z | x) at each of `values`."""
+    """log p(z | x) at each of `values`; for weighted points, at their own."""
+    if isinstance(posterior, Weighted):
+        return (jax.nn.log_softmax(posterior.log_terms, (0, 1)) - posterior.log_volumes).ravel()
     return jax.vmap(lambda z: posterior.log_prob(z).sum())(values)
 
 
 def points_of(posterior: dist.Distribution) -> Points:
     """Points for a posterior whose support is too large, or not known early enough, to list."""
+    if isinstance(posterior, Weighted):
+        values = posterior.values.reshape(-1, *posterior.event_shape)
+        return Points(values, posterior.mass.ravel(), posterior.error)
     base = posterior
     while isinstance(base, dist.Independent | dist.ExpandedDistribution):
         base = base.base_dist

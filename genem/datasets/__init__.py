@@ -4,7 +4,20 @@ from importlib import resources as _resources
 
 import numpy as _np
 
-__all__ = ["deaths", "faithful", "iris"]
+__all__ = [
+    "airquality",
+    "biochemists",
+    "blood_groups",
+    "deaths",
+    "faithful",
+    "geyser",
+    "holzinger",
+    "iris",
+    "lsat",
+    "sleepstudy",
+    "tobin",
+    "tone",
+]
 
 
 def faithful() -> _np.ndarray:
@@ -34,6 +47,80 @@ def iris() -> tuple[_np.ndarray, _np.ndarray]:
     return table[:, :4].astype(float), _np.unique(table[:, 4], return_inverse=True)[1]
 
 
-def _read(name: str) -> _np.ndarray:
+def airquality() -> _np.ndarray:
+    """153 days in New York: ozone, solar radiation, wind and temperature. NaN is missing.
+
+    From Chambers, Cleveland, Kleiner and Tukey (1983).
+    """
+    table = _read("airquality")
+    return _np.where(table == "", "nan", table).astype(float)
+
+
+def biochemists() -> dict[str, _np.ndarray]:
+    """`articles` by 915 doctoral students, with `female`, `married`, `kids`, `prestige`, `mentor`.
+
+    From Long (1990).
+    """
+    return _columns("biochemists")
+
+
+def blood_groups() -> tuple[_np.ndarray, _np.ndarray]:
+    """The groups 0 (A), 1 (B), 2 (AB) and 3 (O), and how many of 521 people have each.
+
+    A textbook table. The second array is the `weights` of a fit.
+    """
+    return _np.arange(4), _read("blood_groups")[:, 1].astype(int)
+
+
+def geyser() -> dict[str, _np.ndarray]:
+    """299 successive eruptions of Old Faithful: `waiting` and `duration`, in minutes.
+
+    From Azzalini and Bowman (1990).
+    """
+    return _columns("geyser")
+
+
+def holzinger() -> _np.ndarray:
+    """The scores of 301 children on nine tests. From Holzinger and Swineford (1939)."""
+    return _read("holzinger").astype(float)
+
+
+def lsat() -> _np.ndarray:
+    """Right (1) and wrong (0) answers of 1,000 people to five items.
+
+    From Bock and Lieberman (1970).
+    """
+    return _read("lsat").astype(int)
+
+
+def sleepstudy() -> dict[str, _np.ndarray]:
+    """`Reaction` in ms, after 0 to 9 `Days` of little sleep, for each of 18 values of `Subject`.
+
+    From Belenky and others (2003).
+    """
+    return _columns("sleepstudy")
+
+
+def tobin() -> dict[str, _np.ndarray]:
+    """Spending of 20 households on `durable` goods, often 0, with `age` and liquidity (`quant`).
+
+    From Tobin (1958).
+    """
+    return _columns("tobin")
+
+
+def tone() -> dict[str, _np.ndarray]:
+    """150 trials in which a musician `tuned` an octave, by the `stretchratio` of its overtones.
+
+    From Cohen (1980).
+    """
+    return _columns("tone")
+
+
+def _read(name: str, header: bool = False) -> _np.ndarray:
     lines = _resources.files(__name__).joinpath(f"{name}.csv").read_text("utf-8").splitlines()
-    return _np.loadtxt(lines[1:], dtype=str, delimiter=",", quotechar='"')
+    return _np.loadtxt(lines if header else lines[1:], dtype=str, delimiter=",", quotechar='"')
+
+
+def _columns(name: str) -> dict[str, _np.ndarray]:
+    return {str(column[0]): column[1:].astype(float) for column in _read(name, header=True).T}

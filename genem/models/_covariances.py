@@ -9,8 +9,8 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from genem._cholesky import cholesky, is_positive_definite
+from genem._families.normal import diagonal
 from genem._runtime import epsilon
-from genem.models._components import diagonal
 
 
 class Structure(NamedTuple):

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
+from genem import _seeding
 from genem._errors import InputError, warn
+from genem._families.normal import Components, Moments, averaged, diagonal, is_empty
 from genem._model import Params
 from genem._runtime import epsilon
-from genem.models import _seeding
-from genem.models._components import Components, Moments, diagonal
 from genem.models._covariances import STRUCTURES, Floored, Structure, floored
-from genem.models._normal_mixture import NormalMixture, averaged, is_empty, weights_and_means
+from genem.models._normal_mixture import NormalMixture, weights_and_means
 
 _MOST_DENSE_COLUMNS = 2048
 

@@ -10,9 +10,9 @@ from numpyro.distributions import constraints
 
 from genem._data.numbers import as_numbers
 from genem._errors import InputError
+from genem._families.normal import Components, Moments
 from genem._model import Params
 from genem._runtime import real, traced
-from genem.models._components import Components, Moments
 from genem.models._normal_mixture import NormalMixture, weights_and_means
 
 

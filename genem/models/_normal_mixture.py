@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
+from genem import _seeding
 from genem._errors import InputError
+from genem._families.normal import Components, Moments, averaged, is_empty
+from genem._families.normal_kernel import NormalKernel
 from genem._model import Expect, Kernel, Params
-from genem._runtime import epsilon, namespace
-from genem.models import _seeding
-from genem.models._components import Components, Moments
-from genem.models._normal_kernel import NormalKernel
+from genem._runtime import namespace
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class NormalMixture(ABC):
         return self._maximise(params, expect(of_row))
 
     def block_kernel(self, params: Params) -> Kernel:
-        return NormalKernel(params, self._components, self._maximise, self._faults)
+        return _Kernel(self, params)
 
     def sample(self, params: Params, key: Array) -> Array:
         return self._components(params).sample(key)
@@ -118,15 +118,16 @@ class NormalMixture(ABC):
         return {"component {} is empty": is_empty(moments)}
 
 
-def is_empty(moments: Moments) -> Array:
-    return moments.counts <= epsilon() ** 2 * moments.counts.sum()
+class _Kernel(NormalKernel):
+    def __init__(self, model: NormalMixture, params: Params) -> None:
+        super().__init__(params, model._components)
+        self._model = model
 
+    def m_step(self, statistics: Moments) -> Params:
+        return self._model._maximise(self.params, statistics)
 
-def averaged(moments: Moments) -> Moments:
-    """Per member of each component; zero for an empty one, which therefore stays where it is."""
-    empty = is_empty(moments)
-    share = jnp.where(empty, 0, 1 / jnp.where(empty, 1, moments.counts))
-    return jax.tree.map(lambda total: (total.T * share).T, moments)
+    def faults(self, statistics: Moments) -> dict[str, Array]:
+        return self._model._faults(self.params, statistics)
 
 
 def weights_and_means(params: Params, moments: Moments) -> Params:

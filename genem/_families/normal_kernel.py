@@ -12,47 +12,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from genem._families.normal import Components, Moments, diagonal
 from genem._model import Params, Weigh
 from genem._runtime import by_precision, epsilon
-from genem.models._components import Components, Moments, diagonal
 
 _LEAST_RAW_NUMBERS = 2048  # in a block; a smaller one saves less than the form costs to compile
 _MOST_RAW_COLUMNS = 128  # of a full covariance, whose monomials grow with their square
 
 
 class NormalKernel:
-    """A `Kernel`, from how a model reads its components and maximises over their moments."""
+    """A `Kernel` but for the M-step, from how a model reads its components."""
 
-    def __init__(
-        self,
-        params: Params,
-        components: Callable[[Params], Components],
-        maximise: Callable[[Params, Moments], Params],
-        faults: Callable[[Params, Moments], dict[str, Array]],
-    ) -> None:
-        self._params, self._components = params, components
-        self._maximise, self._faults = maximise, faults
-        self._now = components(params)
-        self._raw = _RawForm(self._now)
+    def __init__(self, params: Params, components: Callable[[Params], Components]) -> None:
+        self.params, self._components = params, components
+        self.now = components(params)
+        self._raw = _RawForm(self.now)
 
     def e_step(self, block: Array, weigh: Weigh) -> tuple[Array, Moments]:
         def centred() -> tuple[Array, Moments]:
-            log_likelihood, responsibilities = weigh(self._now.log_joint(block))
-            return log_likelihood, self._now.moments(block, responsibilities)
+            log_likelihood, responsibilities = weigh(self.now.log_joint(block))
+            return log_likelihood, self.now.moments(block, responsibilities)
 
-        if block.size < _LEAST_RAW_NUMBERS or (self._now.dense and len(block) > _MOST_RAW_COLUMNS):
+        if block.size < _LEAST_RAW_NUMBERS or (self.now.dense and len(block) > _MOST_RAW_COLUMNS):
             return centred()
         return jax.lax.cond(self._raw.accurate, lambda: self._raw.e_step(block, weigh), centred)
 
-    def m_step(self, statistics: Moments) -> Params:
-        return self._maximise(self._params, statistics)
-
-    def faults(self, statistics: Moments) -> dict[str, Array]:
-        return self._faults(self._params, statistics)
-
     def expected_log_joint(self, statistics: Moments, params: Params) -> Array:
         other = self._components(params)
-        return other.expected_log_joint(statistics.about(other.means - self._now.means))
+        return other.expected_log_joint(statistics.about(other.means - self.now.means))
 
 
 class _RawForm:

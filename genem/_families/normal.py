@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from genem._cholesky import cholesky
+from genem._runtime import epsilon
 
 
 class Moments(NamedTuple):
@@ -23,6 +24,17 @@ class Moments(NamedTuple):
         first = self.first - self.counts[:, None] * shift
         second = self.second - outer(self.first, shift) - outer(shift, first)
         return Moments(self.counts, first, second)
+
+
+def is_empty(moments: Moments) -> Array:
+    return moments.counts <= epsilon() ** 2 * moments.counts.sum()
+
+
+def averaged(moments: Moments) -> Moments:
+    """Per member of each component; zero for an empty one, which therefore stays where it is."""
+    empty = is_empty(moments)
+    share = jnp.where(empty, 0, 1 / jnp.where(empty, 1, moments.counts))
+    return jax.tree.map(lambda total: (total.T * share).T, moments)
 
 
 class Components:
@@ -71,6 +83,33 @@ class Components:
 
     def _times(self, matrices: Array, columns: Array) -> Array:
         return matrices @ columns if self.dense else matrices[..., None] * columns
+
+
+def masked_log_density(residual: Array, covariance: Array, known: Array | None) -> Array:
+    """Of the `known` entries of residuals (..., d), whose other entries are 0."""
+
+    def of_one(residual: Array, covariance: Array) -> Array:
+        normal = Components(jnp.zeros(1), jnp.zeros((1, len(residual))), covariance[None])
+        return normal.log_joint(residual[:, None])[0, 0]
+
+    return jnp.vectorize(of_one, signature="(d),(d,d)->()")(residual, masked(covariance, known))
+
+
+def masked(covariance: Array, known: Array | None) -> Array:
+    """With each unknown entry made independent, and of density 1 at 0."""
+    if known is None:
+        return covariance
+    unit = jnp.eye(known.shape[-1]) / (2 * np.pi)
+    return jnp.where(known[..., None] & known[..., None, :], covariance, unit)
+
+
+def regression(covariance: Array, known: Array) -> tuple[Array, Array]:
+    """The matrix from the known residuals to all expected ones, and the covariance that is left."""
+    whiten = cholesky(masked(covariance, known)).inverse
+    gain = jnp.where(known[..., None, :], covariance, 0) @ whiten.mT
+    unknown = ~known[..., None] & ~known[..., None, :]
+    slopes = jnp.where(known[..., None], jnp.eye(known.shape[-1]), gain @ whiten)
+    return slopes, jnp.where(unknown, covariance - gain @ gain.mT, 0)
 
 
 def diagonal(matrices: Array) -> Array:

@@ -1,0 +1,1 @@
+"""The mathematics of families of distributions, shared by programs and the included models."""

@@ -1,0 +1,95 @@
+"""NumPyro's log-densities, made exact at the edges.
+
+NumPyro moves a probability of 0 to 1e-308, and its derivatives at a rate of 0 are NaN. EM needs an
+impossible value to be impossible, and a certain one to have a derivative.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from numpyro import distributions as dist
+from numpyro.distributions import constraints
+
+from genem._cholesky import cholesky
+from genem._model import innermost
+
+
+def log_density(distribution: Any, value: Array) -> Array:
+    """For each draw; minus infinity outside the support."""
+    density = _EXACT.get(type(distribution), _plain)(distribution, value)
+    support = distribution.support
+    if constraints.is_dependent(support) or innermost(support) is constraints.real:
+        return density
+    return jnp.where(support(value * 1), density, -jnp.inf)
+
+
+def covariance(normal: dist.MultivariateNormal) -> Array:
+    """From the matrix that was given, without NumPyro's own factorisation."""
+    name, matrix = spread(normal)
+    if name == "precision_matrix":
+        inverse = cholesky(matrix).inverse
+        return inverse.mT @ inverse
+    return matrix if name == "covariance_matrix" else matrix @ matrix.mT
+
+
+def spread(normal: dist.MultivariateNormal) -> tuple[str, Array]:
+    """The argument that was given for the covariance. NumPyro stores it before the mean."""
+    forms = "covariance_matrix", "precision_matrix", "scale_tril"
+    return next((name, jnp.asarray(v, float)) for name, v in vars(normal).items() if name in forms)
+
+
+def picked(table: Array, value: Array) -> Array:
+    """The entries of the last axis that `value` names, broadcast over the others."""
+    table = jnp.asarray(table)
+    shape = jnp.broadcast_shapes(table.shape[:-1], value.shape)
+    index = jnp.broadcast_to(value.astype(int), shape)[..., None]
+    table = table.reshape((1,) * (index.ndim - table.ndim) + table.shape)
+    return jnp.take_along_axis(table, index, -1, mode="clip")[..., 0]
+
+
+def _plain(distribution: Any, value: Array) -> Array:
+    return distribution.log_prob(value * 1)
+
+
+def _certain(edge: Array, holds: Array, otherwise: Array) -> Array:
+    return jnp.where(edge, jnp.where(holds, 0, -jnp.inf), otherwise)
+
+
+def _poisson(poisson: dist.Poisson, value: Array) -> Array:
+    edge = poisson.rate == 0
+    inner = dist.Poisson(jnp.where(edge, 1, poisson.rate), validate_args=False)
+    return _certain(edge, value == 0, inner.log_prob(value))
+
+
+def _binomial(binomial: Any, value: Array) -> Array:
+    probs, trials = binomial.probs, getattr(binomial, "total_count", None)
+    edge = (probs == 0) | (probs == 1)
+    inside = jnp.where(edge, 0.5, probs)
+    if trials is None:
+        density, trials = jnp.where(value == 1, jnp.log(inside), jnp.log1p(-inside)), 1
+    else:
+        density = dist.Binomial(trials, inside, validate_args=False).log_prob(value)
+    return _certain(edge, value == probs * trials, density)
+
+
+def _categorical(categorical: dist.CategoricalProbs, value: Array) -> Array:
+    edge = categorical.probs == 0
+    return picked(jnp.where(edge, -jnp.inf, jnp.log(jnp.where(edge, 1, categorical.probs))), value)
+
+
+def _multinomial(multinomial: dist.MultinomialProbs, value: Array) -> Array:
+    edge = multinomial.probs == 0
+    probs = jnp.where(edge, 1, multinomial.probs)
+    inner = dist.MultinomialProbs(probs, multinomial.total_count, validate_args=False)
+    return jnp.where((edge & (value > 0)).any(-1), -jnp.inf, inner.log_prob(value))
+
+
+_EXACT = {
+    dist.Poisson: _poisson,
+    dist.BernoulliProbs: _binomial,
+    dist.BinomialProbs: _binomial,
+    dist.CategoricalProbs: _categorical,
+    dist.CategoricalLogits: lambda d, value: d.log_prob(value.astype(int)),
+    dist.MultinomialProbs: _multinomial,
+}

@@ -1,0 +1,1 @@
+"""A model as a program: its language, its analysis, and the steps derived from it."""

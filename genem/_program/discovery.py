@@ -1,0 +1,231 @@
+"""A program's first run: what it declares, and its mistakes in its own terms."""
+
+import math
+import os
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from jax.extend.core import JaxprEqn, jaxpr_as_fun
+from numpyro import distributions as dist
+
+from genem._errors import InputError, listed
+from genem._posteriors.finite import MOST_JOINT_STATES, levels_of
+from genem._program.interpreter import dependencies, interpret, merge_names
+from genem._program.language import Tape
+from genem._program.outline import Latent, Outline, Runner
+from genem._runtime import traced, without_running
+
+_LIBRARIES = tuple(
+    os.path.dirname(str(path)) + os.sep
+    for path in (jax.__file__, np.__file__, numpyro.__file__, os.path.dirname(__file__))
+)
+
+
+def discover(function: Callable[[Any], Any], row: Any, missing: bool) -> Outline:
+    latents: list[Latent] = []
+
+    def choose(name: str, distribution: dist.Distribution) -> Array:
+        latents.append(latent := _latent(name, distribution))
+        return jnp.ones(latent.shape, int if latent.levels else float)
+
+    def run() -> Outline:
+        tape = Tape(None, choose).record(function, jax.tree.map(jnp.array, jax.device_put(row)))
+        for name, declared in tape.declared.items():
+            if traced(declared.constraint):
+                raise InputError(f"The bounds of {name!r} must be Python or NumPy numbers.")
+        return Outline(
+            row,
+            missing,
+            {name: declared.shape for name, declared in tape.declared.items()},
+            {name: declared.constraint for name, declared in tape.declared.items()},
+            tuple(latents),
+            {name: site.role for name, site in tape.sites.items()},
+        )
+
+    with _explained(row, latents):
+        outline = without_running(run)
+    for what, found in ("param", outline.shapes), ("observe", outline.sites("observed")):
+        if not found:
+            raise InputError(f"The program never calls genem.{what}, so there is nothing to fit.")
+    counts = [len(latent.levels or ()) ** latent.size for latent in outline.discrete]
+    if math.prod(counts) > MOST_JOINT_STATES:
+        names = listed(repr(latent.name) for latent in outline.discrete)
+        raise InputError(
+            f"The discrete latents {names} have about 10^{sum(map(math.log10, counts)):.1f} joint "
+            f"states in one row. The limit is {MOST_JOINT_STATES}."
+        )
+    return outline
+
+
+def _latent(name: str, distribution: dist.Distribution) -> Latent:
+    shape, family = distribution.shape(), type(distribution).__name__
+    if distribution.is_discrete:
+        if (levels := levels_of(distribution)) is None:
+            raise InputError(
+                f"The latent {name!r} is a {family} whose values cannot be listed: that needs "
+                "bounds that are Python integers. Write it as a Categorical over a fixed range."
+            )
+        return Latent(name, shape, levels, shape, False)
+    base = distribution
+    while isinstance(base, dist.Independent | dist.ExpandedDistribution):
+        base = base.base_dist
+    free_shape = dist.biject_to(distribution.support).inverse_shape(shape)
+    return Latent(
+        name, shape, None, free_shape, type(base) in (dist.Normal, dist.MultivariateNormal)
+    )
+
+
+@contextmanager
+def _explained(row: Any, latents: list[Latent]) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError, LookupError) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [f for f in frames if not f.filename.startswith((*_LIBRARIES, "<string>"))]
+        own = [f for f in own if not f.filename.endswith("contextlib.py")]
+        if isinstance(error, InputError) or not own:
+            raise
+        code = f" (`{own[-1].line}`)" if own[-1].line else ""
+        cause = _cause(error, row, listed(repr(latent.name) for latent in latents))
+        raise InputError(f"In the program, line {own[-1].lineno}{code}: {cause}") from error
+
+
+def _cause(error: Exception, row: Any, latents: str) -> str:
+    unknown = (
+        f"a latent ({latents}), a parameter or the row" if latents else "a parameter or the row"
+    )
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        return (
+            f"Python's `if`, `and`, `or` and `while` cannot test {unknown}, as the program runs "
+            "for all their values at once. Use jnp.where(condition, a, b)."
+        )
+    if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+        return (
+            f"Python and NumPy cannot compute with {unknown}, nor be indexed by one. Use jax.numpy, "
+            "as in jnp.exp(x) or jnp.asarray(table)[z]; and jnp.where in place of a boolean index."
+        )
+    if isinstance(error, KeyError) and isinstance(row, dict):
+        return f"the data have no column {error}. Their columns are {list(row)}."
+    shapes = jax.tree.map(np.shape, row)
+    hint = " Cast a code with .astype(int)." if "must have integer" in str(error) else ""
+    return f"{str(error).splitlines()[0].rstrip('.')}. One row has shape {shapes}.{hint}"
+
+
+class Inputs(NamedTuple):
+    """For each site, the names of the parameters, latents and columns that can reach a part."""
+
+    distribution: dict[str, frozenset[str]]
+    value: dict[str, frozenset[str]]
+    support: dict[str, frozenset[str]]  # of continuous latents
+
+
+def column_names(row: Any) -> Any:
+    return {key: f"data[{key!r}]" for key in row} if isinstance(row, dict) else "data"
+
+
+def _arguments(outline: Outline) -> tuple[Any, Any]:
+    """Some parameters, row and latents; and their names."""
+    params, latents = outline.any_params(), outline.any_latents()
+    names = {n: n for n in params}, column_names(outline.row), {n: n for n in latents}
+    return (params, outline.row, latents), names
+
+
+def inputs_of(runner: Runner) -> Inputs:
+    outline = replace(runner.outline, missing=False)
+
+    def parts(arguments: Any) -> Inputs:
+        sites = Runner(runner.function, outline).tape(*arguments).sites
+        return Inputs(
+            {n: s._replace(value=jnp.ones_like(s.value)).log_density() for n, s in sites.items()},  # type: ignore[misc]
+            {n: s.value for n, s in sites.items()},  # type: ignore[misc]
+            {
+                c.name: dist.biject_to(sites[c.name].distribution.support)(jnp.ones(c.free_shape))
+                for c in outline.continuous
+            },
+        )
+
+    inputs = without_running(lambda: dependencies(parts, *_arguments(outline)))
+    _require_sense(outline, inputs)
+    return inputs
+
+
+def _require_sense(outline: Outline, inputs: Inputs) -> None:
+    used = frozenset().union(
+        *inputs.distribution.values(), *(inputs.value[name] for name in outline.sites("observed"))
+    )
+    if unused := [name for name in outline.shapes if name not in used]:
+        raise InputError(
+            f"The parameter {unused[0]!r} is unused: no distribution depends on it, so the data "
+            "say nothing about it. Use it or remove it."
+        )
+    for name in outline.sites("prior"):
+        if others := inputs.distribution[name] - outline.shapes.keys():
+            raise InputError(
+                f"The prior of {name!r} depends on {min(others)}, which differs from row to row."
+            )
+    for name, reaching in inputs.support.items():
+        if movers := reaching & outline.shapes.keys():
+            raise InputError(
+                f"The bounds of the latent {name!r} depend on the parameter {min(movers)!r}, which "
+                "EM cannot move. Draw it within fixed bounds, and then scale it."
+            )
+
+
+def require_indices_inside(runner: Runner) -> None:
+    """For indices that the discrete latents decide. Codes in the data are the engine's to check."""
+    outline, complaints = replace(runner.outline, missing=False), list[str]()
+    discrete = {latent.name for latent in outline.discrete}
+
+    def overruns(state: Array) -> list[Array]:
+        flags = []
+
+        def watch(equation: JaxprEqn, operands: list, tags: list) -> tuple[list, list]:
+            indexing = frozenset().union(*filter(None, tags[1:]))
+            for index, most in _indices(equation, operands) if indexing <= discrete else ():
+                array = listed(map(repr, sorted((tags[0] or set()) - discrete))) or "an array"
+                by = f" by the latent {listed(map(repr, sorted(indexing)))}" if indexing else ""
+                complaints.append(
+                    f"The program indexes {array}{by} out of range: that axis has only {most + 1} "
+                    "entries, counted from 0. Do the shapes of the parameters agree?"
+                )
+                flags.append(((index < 0) | (index > most)).any())
+            return merge_names(equation, operands, tags)
+
+        (params, row, _), names = _arguments(outline)
+        interpret(
+            lambda a: Runner(runner.function, outline).log_density(*a, "latent", "observed"),
+            (params, row, outline.any_latents(state)),
+            [frozenset([name]) for name in jax.tree.leaves(names)],
+            watch,
+        )
+        return flags
+
+    closed = jax.make_jaxpr(jax.vmap(overruns))(np.array(outline.states))
+    if complaints and not traced(closed.consts):
+        with jax.core.eval_context():
+            flags = jax.jit(jaxpr_as_fun(closed))(np.array(outline.states))
+        for complaint, flag in zip(complaints, flags, strict=True):
+            if np.any(np.asarray(flag)):
+                raise InputError(complaint)
+
+
+def _indices(equation: JaxprEqn, operands: list) -> Iterator[tuple[Array, int]]:
+    """Each index of a look-up, and the largest that its axis allows."""
+    name, options = equation.primitive.name, equation.params
+    if name == "dynamic_slice":
+        starts = dict(enumerate(operands[1:]))
+    elif name == "gather" and options["mode"] != jax.lax.GatherScatterMode.CLIP:
+        axes = options["dimension_numbers"].start_index_map
+        starts = {axis: operands[1][..., i] for i, axis in enumerate(axes)}
+    else:
+        return
+    for axis, start in starts.items():
+        yield jnp.asarray(start), jnp.shape(operands[0])[axis] - options["slice_sizes"][axis]

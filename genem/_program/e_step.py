@@ -1,0 +1,214 @@
+"""The posterior of a program's latents: listed, Gaussian, or by quadrature."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import distributions as dist
+
+from genem._cholesky import cholesky
+from genem._errors import InputError, listed
+from genem._families import densities
+from genem._model import Params
+from genem._posteriors import hermite
+from genem._posteriors.points import points_of
+from genem._posteriors.weighted import Weighted
+from genem._program.discovery import Inputs
+from genem._program.families import as_normal, whitened
+from genem._program.forms import with_forms
+from genem._program.outline import Latents, Runner, split
+from genem._runtime import without_running
+
+_MOST_POINTS = 2**17  # of one row: states x nodes
+
+
+class EStep(NamedTuple):
+    """How the continuous latents are integrated."""
+
+    sites: tuple[str, ...]  # that involve them
+    obstacle: str | None  # to an exact Gaussian posterior
+    nodes: int  # on each axis, if there is an obstacle
+
+
+def plan_e_step(runner: Runner, inputs: Inputs, nodes: int | None) -> EStep:
+    outline = runner.outline
+    names = {latent.name for latent in outline.continuous}
+    sites = tuple(s for s in outline.roles if names & (inputs.distribution[s] | inputs.value[s]))
+    obstacle = without_running(partial(_obstacle, runner, sites)) if names else None
+    if obstacle is None:
+        return EStep(sites, None, 0)
+    dimensions = outline.dimensions
+    every = listed(repr(latent.name) for latent in outline.continuous)
+    if dimensions not in hermite.DEFAULT_NODES:
+        raise InputError(
+            f"The continuous latents {every} have {dimensions} dimensions in one row, and need "
+            f"quadrature because {obstacle}. Its limit is {max(hermite.DEFAULT_NODES)} dimensions."
+        )
+    nodes = nodes or hermite.DEFAULT_NODES[dimensions]
+    if len(outline.states) * nodes**dimensions > _MOST_POINTS:
+        raise InputError(
+            f"{nodes}^{dimensions} nodes for {every}, in each of {len(outline.states)} discrete "
+            f"states, are past the limit of {_MOST_POINTS} points. Lower nodes=."
+        )
+    return EStep(sites, obstacle, nodes)
+
+
+def _obstacle(runner: Runner, names: tuple[str, ...]) -> str | None:
+    outline, obstacles = replace(runner.outline, missing=False), []
+    latents = outline.any_latents()
+
+    def parts(continuous: Latents) -> dict[str, tuple[Array, Array]]:
+        run = Runner(runner.function, outline)
+        sites, found = run.tape(outline.any_params(), outline.row, latents | continuous).sites, {}
+        for name in names:
+            if normal := as_normal(sites[name]):
+                d = normal.distribution
+                spread = d.scale if normal.family is dist.Normal else densities.covariance(d)
+                found[name] = normal.value - d.loc, jnp.asarray(spread)
+            else:
+                obstacles.append(f"{name!r} is a {sites[name].family.__name__}")
+        return found
+
+    continuous = {latent.name: latents[latent.name] for latent in outline.continuous}
+    for name, (residual, spread) in with_forms(parts, continuous).items():
+        if spread.tag:
+            obstacles.append(f"a latent enters the spread of {name!r}")
+        if residual.tag and not residual.tag.is_linear:
+            obstacles.append(f"{name!r} is not linear in the latents")
+    return obstacles[0] if obstacles else None
+
+
+def posterior(runner: Runner, plan: EStep, params: Params, x: Any) -> dist.Distribution:
+    outline = runner.outline
+    states = np.array(outline.states)
+    if not outline.continuous:
+        log_joint = jax.vmap(partial(runner.log_joint, params, x))(states)
+        return Weighted(outline.states, log_joint[:, None])
+    shape = outline.continuous[0].shape if len(outline.continuous) == 1 else (-1,)
+    if plan.obstacle is None and not outline.discrete:
+        mean, factor = _gaussian(runner, plan, params, x, states[0])
+        if not shape:
+            return dist.Normal(mean[0], factor[0, 0], validate_args=False)
+        return dist.MultivariateNormal(mean, scale_tril=factor, validate_args=False)
+    given_state = _by_quadrature if plan.obstacle else _by_formula
+    log_terms, values, log_volumes, errors = jax.vmap(
+        partial(given_state, runner, plan, params, x)
+    )(states)
+    shares = jax.nn.softmax(log_terms, (0, 1)).sum(1)
+    return Weighted(
+        outline.states if outline.discrete else None,
+        log_terms,
+        values if shape else values[..., 0],
+        log_volumes,
+        jnp.where(shares > 0, shares * errors, 0).sum(),
+    )
+
+
+def _gaussian(
+    runner: Runner, plan: EStep, params: Params, x: Any, state: Any
+) -> tuple[Array, Array]:
+    """The mean, and the Cholesky factor of the covariance: a problem of least squares."""
+
+    def residuals(vector: Array) -> Array:
+        return runner.read(
+            params,
+            x,
+            runner.outline.joined(state, vector),
+            lambda tape: jnp.concatenate([whitened(as_normal(tape.sites[n])) for n in plan.sites]),  # type: ignore[arg-type]
+        )
+
+    origin = jnp.zeros(runner.outline.dimensions)
+    at_origin, change = jax.linearize(residuals, origin)
+    slopes = jax.vmap(change)(jnp.eye(len(origin)))
+    # With the axes reversed, the inverse of the precision's factor is the covariance's.
+    factor = jnp.flip(cholesky(jnp.flip(slopes @ slopes.T)).inverse.T)
+    return -factor @ (factor.T @ (slopes @ at_origin)), factor
+
+
+def _by_formula(runner: Runner, plan: EStep, params: Params, x: Any, state: Array) -> tuple:
+    mean, factor = _gaussian(runner, plan, params, x, state)
+    values, mass, *_ = points_of(
+        dist.MultivariateNormal(mean, scale_tril=factor, validate_args=False)
+    )
+    log_volume = jnp.log((2 * np.pi) ** 0.5 * jnp.diagonal(factor)).sum()
+    log_total = runner.log_joint(params, x, runner.outline.joined(state, mean)) + log_volume
+    return log_total + jnp.log(mass), values, jnp.zeros(len(mass)), jnp.zeros(())
+
+
+def _by_quadrature(runner: Runner, plan: EStep, params: Params, x: Any, state: Array) -> tuple:
+    # The nodes are constants, so that the gradient of log p(x) is exactly that of Q.
+    frozen, row = jax.lax.stop_gradient((params, x))
+    place = jax.jit(partial(placed, runner, frozen, row, state))
+
+    def integrand(params: Params, x: Any, standard: Array) -> Array:
+        vector, log_jacobian = place(standard)
+        return runner.log_joint(params, x, runner.outline.joined(state, vector)) + log_jacobian
+
+    at = jax.jit(integrand)
+    origin = jnp.zeros(runner.outline.dimensions)
+    peak = hermite.find_peak(partial(at, frozen, row), origin)
+    nodes, log_volumes = hermite.nodes_around(peak, plan.nodes)
+    log_terms = hermite.log_terms(partial(at, params, x), nodes, log_volumes, peak)
+    total = jax.nn.logsumexp(jax.lax.stop_gradient(log_terms))
+    error = hermite.error(partial(at, frozen, row), peak, plan.nodes, total)
+    values, log_jacobians = jax.vmap(place)(nodes)
+    # A node without mass may lie where a derivative overflows.
+    values = jnp.where((log_terms > total - 700)[:, None], values, place(peak.mode)[0])
+    return log_terms, values, log_volumes + log_jacobians, error
+
+
+def placed(
+    runner: Runner, params: Params, x: Any, state: Any, standard: Array
+) -> tuple[Array, Array]:
+    """The continuous latents in one vector, and the log-Jacobian of the map to it.
+
+    `standard` has no constraints and no units: 0 is the centre of each prior, and 1 its spread.
+    """
+    outline = runner.outline
+    parts = split(standard, {latent.name: latent.free_shape for latent in outline.continuous})
+
+    def run(x: Any) -> tuple[Array, Array]:
+        values, log_jacobians = [], []
+
+        def choose(name: str, prior: dist.Distribution) -> Array:
+            bijection = dist.biject_to(prior.support)
+            centre, spread = _centre_and_spread(prior, bijection, parts[name].shape)
+            value = bijection(free := centre + spread * parts[name])
+            log_jacobians.append(jnp.sum(bijection.log_abs_det_jacobian(free, value)))
+            log_jacobians.append(jnp.log(spread).sum())
+            values.append(value.ravel())
+            return value
+
+        runner.tape(params, x, outline.of_state(state), choose)
+        return jnp.concatenate(values), jnp.stack(log_jacobians).sum()
+
+    return runner.guarded(run, x)
+
+
+def centred(runner: Runner, params: Params, x: Any, state: Any, standard: Any = 0.0) -> Latents:
+    """All the latents by name, the continuous ones at the centre of their priors or near it."""
+    outline = runner.outline
+    if not outline.continuous:
+        return outline.of_state(state)
+    vector, _ = placed(runner, params, x, state, jnp.zeros(outline.dimensions) + standard)
+    return outline.joined(state, vector)
+
+
+def _centre_and_spread(prior: Any, bijection: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """In unconstrained terms. Any values would give the same integral."""
+    try:
+        moments = prior.mean, jnp.sqrt(prior.variance)
+    except NotImplementedError:
+        moments = np.nan, np.nan
+    usual = getattr(prior, "loc", np.nan), getattr(prior, "scale", np.nan)
+    mean, sd = (
+        jnp.broadcast_to(jnp.where(jnp.isfinite(moment), moment, other), prior.shape()) * 1.0
+        for moment, other in zip(moments, usual, strict=True)
+    )
+    centre, spread = jax.jvp(bijection.inv, (mean,), (sd,))
+    usable = jnp.isfinite(spread) & (spread != 0) & (shape == prior.shape())
+    return jnp.where(jnp.isfinite(centre), centre, 0), jnp.where(usable, abs(spread), 1)

@@ -1,0 +1,104 @@
+"""Run a function one JAX primitive at a time, carrying a tag beside each value."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import JaxprEqn, Literal
+
+Rule = Callable[[JaxprEqn, list[Any], list[Any]], tuple[list[Any], list[Any]]]
+"""From an equation with its operands and their tags, to its results and their tags."""
+
+_ALL = slice(None)
+# Primitives that only move entries about, and which of their operands hold the entries.
+_MOVES = {
+    **dict.fromkeys(("broadcast_in_dim", "copy", "reshape", "rev", "slice", "split"), _ALL),
+    **dict.fromkeys(("concatenate", "pad", "squeeze", "stack", "tile", "transpose"), _ALL),
+    "unstack": _ALL,
+    "dynamic_slice": slice(1),
+    "gather": slice(1),
+    "dynamic_update_slice": slice(2),
+    "scatter": slice(0, 3, 2),
+    "select_n": slice(1, None),
+}
+
+
+@dataclass(frozen=True)
+class Tagged:
+    """A leaf of the result. Its tag is None if no tagged argument reaches it."""
+
+    value: Any
+    tag: Any
+
+
+def interpret(function: Callable[[Any], Any], argument: Any, tags: list[Any], rule: Rule) -> Any:
+    """`function(argument)` with `Tagged` leaves, from a tag for each leaf of the argument."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+    values, tags = _run(closed, jax.tree.leaves(argument), tags, rule)
+    return jax.tree.unflatten(jax.tree.structure(shapes), map(Tagged, values, tags))
+
+
+def apply(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    primitive = equation.primitive
+    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def moved_operands(equation: JaxprEqn) -> range:
+    """The positions of the operands whose entries are only moved. Empty for arithmetic."""
+    return range(len(equation.invars))[_MOVES.get(equation.primitive.name, slice(0))]
+
+
+def move(equation: JaxprEqn, operands: Sequence[Any], entries: Sequence[Array]) -> list[Array]:
+    """Move other `entries` as the equation moves its own."""
+    replaced = dict(enumerate(operands)) | dict(zip(moved_operands(equation), entries, strict=True))
+    return apply(equation, list(replaced.values()))
+
+
+def dependencies(function: Callable[[Any], Any], argument: Any, names: Any) -> Any:
+    """For each leaf of the result, the set of `names` that it can depend on.
+
+    `names` is shaped as `argument`, with a string for each leaf.
+    """
+
+    tags = [frozenset([name]) for name in jax.tree.leaves(names)]
+    found = interpret(function, argument, tags, merge_names)
+    return jax.tree.map(lambda leaf: leaf.tag or frozenset(), found)
+
+
+def merge_names(equation: JaxprEqn, operands: list[Any], tags: list[Any]) -> tuple[list, list]:
+    results = apply(equation, operands)
+    return results, [frozenset().union(*filter(None, tags))] * len(results)
+
+
+def _run(closed: Any, arguments: list[Any], tags: list[Any], rule: Rule) -> tuple[list, list]:
+    jaxpr = closed.jaxpr
+    known = {var: (const, None) for var, const in zip(jaxpr.constvars, closed.consts, strict=True)}
+    known |= zip(jaxpr.invars, zip(map(jnp.asarray, arguments), tags, strict=True), strict=True)
+
+    def read(variables: Sequence[Any]) -> tuple[list, list]:
+        pairs = [(v.val, None) if isinstance(v, Literal) else known[v] for v in variables]
+        return [value for value, _ in pairs], [tag for _, tag in pairs]
+
+    for equation in _needed(jaxpr):
+        operands, tags = read(equation.invars)
+        if all(tag is None for tag in tags):
+            results, tags = apply(equation, operands), [None] * len(equation.outvars)
+        elif equation.primitive.name == "jit":
+            results, tags = _run(equation.params["jaxpr"], operands, tags, rule)
+        else:
+            results, tags = rule(equation, operands, tags)
+        known |= zip(equation.outvars, zip(results, tags, strict=True), strict=True)
+    return read(jaxpr.outvars)
+
+
+def _needed(jaxpr: Any) -> list[JaxprEqn]:
+    wanted, needed = {id(variable) for variable in jaxpr.outvars}, []
+    for equation in reversed(jaxpr.eqns):
+        if any(id(variable) in wanted for variable in equation.outvars):
+            wanted.update(map(id, equation.invars))
+            needed.append(equation)
+    return needed[::-1]

@@ -1,0 +1,98 @@
+"""The block pass for a program that is a mixture of normal distributions, however it is written."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import distributions as dist
+
+from genem._families import densities
+from genem._families.normal import Components, Moments, averaged
+from genem._families.normal_kernel import NormalKernel
+from genem._model import Params, Weigh
+from genem._program.discovery import Inputs
+from genem._program.m_step import maximise
+from genem._program.outline import Runner, split
+from genem._program.plan import MStep
+from genem._program.sites import Site
+from genem._program.terms import Summary
+from genem._runtime import without_running
+
+_MOST_STATES = 1024
+
+
+def is_normal_mixture(runner: Runner, inputs: Inputs) -> bool:
+    """Whether the rows reach the likelihood only as normal values, and the state alone as latent."""
+    outline = runner.outline
+    if outline.continuous or outline.missing or len(outline.states) > _MOST_STATES:
+        return False
+    ours = outline.shapes.keys() | {latent.name for latent in outline.latents}
+    if any(names - ours for names in inputs.distribution.values()):
+        return False
+    if any(inputs.value[name] & ours for name in outline.sites("observed")):
+        return False
+    kinds = without_running(
+        lambda: [(site.family, site.value.ndim) for site in _observed(runner).values()]
+    )
+    return kinds == [(dist.MultivariateNormal, 1)] or all(k is dist.Normal for k, _ in kinds)
+
+
+class MixtureKernel(NormalKernel):
+    def __init__(self, runner: Runner, plan: MStep, params: Params) -> None:
+        super().__init__(params, partial(_components, runner))
+        self._runner, self._plan = runner, plan
+
+    def e_step(self, block: Any, weigh: Weigh) -> tuple[Array, Moments]:
+        def values(x: Any) -> Array:
+            sites = _observed(self._runner, x=x).values()
+            return jnp.concatenate([site.value.ravel() * 1.0 for site in sites])
+
+        return super().e_step(jax.vmap(values, -1, -1)(block), weigh)
+
+    def m_step(self, statistics: Moments, fixed: Params) -> Params:
+        """The program's own, with each state's moments as one row."""
+        mean = averaged(statistics)
+        shapes = {name: site.value.shape for name, site in _observed(self._runner).items()}
+
+        def summary(centre: Array, scatter: Array) -> Summary:
+            scatters = (
+                dict.fromkeys(shapes, scatter) if scatter.ndim > 1 else split(scatter, shapes)
+            )
+            return Summary({name: (v, scatters[name]) for name, v in split(centre, shapes).items()})
+
+        rows = jax.vmap(summary)(self.now.means + mean.first, mean.about(mean.first).second)
+        states, counts = np.array(self._runner.outline.states), statistics.counts
+
+        def expect(function: Any, gradient_at: Any) -> Any:
+            each = jax.vmap(function, (None, 0, 0))
+            return jax.grad(lambda at: counts @ each(at, rows, states))(gradient_at)
+
+        return maximise(self._runner, self._plan, self.params, fixed, expect)
+
+
+def _observed(runner: Runner, x: Any = None) -> dict[str, Site]:
+    outline = runner.outline
+    tape = runner.tape(outline.any_params(), outline.row if x is None else x, outline.any_latents())
+    return {name: tape.sites[name] for name in outline.sites("observed")}
+
+
+def _components(runner: Runner, params: Params) -> Components:
+    outline = runner.outline
+
+    def of_state(state: Array) -> tuple[Array, Array, Array]:
+        sites = runner.tape(params, outline.row, outline.of_state(state)).sites
+        log_weight = sum((sites[n].log_density() for n in outline.sites("latent")), jnp.zeros(()))
+        means, spreads = [], []
+        for site in (sites[name] for name in outline.sites("observed")):
+            d, ones = site.distribution, jnp.ones(site.value.shape)
+            means.append((d.loc * ones).ravel())
+            if site.family is dist.Normal:
+                spreads.append((jnp.where(d.scale > 0, d.scale**2, jnp.nan) * ones).ravel())
+            else:
+                spreads.append(densities.covariance(d))
+        return log_weight, jnp.concatenate(means), jnp.concatenate(spreads)
+
+    return Components(*jax.vmap(of_state)(np.array(outline.states)))

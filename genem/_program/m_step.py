@@ -1,0 +1,221 @@
+"""The derived M-step.
+
+Each term's sums are carried back to the entries that its argument selected. That is the transpose
+of the selection, so autodiff does it: the sums are the gradient of Σ slots[selected] · sums.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from genem._model import Params
+from genem._program import solvers
+from genem._program.forms import Form, offsets
+from genem._program.outline import Runner, split
+from genem._program.plan import MStep, System
+from genem._program.rules import MEAN, NATURAL, SHARES, Term
+from genem._program.terms import options_of
+from genem._runtime import by_precision
+
+_MOST_TURNS = 200  # between the means and the spreads
+
+Slots = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Maximiser:
+    """The closed forms at the completions that `expect` sums over."""
+
+    runner: Runner
+    plan: MStep
+    old: Params
+    held: dict[str, Any]  # for each parameter, the entries that must stay
+    expect: Callable[..., Any]
+
+    def __call__(self) -> Params:
+        plan = self.plan
+        if not plan.rules:
+            return {}
+        sums = self._gather(self.old)
+        params = self.old | self._entrywise(self.old, sums) | self._natural(sums)
+        params |= self._means(self.old, sums)[0]
+        if plan.spreads:
+            params = self._in_turn(params, sums)
+        return {name: params[name] for name in plan.rules}
+
+    def _in_turn(self, params: Params, first: Slots) -> Params:
+        """Spreads about the new means; and again, if the means depend on the spreads."""
+        spreads = self.plan.spreads
+        params = params | {name: self.old[name] for name in spreads}
+
+        def turn(carry: tuple[Params, Array, Array, Array]) -> tuple[Params, Array, Array, Array]:
+            params, _, last, count = carry
+            sums = self._gather(params)
+            new = self._entrywise(params, sums)
+            means, gain = self._means(params, sums)
+            # The two alternate: one moves only once the other has. So every second gain counts.
+            counts = count % 2 == 1
+            moving = (gain > by_precision(1e-22, 1e-10) * first["weight"]) & (gain < last)
+            params = params | means | {name: new[name] for name in spreads}
+            return params, moving | ~counts, jnp.where(counts, gain, last), count + 1
+
+        def unfinished(carry: tuple[Params, Array, Array, Array]) -> Array:
+            return carry[1] & (carry[3] < _MOST_TURNS)
+
+        start = params, jnp.array(True), jnp.full((), jnp.inf), jnp.zeros((), int)
+        return jax.lax.while_loop(unfinished, turn, start)[0]
+
+    def _gather(self, params: Params) -> Slots:
+        outline, plan = self.runner.outline, self.plan
+        size = 1 + sum(value.size for value in params.values())
+        slots: Slots = {
+            "weight": jnp.zeros(()),
+            "entries": [jnp.zeros((count, size)) for count in plan.sums.values()],
+            "systems": [
+                (jnp.zeros((rows := self._size(s) + s.block, s.block)), jnp.zeros(rows))
+                for s in plan.systems
+            ],
+            "cells": {
+                site: jnp.zeros((len(outline.states), len(terms), 2, *terms[0].sums[0].value.shape))
+                for site, terms in self._terms(plan.natural, params, outline.row).items()
+            },
+        }
+        priors = [site for site in plan.choices if outline.roles[site] == "prior"]
+        others = [site for site in plan.choices if site not in priors]
+        sums = self.expect(partial(self._tally, others, params), gradient_at=slots)
+        if not priors:
+            return sums
+        prior = jax.grad(partial(self._tally, priors, params))
+        return jax.tree.map(jnp.add, sums, prior(slots, outline.row, outline.any_latents()))
+
+    def _terms(self, sites: Any, params: Params, x: Any, z: Any = None) -> dict[str, list[Term]]:
+        if not sites:
+            return {}
+        z = self.runner.outline.any_latents() if z is None else z
+        found = options_of(
+            self.runner, list(sites), params, x, z, old=self.old, loosely=self.plan.loosely
+        )
+        return {site: found[site][self.plan.choices[site]].terms for site in sites}
+
+    def _tally(self, sites: list[str], params: Params, slots: Slots, x: Any, z: Any) -> Array:
+        """Linear in `slots`, with one completed row's sums as the coefficients."""
+        plan, total = self.plan, slots["weight"]
+        for site, terms in self._terms(sites, params, x, z).items():
+            if site in plan.natural:
+                sums = jnp.array([[_finite(leaf.value) for leaf in term.sums] for term in terms])
+                total += jnp.vdot(slots["cells"][site][self.runner.outline.index_of(z)], sums)
+                continue
+            for term in (term for term in terms if term.argument.tag):
+                form = term.argument.tag
+                carried = term.rule.through(form, tuple(leaf.value for leaf in term.sums))
+                if isinstance(carried, str) or any(
+                    plan.rules.get(name) != carried[0] for name in form.sources
+                ):
+                    continue
+                if carried[0] == MEAN:
+                    total += self._tally_mean(slots, form, term.argument.value, *carried[1])
+                    continue
+                entries = slots["entries"][list(plan.sums).index(carried[0])]
+                for slot, amount in zip(entries, carried[1], strict=True):
+                    total += jnp.sum(slot[form.indices[0]] * _finite(amount))
+        return total
+
+    def _tally_mean(self, slots: Slots, form: Form, residual: Array, precision: Array) -> Array:
+        """JᵀΛJ and -JᵀΛr, where the form gives the rows of J sparsely."""
+        index = next(i for i, s in enumerate(self.plan.systems) if form.sources <= set(s.names))
+        (curvature, gradient), system = slots["systems"][index], self.plan.systems[index]
+        places = jnp.asarray(self._places(system))[form.indices]
+        slopes, residual, precision = map(_finite, (form.coefficients, residual, precision))
+        pairs = curvature[places[:, None, ..., None], places[..., None, :] % system.block]
+        inner = jnp.einsum("ts...ij,s...j->t...ij", pairs, slopes)
+        pull = (precision @ residual[..., None])[..., 0]
+        return jnp.sum(inner * slopes[..., None] * precision) - jnp.sum(
+            gradient[places] * slopes * pull
+        )
+
+    def _entrywise(self, params: Params, sums: Slots) -> Params:
+        new, first = {}, offsets(params)
+        for rule, totals in zip(self.plan.sums, sums["entries"], strict=True):
+            for name in self.plan.by(rule):
+                old, held = params[name], self.held[name]
+                own = totals[:, first[name] : first[name] + old.size].reshape(-1, *old.shape)
+                own = jnp.where(held, 0, own) if rule == SHARES else own
+                value = rule.maximiser(*own)
+                if rule == SHARES:
+                    value *= 1 - jnp.where(held, old, 0).sum(-1, keepdims=True)
+                event = tuple(range(-rule.constraint.event_dim, 0))
+                unseen = (own == 0).all(0).all(event, keepdims=True)
+                new[name] = jnp.where(held | unseen, old, value)
+        return new
+
+    def _means(self, params: Params, sums: Slots) -> tuple[Params, Array]:
+        new, gain = {}, jnp.zeros(())
+        for system, (curvature, gradient) in zip(self.plan.systems, sums["systems"], strict=True):
+            b = system.block
+            gradient, free = gradient.reshape(-1, b)[:-1], self._free(system.names).reshape(-1, b)
+            step = solvers.solve(curvature.reshape(-1, b, b)[:-1], gradient, free)
+            steps = split(step, {name: params[name].shape for name in system.names})
+            new |= {name: params[name] + steps[name] for name in system.names}
+            gain += jnp.vdot(step, gradient)
+        return new, gain
+
+    def _natural(self, sums: Slots) -> Params:
+        outline, names = self.runner.outline, self.plan.by(NATURAL)
+        if not names:
+            return {}
+        shapes = {name: outline.shapes[name] for name in names}
+
+        def of_state(params: Params, state: Array, cells: dict[str, Array]) -> Array:
+            found = self._terms(cells, params, outline.row, outline.any_latents(state))
+            total = jnp.zeros(())
+            for site, terms in found.items():
+                arguments = [term.argument.value * 1.0 for term in terms]
+                counts, statistics = cells[site][0, 0], cells[site][:, 1]
+                total -= jnp.sum(counts * terms[0].rule.log_partition(*arguments))  # type: ignore[attr-defined]
+                total += sum(jnp.sum(a * s) for a, s in zip(arguments, statistics, strict=True))
+            return total
+
+        @jax.jit
+        def q(vector: Array) -> Array:
+            at = partial(of_state, self.old | split(vector, shapes))
+            return jax.vmap(at)(np.array(outline.states), sums["cells"]).sum()
+
+        start = jnp.concatenate([self.old[name].ravel() for name in names])
+        return split(solvers.newton(q, start, self._free(names)), shapes)
+
+    def _free(self, names: Any) -> Array:
+        shapes = self.runner.outline.shapes
+        return ~jnp.concatenate([jnp.broadcast_to(self.held[n], shapes[n]).ravel() for n in names])
+
+    def _size(self, system: System) -> int:
+        return sum(math.prod(self.runner.outline.shapes[name]) for name in system.names)
+
+    def _places(self, system: System) -> np.ndarray:
+        """From a position among all parameters to one in the system, or just past its end."""
+        first = offsets(self.old)
+        own = np.concatenate([first[n] + np.arange(self.old[n].size) for n in system.names])
+        places = np.full(1 + sum(value.size for value in self.old.values()), len(own))
+        places[own] = np.arange(len(own))
+        return places
+
+
+def maximise(runner: Runner, plan: MStep, params: Params, fixed: Params, expect: Any) -> Params:
+    """The parameters that have a closed form, given the `fixed` entries."""
+    params = jax.tree.map(jnp.asarray, params)
+    held = {name: ~jnp.isnan(fixed[name]) if name in fixed else np.False_ for name in params}
+    # A matrix with some entries fixed has no closed form, and which are fixed is not yet known.
+    left = [n for n in fixed if n in plan.rules and plan.rules[n].constraint.event_dim > 1]
+    closed = Maximiser(runner, plan, params, held | dict.fromkeys(left, np.True_), expect)()
+    return {name: value for name, value in closed.items() if name not in left}
+
+
+def _finite(amount: Array) -> Array:
+    """What is not finite belongs to a missing value, or to a completion of probability 0."""
+    return jnp.where(jnp.isfinite(amount), amount, 0)

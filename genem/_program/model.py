@@ -1,0 +1,231 @@
+"""`program`, and the model object that a program becomes once the shape of a row is known."""
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import lru_cache, partial, wraps
+from typing import Any, overload
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, biject_to
+
+from genem._data.groups import MEMBER, widened
+from genem._errors import InputError
+from genem._model import Expect, Params
+from genem._program import e_step, generate
+from genem._program.analysis import Analysis, analyse
+from genem._program.e_step import centred
+from genem._program.families import FAMILIES
+from genem._program.kernel import MixtureKernel
+from genem._program.language import Tape
+from genem._program.m_step import maximise
+from genem._program.outline import Runner
+from genem._program.start import Starter
+from genem._program.unknowns import is_unknown
+from genem._runtime import entry, real, traced
+from genem._snapshot import Snapshot, snapshot
+
+Function = Callable[[Any], Any]
+_MOST_NODES = 150  # NumPy's Gauss-Hermite weights underflow soon after
+
+
+@dataclass(frozen=True)
+class Program:
+    """A function of one row that calls `param`, `latent` and `observe`."""
+
+    function: Function
+    nodes: int | None = None
+
+    def bind(self, data: Any) -> "BoundProgram":
+        """The model for rows like these."""
+        leaves, structure = jax.tree.flatten(data)
+        rows = tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)
+        missing = any(
+            leaf.dtype.kind == "f" and (traced(leaf) or np.isnan(np.min(leaf))) for leaf in leaves
+        )
+        if isinstance(data, dict) and MEMBER in data:
+            missing |= traced(data[MEMBER]) or not np.all(data[MEMBER])
+        with snapshot(self) as frozen:
+            families = sum(map(len, FAMILIES.values()))
+            request = _Request(frozen.key, structure, rows, bool(missing), real(), families, frozen)
+            return BoundProgram(self, _analysis(request))
+
+    def log_joint(self, params: Params, x: Any, z: Any) -> Array:
+        return self._for_row(x).log_joint(params, x, z)
+
+    def posterior(self, params: Params, x: Any) -> Distribution:
+        return self._for_row(x).posterior(params, x)
+
+    def _for_row(self, x: Any) -> "BoundProgram":
+        return self.bind(jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], x))
+
+
+@overload
+def program(function: Function | Program, *, nodes: int | None = None) -> Program: ...
+@overload
+def program(*, nodes: int | None = None) -> Callable[[Function], Program]: ...
+def program(function: Any = None, *, nodes: int | None = None) -> Any:
+    """Make a model of a function that describes one row with `param`, `latent` and `observe`.
+
+    `nodes` is the number of Gauss-Hermite nodes on each axis, if the latents need quadrature.
+    """
+    if nodes is not None and not (
+        isinstance(nodes, numbers.Integral) and 2 <= nodes <= _MOST_NODES
+    ):
+        raise InputError(f"nodes must be an integer from 2 to {_MOST_NODES}, not {nodes!r}.")
+    if function is None:
+        return partial(program, nodes=nodes)
+    function = function.function if isinstance(function, Program) else function
+    if not callable(function):
+        raise InputError(f"program needs a function of one row, not {function!r}.")
+    return Program(function, nodes and int(nodes))
+
+
+@dataclass(frozen=True)
+class _Request:
+    program: Any
+    structure: Any
+    rows: tuple[Any, ...]
+    missing: bool
+    precision: np.dtype
+    families: int  # how many are registered
+    frozen: Snapshot = field(compare=False)
+
+
+@lru_cache(maxsize=256)
+def _analysis(request: _Request) -> Analysis:
+    source = request.frozen.restore()
+    row = request.structure.unflatten([np.ones(*spec) for spec in request.rows])
+    return analyse(source.function, row, request.missing, source.nodes)
+
+
+def _traced_once(method: Any) -> Any:
+    """The engine asks for these many times, and each would otherwise run the program again."""
+    compiled = jax.jit(lambda frozen, *arguments: method(frozen.restore(), *arguments))
+
+    @wraps(method)
+    def call(self: "BoundProgram", *arguments: Any) -> Any:
+        with snapshot(self) as frozen:
+            return compiled(frozen, *arguments)
+
+    return call
+
+
+@dataclass(frozen=True)
+class BoundProgram:
+    """It meets the protocol of `Model`, and the engine knows no more of it."""
+
+    source: Program
+    analysis: Analysis
+
+    accepts_missing = True
+
+    def bind(self, data: Any) -> "BoundProgram":
+        return self.source.bind(data)
+
+    @property
+    def constraints(self) -> dict[str, Any]:
+        return self.analysis.outline.constraints
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return self.analysis.outline.shapes
+
+    @property
+    def log_prior(self) -> Any:
+        return self._runner.log_prior if self.analysis.outline.sites("prior") else None
+
+    @property
+    def block_kernel(self) -> Any:
+        kernel = partial(MixtureKernel, self._runner, self.analysis.m_step)
+        return kernel if self.analysis.normal_mixture else None
+
+    @_traced_once
+    def log_joint(self, params: Params, x: Any, z: Any) -> Array:
+        return self._runner.log_joint(params, x, z)
+
+    @_traced_once
+    def posterior(self, params: Params, x: Any) -> Distribution:
+        return e_step.posterior(self._runner, self.analysis.e_step, params, x)
+
+    def m_step(self, params: Params, expect: Expect, fixed: Params | None = None) -> Params:
+        return maximise(self._runner, self.analysis.m_step, params, fixed or {}, expect)
+
+    def init(self, key: Array, data: Any, given: Params | None = None, attempt: Any = 0) -> Params:
+        return Starter(self._runner, self.analysis)(key, data, given or {}, attempt)
+
+    def sample(self, params: Params, key: Array, x: Any = None) -> Any:
+        return generate.sample(self._runner, self.analysis.inputs, params, key, x)
+
+    def impute(self, params: Params, x: Any, expect: Any) -> Any:
+        return generate.impute(self._runner, params, x, expect)
+
+    def latents(self, z: Any) -> dict[str, Array]:
+        """By name; a discrete one as indicators of its levels."""
+        values = self.analysis.outline.named(z)
+        for name, _, levels, *_ in self.analysis.outline.discrete:
+            values[name] = values[name][..., None] == np.array(levels)
+        return values
+
+    def complaints(self, params: Params, x: Any) -> dict[str, Array]:
+        """Why the likelihood of this row can be NaN."""
+        runner, outline = self._runner, self.analysis.outline
+
+        def read(tape: Tape) -> list[dict[str, Array]]:
+            found: list[dict[str, Array]] = [{}, {}]
+            for name, site in tape.sites.items():
+                for text, flags in site.faults().items():
+                    flags = jnp.where(site.seen, flags, False) & ~jnp.asarray(is_unknown(flags))
+                    found[0][f"is refused: {text.format(repr(name))}"] = flags.any()
+                text = (
+                    f"is missing, but the distribution of {name!r} depends on it. Only observed "
+                    "values can be missing: drop the row, fill the cell, or make it a latent."
+                )
+                found[1][text] = is_unknown(site.log_density()) & outline.missing
+            return found
+
+        def of_state(state: Array) -> list[dict[str, Array]]:
+            return runner.read(params, x, centred(runner, params, x, state), read)
+
+        first, second = jax.tree.map(jnp.any, jax.vmap(of_state)(np.array(outline.states)))
+        return first | second
+
+    def validate(self, data: Any) -> None:
+        if isinstance(data, dict) and MEMBER in data and not data[MEMBER].all():
+            _require_blind_to_padding(self, entry(data, slice(16)))
+
+    @property
+    def _runner(self) -> Runner:
+        return Runner(self.source.function, self.analysis.outline)
+
+
+def _require_blind_to_padding(model: BoundProgram, groups: dict[str, np.ndarray]) -> None:
+    """A program that counts or sums a group's members would count the padding with them."""
+
+    def log_joints(model: BoundProgram, groups: Any) -> Array:
+        runner, rng = model._runner, np.random.default_rng(0)
+        params = {}
+        for name, shape in model.shapes.items():
+            bijection = biject_to(model.constraints[name])
+            params[name] = bijection(rng.normal(size=bijection.inverse_shape(shape)) / 100)
+        state = runner.outline.states[0]
+        return jax.vmap(lambda x: runner.log_joint(params, x, centred(runner, params, x, state)))(
+            groups
+        )
+
+    complaint = InputError(
+        "The program depends on how far the groups are padded, as len(), sum() or mean() over a "
+        'group do. Mask with row["_member"], or use jnp.nansum and jnp.nanmean.'
+    )
+    try:
+        wider = model.bind(widened(groups))
+    except InputError as error:
+        raise complaint from error
+    if wider.shapes != model.shapes:  # a parameter for each place in a group
+        return
+    pair = jax.jit(lambda: (log_joints(model, groups), log_joints(wider, widened(groups))))()
+    if not traced(pair) and not np.allclose(*pair, rtol=1e-4, equal_nan=True):
+        raise complaint

@@ -1,0 +1,145 @@
+"""What a program declares, and how to run it at given parameters and latents."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution
+
+from genem._model import Params
+from genem._program.language import Tape
+from genem._program.unknowns import with_unknowns
+from genem._runtime import real
+
+Latents = dict[str, Array]
+
+
+class Latent(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    levels: range | None  # of each entry; None if it is continuous
+    free_shape: tuple[int, ...]  # of its unconstrained form
+    gaussian: bool
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(frozen=True)
+class Outline:
+    """A program's statements, for rows of one shape."""
+
+    row: Any  # any row of that shape
+    missing: bool  # whether cells can be
+    shapes: dict[str, tuple[int, ...]]
+    constraints: dict[str, Any]
+    latents: tuple[Latent, ...]
+    roles: dict[str, str]  # of the sites
+
+    @property
+    def discrete(self) -> list[Latent]:
+        return [latent for latent in self.latents if latent.levels]
+
+    @property
+    def continuous(self) -> list[Latent]:
+        return [latent for latent in self.latents if not latent.levels]
+
+    @property
+    def states(self) -> range:
+        """One latent's own levels; for several, their combinations, the last varying fastest."""
+        levels = [latent.levels for latent in self.discrete for _ in range(latent.size)]
+        return levels[0] if len(levels) == 1 else range(math.prod(map(len, levels)))  # type: ignore[arg-type,return-value]
+
+    @property
+    def dimensions(self) -> int:
+        """Of the continuous latents, without their constraints."""
+        return sum(math.prod(latent.free_shape) for latent in self.continuous)
+
+    def sites(self, role: str) -> list[str]:
+        return [name for name, its in self.roles.items() if its == role]
+
+    def any_params(self) -> Params:
+        return {name: jnp.ones(shape) for name, shape in self.shapes.items()}
+
+    def any_latents(self, state: Any = None) -> Latents:
+        discrete = self.of_state(self.states[0] if state is None else state)
+        return discrete | {latent.name: jnp.ones(latent.shape) for latent in self.continuous}
+
+    def of_state(self, state: Any) -> Latents:
+        index, stride, values = jnp.asarray(state, int) - self.states[0], len(self.states), {}
+        for name, shape, levels, *_ in self.discrete:
+            assert levels is not None
+            strides = stride // len(levels) ** np.arange(1, math.prod(shape) + 1)
+            codes = index if len(levels) == len(self.states) else index // strides % len(levels)
+            values[name], stride = jnp.reshape(codes + levels[0], shape), int(strides[-1])
+        return values
+
+    def index_of(self, z: Any) -> Array:
+        """The place of the discrete latents among the states."""
+        values, index = self.named(z), jnp.zeros((), int)
+        for name, _, levels, *_ in self.discrete:
+            for code in values[name].ravel():
+                index = index * len(levels or ()) + code - min(levels or ())
+        return index
+
+    def joined(self, state: Any, vector: Array) -> Latents:
+        return self.named((state, vector) if self.discrete else vector)
+
+    def named(self, z: Any) -> Latents:
+        """From the engine's `z`: a state, the continuous latents in one array, or the pair."""
+        if isinstance(z, dict):
+            return z
+        state, vector = (z if self.discrete else (0, z)) if self.continuous else (z, None)
+        shapes = {latent.name: latent.shape for latent in self.continuous}
+        return self.of_state(state) | (split(vector, shapes) if shapes else {})
+
+
+def split(vector: Array, shapes: dict[str, tuple[int, ...]]) -> dict[str, Array]:
+    ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
+    parts = zip(shapes.items(), jnp.split(jnp.ravel(vector), ends[:-1]), strict=True)
+    return {name: part.reshape(shape) for (name, shape), part in parts}
+
+
+@dataclass(frozen=True)
+class Runner:
+    function: Callable[[Any], Any]
+    outline: Outline
+
+    def tape(self, params: Params, x: Any, z: Latents, choose: Any = None) -> Tape:
+        """One run. A latent that is not in `z` is up to `choose`, or else at its mean."""
+
+        def value(name: str, distribution: Distribution) -> Array:
+            if name in z:
+                return z[name]
+            return choose(name, distribution) if choose else distribution.mean.astype(real())
+
+        return Tape(params, value, self.outline.missing).record(self.function, x)
+
+    def guarded(self, function: Callable[[Any], Any], x: Any) -> Any:
+        """`function(x)`, where that makes tapes of a row whose cells may be missing."""
+        x = jax.tree.map(jnp.asarray, x)
+        return with_unknowns(function, x) if self.outline.missing else function(x)
+
+    def read(self, params: Params, x: Any, z: Latents, reader: Callable[[Tape], Any]) -> Any:
+        return self.guarded(lambda x: reader(self.tape(params, x, z)), x)
+
+    def log_density(self, params: Params, x: Any, z: Latents, *roles: str) -> Array:
+        """Summed over the sites that have one of `roles`."""
+
+        def total(tape: Tape) -> Array:
+            sites = (site for site in tape.sites.values() if site.role in roles)
+            return sum((site.log_density() for site in sites), jnp.zeros(()))
+
+        return self.read(params, x, z, total)
+
+    def log_joint(self, params: Params, x: Any, z: Any) -> Array:
+        return self.log_density(params, x, self.outline.named(z), "latent", "observed")
+
+    def log_prior(self, params: Params) -> Array:
+        return self.log_density(params, self.outline.row, self.outline.any_latents(), "prior")

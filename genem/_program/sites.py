@@ -1,0 +1,89 @@
+"""One statement that a value follows a distribution, and its log-density."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import distributions as dist
+from numpyro.distributions import constraints
+
+from genem._families import densities
+from genem._families.normal import masked_log_density
+from genem._model import innermost
+from genem._parameters.charts import chart_type
+from genem._program.unknowns import is_unknown
+
+GAUSSIAN = (dist.Normal, dist.LogNormal, dist.MultivariateNormal)
+
+
+class Site(NamedTuple):
+    role: str  # "latent", "observed" or "prior"
+    distribution: dist.Distribution  # it broadcasts to the value
+    value: Array  # with a stand-in where it is missing
+    known: Any  # shaped as the value; None if nothing can be missing
+    scatter: Any = 0.0  # of a Gaussian value about itself, if it is an expectation
+
+    @property
+    def family(self) -> type:
+        return type(self.distribution)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.value.shape[: self.value.ndim - self.distribution.event_dim]
+
+    @property
+    def seen(self) -> Any:
+        """For each independent draw, whether any of it is known."""
+        return np.True_ if self.known is None else self.known.any(self._event_axes)
+
+    @property
+    def _event_axes(self) -> tuple[int, ...]:
+        return tuple(range(len(self.batch_shape), self.value.ndim))
+
+    def where_known(self, entries: Array) -> Array:
+        return entries if self.known is None else jnp.where(self.known, entries, 0)
+
+    def log_density(self) -> Array:
+        """NaN if there is a fault."""
+        distribution = self.distribution
+        if self.family is dist.MultivariateNormal:
+            residual = self.where_known(self.value - distribution.loc)
+            density = masked_log_density(residual, densities.covariance(distribution), self.known)
+        else:
+            density = densities.log_density(distribution, self.value)
+        for flags in self.faults().values():
+            density = jnp.where(flags, jnp.nan, density)
+        return jnp.where(self.seen, jnp.broadcast_to(density, self.batch_shape), 0).sum()
+
+    def faults(self) -> dict[str, Array]:
+        """What can be wrong, with `{}` for the site's name, and whether it is, for each draw."""
+        faults, family = {}, self.family.__name__
+        for name, declared in self.distribution.arg_constraints.items():
+            constraint, value = innermost(declared), vars(self.distribution).get(name)
+            bounded = hasattr(constraint, "lower_bound") and not constraint.is_discrete
+            if value is not None and (bounded or constraint is constraints.simplex):
+                chart = chart_type(constraint)(constraint, jnp.asarray(value) * 1.0, np.False_)
+                axes = tuple(range(constraint.event_dim - declared.event_dim, 0))
+                text = (
+                    f"the {name} of the {family} at {{}} is not within {constraint}. Does a "
+                    "parameter lack its constraint?"
+                )
+                faults[text] = chart.outside(closed=True).any(axes)
+        if self.known is not None and self._event_axes and self.family not in GAUSSIAN:
+            text = f"{{}} is partly missing, but a {family} must be known wholly or not at all."
+            faults[text] = ~self.known.all(self._event_axes)
+        return faults
+
+
+def make_site(role: str, distribution: dist.Distribution, value: Array, missing: bool) -> Site:
+    while isinstance(distribution, dist.Independent | dist.ExpandedDistribution):
+        distribution = distribution.base_dist
+    if not missing or not value.size:
+        return Site(role, distribution, value, None)
+    known = ~is_unknown(value)
+    try:
+        stand_in = distribution.support.feasible_like(value * 1.0).astype(value.dtype)
+    except (NotImplementedError, AttributeError):
+        stand_in = jnp.zeros_like(value)
+    return Site(role, distribution, jnp.where(known, value, stand_in), known)

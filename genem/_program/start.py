@@ -1,0 +1,187 @@
+"""A start from the data: guess each row's latents, and fit the parameters to the guesses."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import biject_to, constraints
+
+from genem import _seeding
+from genem._model import Params, innermost
+from genem._parameters.coordinates import Coordinates, outside
+from genem._program.analysis import Analysis
+from genem._program.e_step import centred
+from genem._program.families import as_normal, whitened
+from genem._program.language import Tape
+from genem._program.m_step import maximise
+from genem._program.outline import Latents, Runner, split
+from genem._program.plan import MStep
+from genem._updates.gradient import gradient_step
+
+_MOST_CLUSTERS = 64  # more states are dealt at random
+_INWARD = 0.02  # how far probabilities are pulled from their bounds, which EM cannot leave
+
+
+@dataclass(frozen=True)
+class Starter:
+    runner: Runner
+    analysis: Analysis
+
+    def __call__(self, key: Array, data: Any, given: Params, attempt: Array) -> Params:
+        outline = self.runner.outline
+        declared = self.runner.tape(
+            outline.any_params(), outline.row, outline.any_latents()
+        ).declared
+        held = {name: d.init for name, d in declared.items() if d.init is not None} | given
+        params = {name: _centre(d.constraint, d.shape) for name, d in declared.items()} | held
+        if held.keys() == params.keys():
+            return params
+        keys, features = jax.random.split(key), self._features(params, data)
+        states, weights = np.full(len(features), outline.states[0]), jnp.ones(len(features))
+        if len(outline.states) > 1:
+            states, weights = self._states(keys[0], params, data, features, attempt, bool(given))
+            data, features = jax.tree.map(lambda a: jnp.concatenate([a, a]), (data, features))
+        latents = jax.vmap(partial(centred, self.runner, params))(data, states)
+        if self.analysis.collapsed:
+            means = {latent.name for latent in outline.continuous if latent.gaussian}
+            others = {name: value for name, value in latents.items() if name not in means}
+            params = self._refit(self.analysis.collapsed, params, held, data, others, weights)
+            latents = self._scattered(keys[1], params, data, states, features)
+        params = self._refit(self.analysis.loose, params, held, data, latents, weights)
+        rest = params.keys() - self.analysis.m_step.rules.keys() - held.keys()
+        if rest and outline.latents:  # without them, that is all that the fit does
+            params = self._climb(rest, params, data, latents, weights)
+        return {name: _inward(declared[name].constraint, v) for name, v in params.items()} | held
+
+    def _features(self, params: Params, data: Any) -> Array:
+        """The observed values of each row, a missing one at the mean of its column."""
+
+        def values(tape: Tape) -> Array:
+            sites = [tape.sites[name] for name in self.runner.outline.sites("observed")]
+            known = (jnp.where(s.known is None or s.known, s.value, jnp.nan) for s in sites)
+            return jnp.concatenate([part.ravel() for part in known])
+
+        latents = self.runner.outline.any_latents()
+        table = jax.vmap(lambda x: self.runner.read(params, x, latents, values))(data)
+        known = jnp.isfinite(table)
+        return jnp.where(known, table, jnp.nan_to_num(table.mean(0, where=known)))
+
+    def _states(
+        self, key: Array, params: Params, data: Any, features: Array, attempt: Array, given: bool
+    ) -> tuple[Array, Array]:
+        """For each row a state, and then a random one of little weight, so that none is empty."""
+        states, keys = np.array(self.runner.outline.states), jax.random.split(key, 5)
+        count, size = len(states), len(features)
+        parts = _seeding.random_partition(keys[0], features, count)
+        if count <= _MOST_CLUSTERS:
+            clusters = _seeding.kmeans(
+                keys[1], _seeding.random_view(keys[2], features, True), count
+            )
+            members = jax.nn.one_hot(clusters, count, axis=0)
+            heights = _seeding.centres(_standardised(features), members).sum(1)
+            # The first start numbers them from low to high, as codes and ordered parameters are.
+            heights = jnp.where(attempt == 0, heights, jax.random.uniform(keys[3], (count,)))
+            parts = jnp.where(attempt % 4 == 3, parts, heights.argsort().argsort()[clusters])
+
+        def fits(x: Any) -> Array:
+            def at(state: Array) -> tuple[Array, Array]:
+                z, density = (
+                    centred(self.runner, params, x, state),
+                    partial(self.runner.log_density, params, x),
+                )
+                return density(z, "observed"), density(z, "latent")
+
+            return jax.vmap(at)(states)
+
+        observed, prior = jax.lax.map(fits, data, batch_size=max(2**16 // count, 1))
+        possible = ~jnp.isneginf(observed + prior)
+        noise = jnp.where(possible, jax.random.uniform(keys[4], possible.shape), -1)
+        dealt = jnp.where(possible[jnp.arange(size), parts], parts, noise.argmax(1))
+        # If values that were given, or the program itself, tell all the states apart, follow them.
+        alike = (observed[:, :, None] == observed[:, None]).all(0) if count <= _MOST_CLUSTERS else 1
+        follow = (jnp.sum(alike) == count) & ~jnp.isnan(observed).any() & ((attempt == 0) | given)
+        best = jnp.where(follow, jnp.where(possible, observed, -jnp.inf).argmax(1), dealt)
+        weights = jnp.repeat(jnp.array([1, min(count / (2 * size), 0.1)]), size)
+        return states[0] + jnp.concatenate([best, noise.argmax(1)]), weights
+
+    def _scattered(
+        self, key: Array, params: Params, data: Any, states: Any, features: Array
+    ) -> Latents:
+        """Continuous latents that follow the data somewhat, on the scale at which the data feel them."""
+        outline, keys = self.runner.outline, jax.random.split(key)
+        mixing = jax.random.normal(keys[0], (features.shape[1], outline.dimensions))
+        signal = _standardised(_standardised(features) @ mixing.at[:, 0].set(1))
+        scores = _standardised(signal + jax.random.normal(keys[1], signal.shape) / 2)
+        latents = jax.vmap(partial(centred, self.runner, params))(data, states, scores)
+        centres = jax.vmap(partial(centred, self.runner, params))(data, states)
+        shapes = {latent.name: latent.free_shape for latent in outline.continuous}
+        scores = jax.vmap(partial(split, shapes=shapes))(scores)
+        means = [latent.name for latent in outline.continuous if latent.gaussian]
+        for name in (name for name in means if name in self.analysis.fitted_sites):
+            others = {n: value for n, value in centres.items() if n not in means}
+            slopes = jax.vmap(jax.jacfwd(partial(self._residuals, params, name)))(
+                centres[name], data, others
+            )
+            felt = jnp.mean(slopes**2, (0, 1), where=abs(slopes) > 0)
+            guess = centres[name] + scores[name] / (2 * jnp.sqrt(felt))
+            latents[name] = jnp.where(felt > 0, guess, latents[name])
+        return latents
+
+    def _residuals(self, params: Params, name: str, value: Array, x: Any, others: Latents) -> Array:
+        def read(tape: Tape) -> Array:
+            sites = (as_normal(tape.sites[n], True) for n in self.runner.outline.sites("observed"))
+            return jnp.concatenate([jnp.zeros(1), *(whitened(site) for site in sites if site)])
+
+        return self.runner.read(params, x, others | {name: value}, read)
+
+    def _refit(
+        self, plan: MStep, params: Params, held: Params, data: Any, latents: Latents, weights: Array
+    ) -> Params:
+        def expect(function: Any, gradient_at: Any) -> Any:
+            each = jax.vmap(function, (None, 0, 0))
+            return jax.grad(lambda at: weights @ each(at, data, latents))(gradient_at)
+
+        new = maximise(self.runner, plan, params, held, expect)
+        new = {n: _inward(self.runner.outline.constraints[n], v) for n, v in new.items()}
+        for name, bad in outside(self.runner.outline, new, closed=False).items():
+            bad = bad.reshape(bad.shape + (1,) * (new[name].ndim - bad.ndim))
+            new[name] = jnp.where(bad, params[name], new[name])
+        return params | new | held
+
+    def _climb(
+        self, names: Any, params: Params, data: Any, latents: Latents, weights: Array
+    ) -> Params:
+        runner = self.runner
+
+        def q(params: Params) -> Array:
+            terms = jax.vmap(partial(runner.log_joint, params))(data, latents)
+            return (
+                weights @ jnp.where(jnp.isneginf(terms) & ruled_out, 0, terms)
+                + runner.log_prior(params)
+            ) / weights.sum()
+
+        ruled_out = jnp.isneginf(jax.vmap(partial(runner.log_joint, params))(data, latents))
+        new = gradient_step(q, Coordinates(runner.outline, params, {}, names), None)
+        return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a).all(), a, b), new, params)
+
+
+def _centre(constraint: Any, shape: tuple[int, ...]) -> Array:
+    bijection = biject_to(constraint)
+    return jnp.broadcast_to(bijection(jnp.zeros(bijection.inverse_shape(shape))), shape)
+
+
+def _inward(constraint: Any, value: Array) -> Array:
+    constraint = innermost(constraint)
+    if constraint is constraints.simplex or isinstance(constraint, constraints.interval):
+        return value + _INWARD * (_centre(constraint, value.shape) - value)
+    return value
+
+
+def _standardised(table: Array) -> Array:
+    centred = table - table.mean(0)
+    sd = centred.std(0)
+    return centred / jnp.where(sd > 0, sd, 1)

@@ -1,0 +1,72 @@
+"""A program's log-density for one completed row, as terms whose arguments carry their forms."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from numpyro import distributions as dist
+
+from genem._families import densities
+from genem._families.normal import regression
+from genem._model import Params
+from genem._program.families import Option, options
+from genem._program.forms import with_forms
+from genem._program.outline import Runner
+from genem._program.sites import Site
+from genem._program.unknowns import is_unknown
+
+
+class Summary(NamedTuple):
+    """In place of a row: for each Gaussian site, the mean and the scatter of many rows."""
+
+    moments: dict[str, tuple[Array, Array]]
+
+
+def options_of(
+    runner: Runner,
+    names: list[str],
+    params: Params,
+    x: Any,
+    z: Any,
+    *,
+    old: Params,
+    loosely: bool,
+) -> dict[str, list[Option]]:
+    """For the sites `names`, with `Tagged` leaves. Missing cells are completed at `old`."""
+    latents = runner.outline.named(z)
+    row, moments = (runner.outline.row, x.moments) if isinstance(x, Summary) else (x, {})
+
+    def of_row(params: Params, row: Any) -> dict[str, list[Option]]:
+        sites = runner.tape(params, row, latents).sites
+        for name, (mean, scatter) in moments.items():
+            sites[name] = sites[name]._replace(value=mean, scatter=scatter)
+        if partly := [name for name in names if can_be_partial(sites[name])]:
+            before = runner.tape(old, row, latents).sites
+            sites |= {name: _recentred(completed(before[name]), sites[name]) for name in partly}
+        return {name: options(sites[name], loosely) for name in names}
+
+    return with_forms(lambda params: runner.guarded(lambda x: of_row(params, x), row), params)
+
+
+def can_be_partial(site: Site) -> bool:
+    return site.family is dist.MultivariateNormal and site.known is not None
+
+
+def completed(site: Site) -> Site:
+    """A multivariate normal value, its missing entries at their conditional expectation."""
+    site = _recentred(site, site)
+    d = site.distribution
+    covariance = densities.covariance(d)
+    covariance = jnp.where(is_unknown(covariance), jnp.eye(d.event_shape[0]), covariance)
+    slopes, scatter = regression(covariance, site.known)
+    residual = slopes @ site.where_known(site.value - d.loc)[..., None]
+    value = jnp.where(site.known, site.value, d.loc + residual[..., 0])
+    return site._replace(value=value, scatter=scatter)
+
+
+def _recentred(values: Site, site: Site) -> Site:
+    """`values` under the distribution of `site`. Where a group is padded, any mean will do."""
+    d = site.distribution
+    loc = jnp.where(is_unknown(jnp.asarray(d.loc)) & ~site.known, 0, d.loc)
+    normal = dist.MultivariateNormal(loc, **dict([densities.spread(d)]), validate_args=False)
+    return values._replace(distribution=normal)
