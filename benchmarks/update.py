@@ -10,16 +10,19 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import sklearn
 from sklearn import exceptions, mixture
 
 import genem
 
 CASES = [(1_024_000, 2, 4), (204_800, 16, 16)]  # rows, columns, components
-BAR = 5.0
+BAR = 5.0  # scikit-learn over the included model, at least
+PROGRAM_BAR = 3.0  # the program over the included model, at most
 SHORT, LONG, REPEATS = 2, 12, 3
 
 
@@ -36,8 +39,16 @@ def simulate(rows: int, columns: int, components: int) -> tuple[np.ndarray, gene
     }
 
 
-def with_genem(data: np.ndarray, start: genem.Params, updates: int) -> genem.Params:
-    model = genem.models.GaussianMixture(len(start["weights"]))
+def as_program(components: int, x: jax.Array) -> None:
+    weights = genem.param("weights", (components,), dist.constraints.simplex)
+    means = genem.param("means", (components, len(x)))
+    shape = components, len(x), len(x)
+    covariances = genem.param("covariances", shape, dist.constraints.positive_definite)
+    z = genem.latent("z", dist.Categorical(weights))
+    genem.observe("x", dist.MultivariateNormal(means[z], covariances[z]), x)
+
+
+def with_genem(model: Any, data: np.ndarray, start: genem.Params, updates: int) -> genem.Params:
     result = genem.fit(model, data, init=start, accelerate=False, tol=0, max_iter=updates)
     assert result.iterations == updates
     return result.params
@@ -70,24 +81,29 @@ def seconds_per_update(fit: Callable[[int], object]) -> float:
 def main() -> None:
     warnings.simplefilter("ignore", exceptions.ConvergenceWarning)
     print(f"JAX {jax.__version__}, scikit-learn {sklearn.__version__}; ms per update\n")
-    print("| rows x columns, K | scikit-learn | genem | ratio | largest difference |")
+    print("| rows x columns, K | scikit-learn | GaussianMixture | program | largest difference |")
     print("|---|---|---|---|---|")
-    ratios = []
+    missed = False
     for rows, columns, components in CASES:
         problem = simulate(rows, columns, components)
-        fits = partial(with_sklearn, *problem), partial(with_genem, *problem)
-        expected, found = (fit(LONG) for fit in fits)
-        difference = max(abs(found[name] - expected[name]).max() for name in expected)
+        fits = [
+            partial(with_sklearn, *problem),
+            partial(with_genem, genem.models.GaussianMixture(components), *problem),
+            partial(with_genem, genem.program(partial(as_program, components)), *problem),
+        ]
+        expected, *others = (fit(LONG) for fit in fits)
+        difference = max(abs(found[n] - expected[n]).max() for found in others for n in expected)
         if not difference < 1e-8:
             sys.exit(f"The parameters differ by {difference:.1e}, so the times mean nothing.")
-        theirs, ours = map(seconds_per_update, fits)
-        ratios.append(theirs / ours)
+        theirs, ours, program = map(seconds_per_update, fits)
+        missed |= theirs < BAR * ours or program > min(PROGRAM_BAR * ours, theirs)
         print(
-            f"| {rows:,} x {columns}, {components} | {1e3 * theirs:.0f} | {1e3 * ours:.0f} "
-            f"| {ratios[-1]:.1f}x | {difference:.0e} |"
+            f"| {rows:,} x {columns}, {components} | {1e3 * theirs:.0f} "
+            f"| {1e3 * ours:.0f} ({theirs / ours:.1f}x faster) "
+            f"| {1e3 * program:.0f} ({program / ours:.1f}x the model's time) | {difference:.0e} |"
         )
-    if min(ratios) < BAR:
-        sys.exit(f"A ratio is below {BAR:.0f}x.")
+    if missed:
+        sys.exit("A ratio misses its bar.")
 
 
 if __name__ == "__main__":

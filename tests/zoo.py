@@ -1,9 +1,11 @@
-"""Hand-written models, as users would write them: one for each kind of posterior and M-step."""
+"""Models, as users would write them: one for each kind of posterior and M-step."""
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
+
+import genem
 
 
 class Enumerated:
@@ -151,3 +153,21 @@ class Mistaken(Normals):
 
 def coin(key):
     return jax.random.bernoulli(jax.random.fold_in(key, 1))
+
+
+@genem.program
+def gaussians(x):
+    weights = genem.param("weights", (2,), constraints.simplex)
+    means = genem.param("means", (2, len(x)))
+    covariances = genem.param("covariances", (2, len(x), len(x)), constraints.positive_definite)
+    z = genem.latent("z", dist.Categorical(weights))
+    genem.observe("x", dist.MultivariateNormal(means[z], covariances[z]), x)
+
+
+@genem.program
+def overdispersed(count):
+    """A negative binomial, as a Poisson whose rate varies."""
+    shape = genem.param("shape", (), constraints.positive)
+    frailty = genem.latent("frailty", dist.Gamma(shape, shape))
+    mean = genem.param("mean", (), constraints.positive)
+    genem.observe("count", dist.Poisson(mean * frailty), count)

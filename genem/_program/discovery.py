@@ -37,7 +37,7 @@ def discover(function: Callable[[Any], Any], row: Any, missing: bool) -> Outline
         return jnp.ones(latent.shape, int if latent.levels else float)
 
     def run() -> Outline:
-        tape = Tape(None, choose).record(function, jax.tree.map(jnp.array, jax.device_put(row)))
+        tape = Tape(None, choose).record(function, row)
         for name, declared in tape.declared.items():
             if traced(declared.constraint):
                 raise InputError(f"The bounds of {name!r} must be Python or NumPy numbers.")

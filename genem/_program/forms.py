@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
-from genem._program.interpreter import apply, interpret, move, moved_operands
+from genem._program.interpreter import apply, compares_with_itself, interpret, move, moved_operands
 from genem._runtime import real
 
 _POWERS = {"sqrt": 0.5, "rsqrt": -0.5, "square": 2.0}
@@ -71,6 +71,8 @@ def with_forms(function: Callable[[Any], Any], arrays: dict[str, Any], casts: bo
 
 def _propagate(casts: bool, equation: JaxprEqn, operands: list, forms: list) -> tuple[list, list]:
     results = apply(equation, operands)
+    if compares_with_itself(equation, "lt"):
+        return results, [None]
     sources = frozenset().union(*(form.sources for form in forms if form))
     found: list[Form | None] = [None] * len(results)
     if all(form.known for form in forms if form):

@@ -47,6 +47,10 @@ def apply(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     return list(results) if primitive.multiple_results else [results]
 
 
+def compares_with_itself(equation: JaxprEqn, comparison: str) -> bool:
+    return equation.primitive.name == comparison and equation.invars[0] is equation.invars[1]
+
+
 def moved_operands(equation: JaxprEqn) -> range:
     """The positions of the operands whose entries are only moved. Empty for arithmetic."""
     return range(len(equation.invars))[_MOVES.get(equation.primitive.name, slice(0))]

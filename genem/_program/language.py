@@ -6,6 +6,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -14,7 +15,7 @@ from numpyro.distributions import Distribution, constraints
 from genem._errors import InputError
 from genem._model import Params
 from genem._program.sites import Site, make_site
-from genem._runtime import real
+from genem._runtime import real, traced
 
 
 class Declaration(NamedTuple):
@@ -34,7 +35,7 @@ class Tape:
     def record(self, function: Callable[[Any], Any], row: Any) -> "Tape":
         token = _current.set(self)
         try:
-            function(dict(row) if isinstance(row, dict) else row)
+            function(jax.tree.map(lambda a: a if traced(a) else jax.device_put(a), row))
         finally:
             _current.reset(token)
         return self

@@ -13,7 +13,14 @@ from jax import Array
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from genem._data.groups import MEMBER
-from genem._program.interpreter import Tagged, apply, interpret, move, moved_operands
+from genem._program.interpreter import (
+    Tagged,
+    apply,
+    compares_with_itself,
+    interpret,
+    move,
+    moved_operands,
+)
 
 _ENTRYWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
@@ -25,8 +32,8 @@ _ENTRYWISE = frozenset(
 
 
 def is_unknown(value: Array) -> Array:
-    """As `isnan`, but under `with_unknowns` for any type."""
-    return jax.lax.ne(value, value)
+    """Where a missing cell reaches `value`. The test is false, but `with_unknowns` answers it."""
+    return jax.lax.lt(value, value)
 
 
 def unknown_cells(row: Any) -> Any:
@@ -55,9 +62,9 @@ def with_unknowns(function: Callable[[Any], Any], row: Any) -> Any:
 
 
 def _propagate(equation: JaxprEqn, operands: list, tags: list) -> tuple[list, list]:
-    if equation.primitive.name == "ne" and equation.invars[0] is equation.invars[1]:
-        return [tags[0]], [None]
     results = apply(equation, operands)
+    if compares_with_itself(equation, "lt") or compares_with_itself(equation, "ne"):  # or isnan
+        return [results[0] | tags[0] if equation.primitive.name == "ne" else tags[0]], [None]
     masks = [
         jnp.zeros(jnp.shape(operand), bool) if tag is None else tag
         for operand, tag in zip(operands, tags, strict=True)
