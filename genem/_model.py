@@ -13,8 +13,11 @@ from genem._errors import InputError
 Params = dict[str, Any]
 """Parameter name to array."""
 
-Expect = Callable[[Callable[[Any, Array], Any]], Any]
-"""`expect(f)` is the weighted sum over rows of E[f(x, z) | x], for any pytree-valued `f`."""
+Expect = Callable[..., Any]
+"""`expect(f)` is the weighted sum over rows of E[f(x, z) | x], for any pytree-valued `f`.
+
+`expect(f, gradient_at=point)` is the gradient of that sum for a scalar `f(point, x, z)`.
+"""
 
 Weigh = Callable[[Array], tuple[Array, Array]]
 """From log p(x, z), (K, B), to log p(x), (B,), and the weighted responsibilities, (K, B)."""
@@ -26,13 +29,20 @@ class Model(Protocol):
     These members are optional:
 
     - `constraints`: parameter name to NumPyro constraint. A parameter not listed is real.
-    - `init(key, data)`: a start. If it takes `given`, it is told the values already chosen.
-    - `m_step(params, expect)`: the parameters that have a closed form. The rest get gradients.
+    - `init(key, data)`: a start. It may also take `given`, the values chosen, and `attempt`.
+    - `shapes`: parameter name to shape.
+    - `m_step(params, expect)`: the parameters that have a closed form. The rest get gradients. If
+      it takes `fixed`, it must allow for those values and for the prior.
     - `log_prior(params)`: turns maximum likelihood into maximum a posteriori.
-    - `sample(params, key)`: one new row.
+    - `sample(params, key)`: one new row. If it takes `x`, it gets a row with covariates.
     - `starts`: strategy name to a function like `init`.
     - `prepare(data)`: the data as rows of the shape that `log_joint` expects.
+    - `bind(data)`: the model to use for such data.
     - `validate(data)`: raises or warns about data that cannot be fitted. Gets NumPy arrays.
+    - `accepts_missing`: if true, cells may be NaN.
+    - `impute(params, x, expect)`: the row with those cells filled; `expect(f)` is E[f(z) | x].
+    - `latents(z)`: the latent's parts by name.
+    - `complaints(params, x)`: messages, to whether they explain a NaN likelihood.
     - `hard`: if true, each row goes wholly to its best state (classification EM).
     - `block_kernel(params)`: a `Kernel`, which replaces the row-wise pass.
     """

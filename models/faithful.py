@@ -1,19 +1,33 @@
 """Two kinds of eruption of Old Faithful. Usage: python models/faithful.py [picture.png]"""
 
+import inspect
 import sys
 from pathlib import Path
 
 import numpy as np
+import numpyro.distributions as dist
+from jax import Array
 from matplotlib.figure import Figure
 
 import genem
 
 
+@genem.program
+def two_kinds(eruption: Array) -> None:
+    weights = genem.param("weights", (2,), dist.constraints.simplex)
+    means = genem.param("means", (2, 2))
+    covariances = genem.param("covariances", (2, 2, 2), dist.constraints.positive_definite)
+    kind = genem.latent("kind", dist.Categorical(weights))
+    genem.observe("eruption", dist.MultivariateNormal(means[kind], covariances[kind]), eruption)
+
+
 def main(picture: str = "output/faithful.png") -> None:
-    model, data = genem.models.GaussianMixture(2), genem.datasets.faithful()
-    result = genem.fit(model, data)
+    data = genem.datasets.faithful()
+    print(inspect.getsource(two_kinds.function))
+    print(genem.explain(two_kinds, data))
+    result = genem.fit(two_kinds, data)
     print(result)
-    print("Stationarity:", genem.stationarity(model, result.params, data))
+    print("Stationarity:", genem.stationarity(two_kinds, result.params, data))
 
     figure = Figure(figsize=(6.5, 4.5), layout="constrained")
     axes = figure.subplots()

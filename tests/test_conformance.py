@@ -31,6 +31,8 @@ CASES = {  # the model, data, and the kind of its optimum
     "quadrature": (zoo.StudentT(), np.random.default_rng(0).standard_t(4, 100), "maximum"),
     "gaussian": (zoo.RandomIntercept(), GROUPS, "maximum"),
     "rotatable": (zoo.Factors(), ITEMS, "flat"),
+    "program": (zoo.gaussians, FAITHFUL, "maximum"),
+    "program-quadrature": (zoo.overdispersed, COUNTS, "maximum"),
 }
 
 every_model = pytest.mark.parametrize("case", CASES)

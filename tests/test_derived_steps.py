@@ -56,7 +56,7 @@ DATA = {
 }
 MVN = dist.MultivariateNormal
 
-# Each is the observed column, and its distribution from the parameters p, the state z and the row r.
+# The observed column, and its distribution from the parameters p, the state z and the row r.
 CLOSED = [
     ("real", lambda p, z, r: dist.Normal(p("mean")[z], p("sd")[z])),
     ("real", lambda p, z, r: dist.Normal(p("shift"), p("sd")[z])),

@@ -5,7 +5,7 @@ import runpy
 
 import numpy as np
 import pytest
-from common import ANSWERS, ROOT
+from common import ANSWERS, ROOT, assert_params
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
@@ -25,6 +25,33 @@ def test_the_demo(tmp_path, capsys):
 def test_the_template(capsys):
     assert_allclose(run("template").log_likelihood, ANSWERS["deaths"]["log_likelihood"], 0, 1e-6)
     assert "No problems found." in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("name", "closed"),
+    [
+        ("blood_groups", True),
+        ("tone", True),
+        ("sleepstudy", True),
+        ("biochemists", False),
+        ("lsat", False),
+        ("tobin", False),
+    ],
+)
+def test_a_program_matches_its_reference(name, closed, capsys):
+    result, expected = run(name), ANSWERS[name]
+    assert result.converged
+    assert_allclose(result.log_likelihood, expected["log_likelihood"], 0, 1e-6)
+    assert_params(result.params, {key: expected[key] for key in result.params}, rtol=1e-3)
+    assert ("gradient:" not in capsys.readouterr().out) == closed
+
+
+def test_dawid_skene_recovers_the_rates(capsys):
+    example = runpy.run_path(str(ROOT / "models/dawid_skene.py"))
+    params = example["main"]().params
+    assert_allclose(params["prevalence"], example["PREVALENCE"], atol=0.02)
+    assert_allclose(params["confusion"], example["CONFUSION"], atol=0.05)
+    assert "gradient:" not in capsys.readouterr().out
 
 
 def test_the_four_candidate_table(capsys):

@@ -109,8 +109,8 @@ def _cause(error: Exception, row: Any, latents: str) -> str:
         )
     if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
         return (
-            f"Python and NumPy cannot compute with {unknown}, nor be indexed by one. Use jax.numpy, "
-            "as in jnp.exp(x) or jnp.asarray(table)[z]; and jnp.where in place of a boolean index."
+            f"Python and NumPy cannot compute with {unknown}, nor be indexed by one. Use "
+            "jax.numpy, as in jnp.exp(x) or jnp.asarray(table)[z], and jnp.where for a selection."
         )
     if isinstance(error, KeyError) and isinstance(row, dict):
         return f"the data have no column {error}. Their columns are {list(row)}."

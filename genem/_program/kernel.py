@@ -25,7 +25,7 @@ _MOST_STATES = 1024
 
 
 def is_normal_mixture(runner: Runner, inputs: Inputs) -> bool:
-    """Whether the rows reach the likelihood only as normal values, and the state alone as latent."""
+    """Whether the rows enter only as normal values, and the latents are discrete."""
     outline = runner.outline
     if outline.continuous or outline.missing or len(outline.states) > _MOST_STATES:
         return False

@@ -111,7 +111,7 @@ class Starter:
     def _scattered(
         self, key: Array, params: Params, data: Any, states: Any, features: Array
     ) -> Latents:
-        """Continuous latents that follow the data somewhat, on the scale at which the data feel them."""
+        """Continuous latents that partly follow the data, on the scale at which they matter."""
         outline, keys = self.runner.outline, jax.random.split(key)
         mixing = jax.random.normal(keys[0], (features.shape[1], outline.dimensions))
         signal = _standardised(_standardised(features) @ mixing.at[:, 0].set(1))
