@@ -11,7 +11,7 @@ from genem._fit import fit
 from genem._functions import elbo, log_likelihood, posterior, step
 from genem._model import Expect, Kernel, Model, Params
 from genem._program.families import register_family
-from genem._program.language import latent, observe, param
+from genem._program.language import latent, markov, observe, param
 from genem._program.model import program
 from genem._result import Result
 
@@ -37,6 +37,7 @@ __all__ = [
     "group",
     "latent",
     "log_likelihood",
+    "markov",
     "models",
     "observe",
     "param",

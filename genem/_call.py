@@ -1,6 +1,6 @@
 """The way into every public call: precision, a snapshot of the model, and checked input."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
@@ -12,12 +12,12 @@ from jax.typing import DTypeLike
 
 from genem._bad_rows import require_no_complaints, require_possible_rows, require_valid_codes
 from genem._data.numbers import refuse_cells
-from genem._data.table import Table, read_table
+from genem._data.table import Table, as_steps, read_table
 from genem._engine import rowwise
 from genem._engine.problem import Problem
 from genem._engine.starts import parameter_shapes, settled
 from genem._errors import InputError
-from genem._model import Params, has, require_model
+from genem._model import Params, has, require_model, takes
 from genem._parameters.read import (
     Shapes,
     read_fixed,
@@ -25,7 +25,7 @@ from genem._parameters.read import (
     require_inside,
     require_usable_constraints,
 )
-from genem._runtime import entry, precision, stack, to_host, traced, transformed
+from genem._runtime import entry, namespace, precision, real, stack, to_host, traced, transformed
 from genem._snapshot import snapshot
 
 
@@ -40,7 +40,7 @@ class Call(NamedTuple):
             return None
         return parameter_shapes(self.problem.snapshot, self.table.data)
 
-    def with_parameters(self, params: Params, fixed: Any) -> "Call":
+    def with_parameters(self, params: Params, fixed: Any, given: Params | None = None) -> "Call":
         """Check what depends on the parameters' names and shapes, and take in `fixed`."""
         model, shapes = self.problem.model, {name: v.shape for name, v in params.items()}
         if not params:
@@ -56,7 +56,13 @@ class Call(NamedTuple):
         call = self.provided(require_valid_codes(self.problem, self.table, params))
         if self.table.labels is not None:
             self.require_states(self.table.labels, params, "labels")
-        return call._replace(problem=call.problem._replace(fixed=read_fixed(model, fixed, shapes)))
+        fixed = read_fixed(model, fixed, shapes)
+        for name, values in (
+            model.structure(given or {}) if has(model, "structure") else {}
+        ).items():
+            own = fixed.get(name, values)
+            fixed[name] = namespace(own, values).where(own != own, values, own).astype(real())
+        return call._replace(problem=call.problem._replace(fixed=fixed))
 
     def settle(self, stacked: Params) -> tuple["Call", Params]:
         """Put the fixed values into stacked parameters, and check that they can hold there."""
@@ -85,8 +91,7 @@ class Call(NamedTuple):
         return self._replace(problem=self.problem._replace(rows=rows))
 
     def per_row(self, tree: Any) -> Any:
-        """Results for each row, without the padding."""
-        return jax.tree.map(lambda a: (a if traced(a) else np.array(a))[: len(self.table)], tree)
+        return self.table.as_given(tree)
 
     def require_possible_rows(self, params: Params, log_likelihood: Any, where: str) -> None:
         """Look for the row at fault, if some of the `log_likelihood` is not finite."""
@@ -109,7 +114,9 @@ def opened(
     labels: Any = None,
     optimizer: Any = None,
     dtype: DTypeLike | None = None,
+    params: Any = None,
 ) -> Iterator[Call]:
+    params = params if isinstance(params, Mapping) else {}  # what is known of them
     require_model(model)
     if optimizer is not None and not (has(optimizer, "init") and has(optimizer, "update")):
         raise InputError("optimizer must be an optax optimiser, such as optax.adam(0.1).")
@@ -117,7 +124,11 @@ def opened(
         frozen = scope.enter_context(snapshot(model))
         table = read_table(frozen.restore(), data, weights, labels)
         if has(model, "bind"):
-            frozen = scope.enter_context(snapshot(frozen.restore().bind(table.data)))
+            bind = frozen.restore().bind
+            bound = bind(table.data, **takes(bind, weights=table.weights, params=params))
+            frozen = scope.enter_context(snapshot(bound))
+        if has(frozen.restore(), "transitions"):
+            table = as_steps(table, weights is not None)
         finite = table.require_finite(getattr(frozen.restore(), "accepts_missing", False))
         problem = Problem(frozen, table.rows(), {}, scope.enter_context(snapshot(optimizer)))
         yield Call(problem, table).provided(finite)
@@ -128,7 +139,7 @@ def opened_at(
     model: Any, params: Any, data: Any, *, fixed: Any = None, **options: Any
 ) -> Iterator[tuple[Call, Params]]:
     """For a call that is given all the parameters."""
-    with opened(model, data, **options) as call:
+    with opened(model, data, params=params, **options) as call:
         shapes = call.shapes()
         params = read_values(params, shapes, "params")
         if missing := sorted(set(shapes or ()) - set(params)):

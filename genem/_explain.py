@@ -13,7 +13,7 @@ class Explanation:
     """What `explain` found."""
 
     e_step: dict[str, str]
-    """Latent to `"enumeration"`, `"gaussian"` or `"quadrature"`."""
+    """Latent to `"enumeration"`, `"gaussian"`, `"quadrature"` or `"forward-backward"`."""
     m_step: dict[str, str]
     """Parameter to `"closed form"` or `"gradient"`."""
     reasons: dict[str, str]
@@ -40,7 +40,9 @@ def explain(model: Any, data: Any) -> Explanation:
     )
     latents = {}
     for latent in outline.latents:
-        if latent.levels:
+        if latent.name == outline.markov:
+            latents[latent.name] = "forward-backward", f"{len(latent.levels or ())} states"
+        elif latent.levels:
             latents[latent.name] = "enumeration", f"{len(latent.levels) ** latent.size} states"
         elif obstacle:
             latents[latent.name] = "quadrature", f"{nodes} nodes on each axis, as {obstacle}"

@@ -81,7 +81,7 @@ def fit(
     """
     _require_options(restarts, stop, tol, max_iter)
     with opened(
-        model, data, weights=weights, labels=labels, optimizer=optimizer, dtype=dtype
+        model, data, weights=weights, labels=labels, optimizer=optimizer, dtype=dtype, params=init
     ) as call:
         if has(call.problem.model, "validate") and not traced(
             (call.table.data, call.table.weights)

@@ -1,7 +1,9 @@
 """Pure functions of a model, its parameters and data. Their options mean what they do in `fit`."""
 
+import numbers
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,13 +13,14 @@ from numpyro.distributions import Distribution
 
 from genem._call import Call, opened_at
 from genem._data.numbers import as_numbers, in_precision, refuse_cells
+from genem._data.sequences import joined, may_be_sequences
 from genem._data.table import Table
-from genem._engine import bound, rowwise
+from genem._engine import bound, rowwise, sequential
 from genem._engine.step import update
 from genem._errors import InputError
 from genem._model import Model, Params, has
 from genem._report import warn_of_posterior
-from genem._runtime import namespace, real, to_host, traced
+from genem._runtime import entry, namespace, real, to_host, traced
 
 _HERE = "at these parameters"
 
@@ -102,20 +105,66 @@ def elbo(
     with opened_at(model, params, data, weights=weights, labels=labels, dtype=dtype) as (call, at):
         example, _ = rowwise.posteriors.shapes(call.problem, at)
         read = _read_distribution if isinstance(example, Distribution) else _read_probabilities
+        q = joined(q, "q")[0] if call.table.listed and may_be_sequences(q) else q
         padded = Table(read(q, example, len(call.table)), call.table.weights, None).rows().data
         return to_host(bound.elbo(call.problem, at, padded))
 
 
 def predict(model: Model, params: Params, data: Any, **options: Any) -> Any:
     with opened_at(model, params, data, **options) as (call, at):
-        return _of_possible_rows(rowwise.predictions, call, at)
+        steps = call.problem.rows.steps
+        return _of_possible_rows(sequential.best_path if steps else rowwise.predictions, call, at)
+
+
+def filtered(model: Model, params: Params, data: Any, **options: Any) -> Any:
+    with opened_at(model, params, data, **options) as (call, at):
+        _require_steps(call)
+        return _of_possible_rows(sequential.filtered, call, at)
+
+
+class Forecast(NamedTuple):
+    """For each step to come."""
+
+    states: Any
+    """Their probabilities."""
+    values: Any
+    """The expected row, or for a categorical column the most probable level."""
+
+
+def forecast(model: Model, params: Params, data: Any, *, horizon: int, **options: Any) -> Any:
+    """The steps to come are missing ones, added to each sequence."""
+    if not isinstance(horizon, numbers.Integral) or horizon < 1:
+        raise InputError(f"horizon must be a Python integer, 1 or more, not {horizon!r}.")
+    with opened_at(model, params, data, **options) as (call, _):
+        table = _require_steps(call)
+
+    def extended(rows: Any, filling: float) -> list[Any]:
+        def extend(a: Any) -> Any:
+            return namespace(a).concatenate([a, np.full((horizon, *a.shape[1:]), filling)])
+
+        return jax.tree.map(extend, replace(table, listed=True).as_given(rows))
+
+    data, options["labels"] = extended(table.data, np.nan), extended(table.labels, -1)
+    options["labels"] = None if table.labels is None else options["labels"]
+    pairs = zip(*(f(model, params, data, **options) for f in (filtered, impute)), strict=True)
+    found = [entry(Forecast(*pair), slice(-horizon, None)) for pair in pairs]
+    return found if table.listed else found[0]
+
+
+def _require_steps(call: Call) -> Table:
+    if call.table.lengths is None:
+        raise InputError("The rows of this model are independent, not the steps of a sequence.")
+    return call.table
 
 
 def score(model: Model, params: Params, data: Any, **options: Any) -> Any:
     with opened_at(model, params, data, **options) as (call, at):
         scores = rowwise.scores(call.problem, at)
         call.require_defined_rows(at, scores)
-        return call.per_row(scores)
+        scores = call.per_row(scores)
+        if call.table.listed:
+            return namespace(scores).stack([sequence.sum() for sequence in scores])
+        return scores
 
 
 def latents(model: Model, params: Params, data: Any, **options: Any) -> Any:
@@ -130,7 +179,7 @@ def impute(model: Model, params: Params, data: Any, **options: Any) -> Any:
         if not has(call.problem.model, "impute"):
             return call.per_row(call.table.data)  # it has refused any missing cell
         rows = _of_possible_rows(rowwise.imputations, call, at)
-        return rows if isinstance(rows, dict) else rows.reshape(np.shape(data))
+        return rows if isinstance(rows, dict | list) else rows.reshape(np.shape(data))
 
 
 def _of_possible_rows(function: Any, call: Call, params: Params) -> Any:

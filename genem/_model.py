@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,6 +21,13 @@ Expect = Callable[..., Any]
 
 Weigh = Callable[[Array], tuple[Array, Array]]
 """From log p(x, z), (K, B), to log p(x), (B,), and the weighted responsibilities, (K, B)."""
+
+
+class Step(NamedTuple):
+    """The `z` that `expect` gives for a step of a sequence."""
+
+    z: Any
+    moves: Array  # (K + 1, K): the posterior of the move into this step, shaped as `transitions`
 
 
 class Model(Protocol):

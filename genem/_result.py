@@ -1,25 +1,22 @@
 """The outcome of a fit."""
 
-import numbers
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from genem import _functions
-from genem._call import read_key
-from genem._compiled import compiled
-from genem._data.table import read_table
 from genem._engine.status import Status
 from genem._engine.verdict import Findings
 from genem._errors import InputError, warn
-from genem._model import Params, has, takes
+from genem._model import Params
 from genem._report import describe
-from genem._runtime import namespace, precision, to_host, traced, transformed
-from genem._snapshot import Snapshot, snapshot
+from genem._runtime import namespace, to_host, traced, transformed
+from genem._sampling import sample
+from genem._snapshot import Snapshot
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,11 +81,11 @@ class Result:
         return self._apply(_functions.posterior, data)
 
     def predict(self, data: Any = None) -> Any:
-        """Each row's most probable state, or the posterior mean of a continuous latent."""
+        """Each row's most probable state, a continuous latent's mean, or Viterbi's path."""
         return self._apply(_functions.predict, data)
 
     def score(self, data: Any = None) -> Any:
-        """Each row's log-likelihood."""
+        """Each row's log-likelihood: a step's given the earlier ones, or a listed sequence's."""
         return self._apply(_functions.score, data)
 
     def latents(self, data: Any = None) -> dict[str, Any]:
@@ -104,21 +101,17 @@ class Result:
 
         Their covariates come from random rows of the data; without `n`, from each row in turn.
         """
-        model, rows = self._fitted_model(), None
-        if not has(model, "sample"):
-            raise InputError("To sample, the model needs a method sample(params, key) for one row.")
         data, _, weights = self._data if data is None and self._data else (data, None, None)
-        if not (isinstance(n, numbers.Integral) and n >= 0) and (n is not None or data is None):
-            raise InputError(f"n must be a Python integer, 0 or more, not {n!r}.")
-        with precision(self._dtype):
-            key = read_key(seed)
-            if data is not None and (n is None or takes(model.sample, x=None)):
-                table = read_table(model, data, weights)
-                model = model.bind(table.data) if has(model, "bind") else model
-                rows = table.data if n is None else table.drawn(jax.random.fold_in(key, 1), int(n))
-                n = len(table) if n is None else n
-            with snapshot(model) as frozen:
-                return to_host(_sample(frozen, self.params, key, rows, int(n or 0)))
+        model = self._fitted_model()
+        return sample(model, self.params, n, seed, data, weights=weights, dtype=self._dtype)
+
+    def filter(self, data: Any = None) -> Any:
+        """For a Markov model: each step's state probabilities, given no later steps."""
+        return self._apply(_functions.filtered, data)
+
+    def forecast(self, horizon: int, data: Any = None) -> Any:
+        """For a Markov model: the `.states` and `.values` of the steps after each sequence."""
+        return self._apply(partial(_functions.forecast, horizon=horizon), data)
 
     def __repr__(self) -> str:
         if not self._is_single:
@@ -155,10 +148,3 @@ jax.tree_util.register_dataclass(
     meta_fields=[],
     drop_fields=["_data"],
 )
-
-
-@compiled(static=(4,))
-def _sample(model: Snapshot, params: Params, key: Array, rows: Any, count: int) -> Any:
-    sample = model.restore().sample
-    keys = jax.random.split(key, count)
-    return jax.vmap(lambda key, x: sample(params, key, **takes(sample, x=x)))(keys, rows)

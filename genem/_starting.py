@@ -53,14 +53,13 @@ def _by_strategy(
     large = restarts is None and len(call.table) > 2 * SAMPLE_SIZE
     # A sample could miss the few labelled rows, and with them which component is which.
     count = restarts or (2 if large and labels is not None else _DEFAULT_STARTS)
-    sample = call.table.sample()
-    drawn = engine.draw(call.problem.snapshot, sample.data, key, {}, name, count)
+    drawn = engine.draw(call.problem.snapshot, call.table.sample().data, key, {}, name, count)
     call, starts = _settled(call, drawn, fixed)
     if labels is not None and name is None and count > 1:
         informed = _fitted_to(call, labels, starts.first)
         join = namespace(informed, starts.values).concatenate
         starts = Starts({n: join([informed[n], v[1:]]) for n, v in starts.values.items()}, None)
-    return call, starts._replace(sample=sample if large and labels is None else None)
+    return call, starts._replace(sample=call.table.excerpt() if large and labels is None else None)
 
 
 def _from_values(
@@ -74,7 +73,7 @@ def _from_values(
         _refuse_restarts(restarts)
         # Without `init` to complete the start, a parameter may be known from `fixed` alone.
         values = stack((read_values(fixed or {}, None, "fixed") if shapes is None else {}) | given)
-    call, starts = _settled(call, values, fixed)
+    call, starts = _settled(call, values, fixed, given)
     chosen = {name: starts.first[name] for name in given if name not in call.problem.fixed}
     return call.provided(require_inside(snapshot, chosen, "init", closed=False)), starts
 
@@ -115,9 +114,9 @@ def _partitioned(call: Call, partition: Any) -> Any:
     return call.problem._replace(rows=call.problem.rows._replace(labels=labels))
 
 
-def _settled(call: Call, values: Params, fixed: Any) -> tuple[Call, Starts]:
+def _settled(call: Call, values: Params, fixed: Any, given: Any = None) -> tuple[Call, Starts]:
     values = to_host(values)
-    call, values = call.with_parameters(entry(values, 0), fixed).settle(values)
+    call, values = call.with_parameters(entry(values, 0), fixed, given).settle(values)
     return call, Starts(values, None)
 
 

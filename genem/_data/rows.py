@@ -21,7 +21,8 @@ class Rows(NamedTuple):
 
     data: Any
     weights: Array
-    labels: Array | None  # -1 where the latent is not known
+    labels: Any  # -1 where the latent is not known; None if it never is
+    steps: Any = None  # if the rows are not independent, their `Steps` in sequences
 
     @property
     def size(self) -> int:

@@ -1,7 +1,7 @@
 """The user's data, weights and labels: checked, then padded or sampled."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -11,11 +11,13 @@ from jax import Array
 
 from genem._data.numbers import as_numbers, in_precision, refuse_cells
 from genem._data.rows import Rows, padded_size
+from genem._data.sequences import joined, may_be_sequences, packed, require_plain_meaning
 from genem._errors import InputError
 from genem._model import has
-from genem._runtime import namespace, real, traced
+from genem._runtime import entry, namespace, real, traced
 
 SAMPLE_SIZE = 4096
+_STRETCH = 128
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
@@ -26,6 +28,8 @@ class Table:
     data: Any
     weights: Any
     labels: Any
+    lengths: Any = None  # of the sequences, if the rows are steps
+    listed: bool = False  # whether those came as a list
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -41,7 +45,8 @@ class Table:
         xp = namespace(self.weights)
         weights = xp.pad(self.weights, (0, padded_size(len(self)) - len(self)))
         source = xp.where(weights > 0, xp.arange(len(weights)), xp.argmax(weights > 0))
-        return jax.device_put(self._take(source, weights))
+        steps = None if self.lengths is None else packed(self.lengths, len(weights))
+        return jax.device_put(self._take(source, weights)._replace(steps=steps))
 
     def sample(self) -> "Table":
         """Equally weighted rows, the same for a row of weight 3 as for three copies of it."""
@@ -55,7 +60,25 @@ class Table:
         strata = np.arange(size)
         positions = (strata + 0.1 + 0.8 * (strata * _GOLDEN_RATIO % 1)) / size
         source = xp.searchsorted(ends, positions * ends[-1], side="right")
-        return Table(*self._take(source, xp.full(size, ends[-1] / size, real())))
+        return Table(*self._take(source, xp.full(size, ends[-1] / size, real()))[:3])
+
+    def excerpt(self) -> "Table":
+        """A sample on which starts can compete. Of sequences, it is stretches of steps."""
+        if self.lengths is None:
+            return self.sample()
+        starts = np.linspace(0, len(self) - _STRETCH, SAMPLE_SIZE // _STRETCH).astype(int)
+        source = (starts[:, None] + np.arange(_STRETCH)).ravel()
+        first = np.isin(source, np.cumsum(self.lengths)) | (np.arange(len(source)) % _STRETCH == 0)
+        lengths = np.diff(np.flatnonzero(first), append=len(source))
+        return Table(*self._take(source, self.weights[source])[:3], lengths)
+
+    def as_given(self, tree: Any) -> Any:
+        """Results for each row, without the padding, and as a list if the sequences came as one."""
+        tree = jax.tree.map(lambda a: (a if traced(a) else np.array(a))[: len(self)], tree)
+        if not self.listed:
+            return tree
+        ends = np.cumsum(self.lengths).tolist()
+        return [entry(tree, slice(*pair)) for pair in zip([0, *ends], ends, strict=False)]
 
     def drawn(self, key: Array, count: int) -> Any:
         """The data of random rows, by their weights."""
@@ -93,6 +116,11 @@ class Table:
 
 
 def read_table(model: Any, data: Any, weights: Any = None, labels: Any = None) -> Table:
+    if sequences := _sequences(model, data):
+        data, lengths = sequences
+        weights = _read_weights(weights, len(lengths), "sequences")
+        table = read_table(model, data, namespace(weights).repeat(weights, lengths), labels)
+        return replace(table, lengths=lengths, listed=True)
     if isinstance(data, Mapping):
         data = {key: as_numbers(column, f"data[{key!r}]") for key, column in data.items()}
     elif isinstance(data, tuple) and any(getattr(item, "ndim", 0) for item in data):
@@ -110,8 +138,32 @@ def read_table(model: Any, data: Any, weights: Any = None, labels: Any = None) -
     )
 
 
+def _sequences(model: Any, data: Any) -> tuple[Any, np.ndarray] | None:
+    """The steps and the lengths, if the model takes `data` as several sequences."""
+    if not may_be_sequences(data) or not has(model, "reads_sequences"):
+        return None
+    try:
+        steps, _ = joined(data[:1], "data")
+    except InputError:
+        steps = None
+    if not model.reads_sequences(steps):
+        return None
+    require_plain_meaning(data)
+    return joined(data, "data")
+
+
+def as_steps(table: Table, weighted: bool) -> Table:
+    """For a sequential model: rows that did not come as a list are one sequence."""
+    if table.listed:
+        return table
+    if weighted:
+        raise InputError("weights are for whole sequences: pass a list of them, and a weight each.")
+    return replace(table, lengths=np.array([len(table)]))
+
+
 def read_states(states: Any, count: int, name: str) -> Any:
     """One value of a discrete latent for each row, or -1."""
+    states = joined(states, name)[0] if may_be_sequences(states) else states
     states = _one_per_row(states, count, name)
     if traced(states):  # -2 matches no state, which fails the fit
         return jnp.where(states == jnp.round(states), states, -2).astype(int)
@@ -132,19 +184,19 @@ def _row_count(data: Any) -> int:
     return max(counts.values())
 
 
-def _one_per_row(values: Any, count: int, name: str) -> Any:
+def _one_per_row(values: Any, count: int, name: str, unit: str = "rows") -> Any:
     values = as_numbers(values, name)
     if values.shape != (count,):
         raise InputError(
-            f"{name} has shape {values.shape}, but the data have {count} rows. Give one for each."
+            f"{name} has shape {values.shape}, but the data have {count} {unit}. Give one for each."
         )
     return values
 
 
-def _read_weights(weights: Any, count: int) -> Any:
+def _read_weights(weights: Any, count: int, unit: str = "rows") -> Any:
     if weights is None:
         return np.ones(count, real())
-    weights = _one_per_row(weights, count, "weights").astype(real())
+    weights = _one_per_row(weights, count, "weights", unit).astype(real())
     usable = (weights >= 0) & (weights < np.inf)
     if traced(weights):  # cannot raise, so every result becomes NaN
         return jnp.where(usable.all() & weights.any(), weights, jnp.nan)

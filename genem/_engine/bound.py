@@ -12,6 +12,7 @@ from genem._data.rows import block_size, sum_blocks
 from genem._engine.completion import is_listed, listed_states, log_joint_at, posterior_of
 from genem._engine.expectation import e_step
 from genem._engine.problem import Problem
+from genem._engine.sequential import bound_of_moves
 from genem._model import Params
 from genem._posteriors.finite import allowed_by
 from genem._posteriors.points import log_density, points_of
@@ -56,6 +57,6 @@ def elbo(problem: Problem, params: Params, q: list[Array]) -> Array:
         terms = jax.vmap(of_row, -1)(block.data[0], block.labels, block.data[1])
         return block.weights @ jnp.where(block.weights == 0, 0, terms)
 
-    return sum_blocks(
-        of_block, rows._replace(data=(rows.data, q)), block_size(rows, 64 * rows.width)
-    )
+    size = block_size(rows, 64 * rows.width)
+    total = sum_blocks(of_block, rows._replace(data=(rows.data, q)), size)
+    return total if rows.steps is None else total + bound_of_moves(model, params, rows, q[0])

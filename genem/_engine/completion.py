@@ -11,6 +11,7 @@ from numpyro.distributions import Distribution
 from genem._data.rows import Rows
 from genem._errors import InputError
 from genem._model import Model, Params, is_hard
+from genem._posteriors.chain import safe_log
 from genem._posteriors.finite import allowed_by, bayes, states_of
 from genem._posteriors.points import log_density, points_of
 from genem._posteriors.weighted import Weighted
@@ -23,6 +24,25 @@ class Completion(NamedTuple):
     log_likelihood: Array
     mismatch: Array  # per point: 0 when the posterior is the one that the joint implies
     rule_error: Array
+    moves: Any = None  # for a step of a sequence, (K + 1, K): the posterior of the move into it
+
+
+class Context(NamedTuple):
+    """What the other steps of its sequence tell a row of its state, in logarithms."""
+
+    label: Array | None
+    before: Array  # (K + 1,): p(previous state, or the start | earlier steps)
+    ahead: Array  # (K,): p(later steps | state)
+    after: Array  # (K,): p(this and later steps | state)
+    log_likelihood: Array  # given the earlier steps
+
+    def moves(self, log_moves: Any) -> Array:
+        return jax.nn.softmax(self.before[:, None] + log_moves + self.after, (0, 1))
+
+
+def log_moves(model: Any, params: Params, x: Any) -> Array:
+    """(K + 1, K): the transitions into this step, and then the initial probabilities."""
+    return safe_log(model.transitions(params, x))
 
 
 def posterior_of(model: Model, params: Params, x: Any) -> Distribution:
@@ -71,9 +91,14 @@ def _about_posterior(question: Any, model: Model, params: Params, rows: Rows) ->
 
 
 def complete(
-    model: Model, params: Params, states: np.ndarray | None, x: Any, label: Array | None
+    model: Model, params: Params, states: np.ndarray | None, x: Any, label: Any
 ) -> Completion:
     posterior = posterior_of(model, params, x)
+    if isinstance(label, Context):
+        moves = log_moves(model, params, x)
+        tilt = jax.nn.logsumexp(label.before[:, None] + moves, 0) + label.ahead
+        done = _from_points(posterior, states, label.label, tilt)
+        return done._replace(log_likelihood=label.log_likelihood, moves=label.moves(moves))
     if isinstance(posterior, Weighted):
         return _from_points(posterior, states, label)
     if states is None:
@@ -95,8 +120,10 @@ def complete(
     return Completion(None, mass, log_likelihood, mass - implied, jnp.zeros(()))
 
 
-def _from_points(posterior: Weighted, states: np.ndarray | None, label: Array | None) -> Completion:
+def _from_points(posterior: Weighted, states: Any, label: Any, tilt: Any = None) -> Completion:
     log_terms, values = posterior.log_terms, posterior.values
+    if tilt is not None:
+        log_terms += jnp.repeat(tilt, len(states) // len(tilt))[:, None]
     each = np.repeat(np.zeros(1, int) if states is None else states, log_terms.shape[1])
     log_likelihood, mass = bayes(log_terms.ravel(), allowed_by(label, each))
     if values is not None:

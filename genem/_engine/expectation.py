@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +11,9 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 from genem._data.rows import Rows, block_size, sum_blocks
-from genem._engine.completion import Completion, complete, is_listed, listed_states
-from genem._model import Kernel, Params, has, is_hard, is_tuned, takes
+from genem._engine.completion import Completion, Context, complete, is_listed, listed_states
+from genem._engine.sequential import in_context
+from genem._model import Kernel, Params, Step, has, is_hard, is_tuned, takes
 from genem._posteriors.finite import allowed_by, bayes
 from genem._runtime import by_precision, entry, epsilon, real
 
@@ -70,6 +70,7 @@ class RowWise(Expectation):
     def __init__(
         self, model: Any, params: Params, rows: Rows, states: Any, partition: bool = False
     ) -> None:
+        rows = in_context(model, params, rows, partition)
         self._model, self._params, self._rows = model, params, rows
         self._states, self._partition = states, partition
         self._listed = not params or is_listed(model, params, rows)
@@ -92,8 +93,11 @@ class RowWise(Expectation):
             values, axis = (self._states, None) if done.values is None else (done.values, -1)
 
             def total(*point: Any) -> Any:
-                over_points = jax.vmap(partial(function, *point), (None, 0), -1)
-                terms = jax.vmap(over_points, (-1, axis), -1)(block.data, values)
+                def at(x: Any, z: Any, moves: Any) -> Any:
+                    return function(*point, x, z if moves is None else Step(z, moves))
+
+                over_points = jax.vmap(at, (None, 0, None), -1)
+                terms = jax.vmap(over_points, (-1, axis, -1), -1)(block.data, values, done.moves)
                 # 0 log 0 is 0, but a NaN weight must show.
                 return jax.tree.map(
                     lambda term: (weights * jnp.where(weights == 0, 0, term)).sum((-2, -1)), terms
@@ -125,11 +129,13 @@ class RowWise(Expectation):
             dict(self._params), self.expect, **takes(self._model.m_step, fixed=fixed)
         )
 
-    def _complete(self, x: Any, label: Array | None) -> Completion:
+    def _complete(self, x: Any, label: Any) -> Completion:
         if self._partition and self._listed:
-            indifferent = jnp.zeros(len(self._states))
+            indifferent, moves = jnp.zeros(len(self._states)), None
+            if isinstance(label, Context):  # EM could never leave a count of 0
+                label, moves = label.label, label.moves(0) + 1e-3 / self._rows.size
             mass = bayes(indifferent, allowed_by(label, self._states))[1]
-            return Completion(None, mass, jnp.zeros(()), indifferent, jnp.zeros(()))
+            return Completion(None, mass, jnp.zeros(()), indifferent, jnp.zeros(()), moves)
         return complete(self._model, self._params, self._states, x, label)
 
     def _completed(self, block: Rows) -> Completion:
@@ -157,7 +163,8 @@ class Tuned(Expectation):
             exact = np.zeros((1, 1), real())
             return statistics, _totals(block, log_likelihood, exact, exact[0])
 
-        size = block_size(rows, len(states) + rows.width**2 // 4)
+        usual = len(states) + rows.width**2 // 4
+        size = block_size(rows, getattr(self._kernel, "numbers_per_row", None) or usual)
         self._statistics, self._totals = sum_blocks(of_block, rows, size)
 
     @property

@@ -15,6 +15,7 @@ from genem._compiled import compiled
 from genem._data.rows import block_size, map_rows
 from genem._engine.completion import Completion, complete, listed_states, posterior_of
 from genem._engine.problem import Problem
+from genem._engine.sequential import in_context
 from genem._model import Params
 from genem._posteriors.weighted import Weighted
 from genem._runtime import entry
@@ -24,7 +25,7 @@ _POINTS = 256  # assumed of a rule whose size is not known beforehand
 
 def _each_row(problem: Problem, params: Params, read: Callable[[Completion, Any, Any], Any]) -> Any:
     model, rows = problem.model, problem.rows
-    states = listed_states(model, params, rows)
+    states, rows = listed_states(model, params, rows), in_context(model, params, rows)
     size = block_size(rows, rows.width * (_POINTS if states is None else len(states)))
     return map_rows(
         lambda x, label: read(complete(model, params, states, x, label), states, x), rows, size

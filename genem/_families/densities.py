@@ -4,7 +4,7 @@ NumPyro moves a probability of 0 to 1e-308, and its derivatives at a rate of 0 a
 impossible value to be impossible, and a certain one to have a derivative.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +13,20 @@ from numpyro.distributions import constraints
 
 from genem._cholesky import cholesky
 from genem._model import innermost
+
+
+class Moves(dist.Distribution):
+    """Expected counts of the moves of a Markov chain, out of each state."""
+
+    arg_constraints: ClassVar = {"probs": constraints.simplex}
+    support = constraints.real_vector
+
+    def __init__(self, probs: Array) -> None:
+        self.probs = probs
+        super().__init__(probs.shape[:-1], probs.shape[-1:], validate_args=False)
+
+    def log_prob(self, value: Array) -> Array:
+        return (value * jnp.where(value == 0, 0, _log(self.probs))).sum(-1)
 
 
 def log_density(distribution: Any, value: Array) -> Array:
@@ -74,8 +88,11 @@ def _binomial(binomial: Any, value: Array) -> Array:
 
 
 def _categorical(categorical: dist.CategoricalProbs, value: Array) -> Array:
-    edge = categorical.probs == 0
-    return picked(jnp.where(edge, -jnp.inf, jnp.log(jnp.where(edge, 1, categorical.probs))), value)
+    return picked(_log(categorical.probs), value)
+
+
+def _log(probs: Array) -> Array:
+    return jnp.where(probs == 0, -jnp.inf, jnp.log(jnp.where(probs == 0, 1, probs)))
 
 
 def _multinomial(multinomial: dist.MultinomialProbs, value: Array) -> Array:

@@ -4,7 +4,7 @@ import math
 import os
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -48,6 +48,7 @@ def discover(function: Callable[[Any], Any], row: Any, missing: bool) -> Outline
             {name: declared.constraint for name, declared in tape.declared.items()},
             tuple(latents),
             {name: site.role for name, site in tape.sites.items()},
+            tape.markov,
         )
 
     with _explained(row, latents):
@@ -63,6 +64,14 @@ def discover(function: Callable[[Any], Any], row: Any, missing: bool) -> Outline
             f"states in one row. The limit is {MOST_JOINT_STATES}."
         )
     return outline
+
+
+def calls_markov(function: Callable[[Any], Any], row: Any) -> bool:
+    """Whether a run gets as far as `markov`, on a row that may be of the wrong shape."""
+    tape = Tape(None, lambda name, d: jnp.ones(d.shape(), int if d.is_discrete else float))
+    with suppress(Exception):
+        without_running(lambda: tape.record(function, row))
+    return tape.markov is not None
 
 
 def _latent(name: str, distribution: dist.Distribution) -> Latent:
@@ -171,6 +180,11 @@ def _require_sense(outline: Outline, inputs: Inputs) -> None:
             raise InputError(
                 f"The prior of {name!r} depends on {min(others)}, which differs from row to row."
             )
+    latents = {latent.name for latent in outline.latents}
+    if outline.markov and (others := inputs.distribution[outline.markov] & latents):
+        raise InputError(
+            f"The chain {outline.markov!r} cannot depend on the latent {min(others)!r}."
+        )
     for name, reaching in inputs.support.items():
         if movers := reaching & outline.shapes.keys():
             raise InputError(

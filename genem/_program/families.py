@@ -33,6 +33,7 @@ FAMILIES: dict[type, list[Way]] = {  # the first way that applies is taken
     dist.GeometricProbs: [lambda d, x: {"probs": (ODDS, (1, x))}],
     dist.CategoricalProbs: [lambda d, x: {"probs": (SHARES, (1,))}],  # of the entry that x picks
     dist.MultinomialProbs: [lambda d, x: {"probs": (SHARES, (x,))}],
+    densities.Moves: [lambda d, x: {"probs": (SHARES, (x,))}],
     dist.Poisson: [lambda d, x: {"rate": (Power(), (x, 1))}],
     dist.Exponential: [lambda d, x: {"rate": (Power(), (1, x))}],
     dist.Gamma: [

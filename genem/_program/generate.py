@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from numpyro import distributions as dist
 
 from genem._data.groups import MEMBER
 from genem._errors import InputError
@@ -15,22 +14,22 @@ from genem._program.discovery import Inputs, column_names
 from genem._program.forms import offsets, with_forms
 from genem._program.language import Tape
 from genem._program.outline import Runner
-from genem._program.sites import Site
+from genem._program.sites import CATEGORICAL, Site
 from genem._program.terms import can_be_partial, completed
 from genem._program.unknowns import stand_ins, unknown_cells
 from genem._runtime import real
 
-_CATEGORICAL = dist.CategoricalProbs, dist.CategoricalLogits
 
-
-def sample(runner: Runner, inputs: Inputs, params: Params, key: Array, x: Any) -> Any:
+def sample(runner: Runner, inputs: Inputs, params: Params, key: Array, x: Any, state: Any) -> Any:
     """The row `x` with new observed values; or those by name, if they are not cells of the row."""
     outline = replace(runner.outline, missing=False)
     runner, observed = Runner(runner.function, outline), outline.sites("observed")
     columns = set(jax.tree.leaves(column_names(outline.row)))
     covariates = frozenset().union(*inputs.distribution.values()) & columns
     if covariates and x is None:
-        raise InputError(f"To sample, this program needs {min(covariates)}. Pass data=.")
+        raise InputError(
+            f"To sample, this program needs {min(covariates)}. Pass data=, and for a sequence no n."
+        )
     for name in observed if isinstance(outline.row, dict) else ():
         if own := inputs.distribution[name] & inputs.value[name] & columns:
             raise InputError(
@@ -40,7 +39,12 @@ def sample(runner: Runner, inputs: Inputs, params: Params, key: Array, x: Any) -
     given = jax.tree.map(jnp.asarray, outline.row if x is None else x)
 
     def draw(row: Any) -> dict[str, Array]:
-        sites = runner.tape(params, row, {}, lambda name, d: d.sample(keys[name])).sites
+        sites = runner.tape(
+            params,
+            row,
+            {outline.markov: state} if outline.markov else {},
+            lambda name, d: d.sample(keys[name]),
+        ).sites
         return {
             name: sites[name].distribution.expand(sites[name].batch_shape).sample(keys[name])
             for name in observed
@@ -69,7 +73,7 @@ def impute(runner: Runner, params: Params, x: Any, expect: Any) -> Any:
         raise InputError("To impute, each observed value must be cells of the row, as they stand.")
 
     def expected(name: str, site: Site) -> Array:
-        if site.family in _CATEGORICAL:
+        if site.family in CATEGORICAL:
             categorical.add(name)
             probs = site.distribution.probs
             return jnp.broadcast_to(probs, site.value.shape + probs.shape[-1:])

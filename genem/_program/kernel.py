@@ -27,7 +27,12 @@ _MOST_STATES = 1024
 def is_normal_mixture(runner: Runner, inputs: Inputs) -> bool:
     """Whether the rows enter only as normal values, and the latents are discrete."""
     outline = runner.outline
-    if outline.continuous or outline.missing or len(outline.states) > _MOST_STATES:
+    if (
+        outline.continuous
+        or outline.missing
+        or outline.markov
+        or len(outline.states) > _MOST_STATES
+    ):
         return False
     ours = outline.shapes.keys() | {latent.name for latent in outline.latents}
     if any(names - ours for names in inputs.distribution.values()):

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import CategoricalProbs, Distribution, constraints
 
 from genem._errors import InputError
+from genem._families.densities import Moves
 from genem._model import Params
 from genem._program.sites import Site, make_site
 from genem._runtime import real, traced
@@ -29,6 +30,8 @@ class Tape:
     params: Params | None  # None while they are being discovered
     choose: Callable[[str, Distribution], Array]  # the value of a latent
     missing: bool = False  # whether observed values can be
+    moves: Any = None  # the expected count of each move into this step
+    markov: str | None = None
     declared: dict[str, Declaration] = field(default_factory=dict)
     sites: dict[str, Site] = field(default_factory=dict)
 
@@ -87,6 +90,32 @@ def latent(name: str, distribution: Distribution) -> Array:
     value = tape.choose(name, _required(name, distribution))
     _add(tape, name, "latent", distribution, value)
     return value
+
+
+def markov(name: str, initial: ArrayLike, transitions: ArrayLike) -> Array:
+    """A latent state, 0 to K - 1, that makes the rows the steps of a hidden Markov chain.
+
+    `initial` (K,) is for the first step of a sequence. `transitions[i, j]` is the probability that
+    this step is in state j if the one before was in state i.
+    """
+    tape = _claim("markov", name)
+    if tape.markov is not None:
+        raise InputError(f"{tape.markov!r} and {name!r} are both Markov chains. Make them one.")
+    tape.markov, initial, transitions = name, jnp.asarray(initial), jnp.asarray(transitions)
+    if initial.ndim != 1 or transitions.shape != initial.shape * 2:
+        raise InputError(
+            f"The chain {name!r} needs initial probabilities (K,) and transitions (K, K), not "
+            f"{initial.shape} and {transitions.shape}."
+        )
+    probs = jnp.concatenate([transitions, initial[None]])
+    _add(
+        tape,
+        name,
+        "latent",
+        Moves(probs),
+        jnp.zeros(probs.shape) if tape.moves is None else tape.moves,
+    )
+    return tape.choose(name, CategoricalProbs(initial, validate_args=False))
 
 
 def observe(name: str, distribution: Distribution, value: ArrayLike) -> Array:

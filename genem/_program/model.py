@@ -1,6 +1,7 @@
 """`program`, and the model object that a program becomes once the shape of a row is known."""
 
 import numbers
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache, partial, wraps
@@ -17,6 +18,7 @@ from genem._errors import InputError
 from genem._model import Expect, Params
 from genem._program import e_step, generate
 from genem._program.analysis import Analysis, analyse
+from genem._program.discovery import calls_markov
 from genem._program.e_step import centred
 from genem._program.families import FAMILIES
 from genem._program.kernel import MixtureKernel
@@ -32,12 +34,14 @@ Function = Callable[[Any], Any]
 _MOST_NODES = 150  # NumPy's Gauss-Hermite weights underflow soon after
 
 
-@dataclass(frozen=True)
-class Program:
-    """A function of one row that calls `param`, `latent` and `observe`."""
+class Source(ABC):
+    """What a `BoundProgram` is made from."""
 
-    function: Function
     nodes: int | None = None
+
+    @abstractmethod
+    def describe(self, row: Any) -> Any:
+        """Calls `param`, `latent` and `observe` for one row."""
 
     def bind(self, data: Any) -> "BoundProgram":
         """The model for rows like these."""
@@ -53,6 +57,12 @@ class Program:
             request = _Request(frozen.key, structure, rows, bool(missing), real(), families, frozen)
             return BoundProgram(self, _analysis(request))
 
+    def structure(self, given: Params) -> Params:
+        return {}
+
+    def validate(self, data: Any) -> None:  # noqa: B027
+        pass
+
     def log_joint(self, params: Params, x: Any, z: Any) -> Array:
         return self._for_row(x).log_joint(params, x, z)
 
@@ -61,6 +71,20 @@ class Program:
 
     def _for_row(self, x: Any) -> "BoundProgram":
         return self.bind(jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], x))
+
+
+@dataclass(frozen=True)
+class Program(Source):
+    """A function of one row, as a model."""
+
+    function: Function
+    nodes: int | None = None
+
+    def describe(self, row: Any) -> Any:
+        return self.function(row)
+
+    def reads_sequences(self, steps: Any) -> bool:
+        return steps is not None and calls_markov(self.function, entry(steps, 0))
 
 
 @overload
@@ -99,7 +123,7 @@ class _Request:
 def _analysis(request: _Request) -> Analysis:
     source = request.frozen.restore()
     row = request.structure.unflatten([np.ones(*spec) for spec in request.rows])
-    return analyse(source.function, row, request.missing, source.nodes)
+    return analyse(source.describe, row, request.missing, source.nodes)
 
 
 def _traced_once(method: Any) -> Any:
@@ -118,13 +142,23 @@ def _traced_once(method: Any) -> Any:
 class BoundProgram:
     """It meets the protocol of `Model`, and the engine knows no more of it."""
 
-    source: Program
+    source: Source
     analysis: Analysis
 
     accepts_missing = True
 
     def bind(self, data: Any) -> "BoundProgram":
         return self.source.bind(data)
+
+    def reads_sequences(self, steps: Any) -> bool:
+        return self.analysis.outline.markov is not None
+
+    def structure(self, given: Params) -> Params:
+        return self.source.structure(given)
+
+    @property
+    def transitions(self) -> Any:
+        return self._transitions if self.analysis.outline.markov else None
 
     @property
     def constraints(self) -> dict[str, Any]:
@@ -148,6 +182,14 @@ class BoundProgram:
         return self._runner.log_joint(params, x, z)
 
     @_traced_once
+    def _transitions(self, params: Params, x: Any) -> Array:
+        outline = self.analysis.outline
+        name, latents = str(outline.markov), outline.any_latents()
+        return self._runner.read(
+            params, x, latents, lambda tape: tape.sites[name].distribution.probs
+        )
+
+    @_traced_once
     def posterior(self, params: Params, x: Any) -> Distribution:
         return e_step.posterior(self._runner, self.analysis.e_step, params, x)
 
@@ -157,8 +199,10 @@ class BoundProgram:
     def init(self, key: Array, data: Any, given: Params | None = None, attempt: Any = 0) -> Params:
         return Starter(self._runner, self.analysis)(key, data, given or {}, attempt)
 
-    def sample(self, params: Params, key: Array, x: Any = None) -> Any:
-        return generate.sample(self._runner, self.analysis.inputs, params, key, x)
+    def sample(self, params: Params, key: Array, x: Any = None, state: Any = 0) -> Any:
+        return generate.sample(
+            self._runner, self.analysis.inputs, params, key, x, 0 if state is None else state
+        )
 
     def impute(self, params: Params, x: Any, expect: Any) -> Any:
         return generate.impute(self._runner, params, x, expect)
@@ -194,12 +238,13 @@ class BoundProgram:
         return first | second
 
     def validate(self, data: Any) -> None:
+        self.source.validate(data)
         if isinstance(data, dict) and MEMBER in data and not data[MEMBER].all():
             _require_blind_to_padding(self, entry(data, slice(16)))
 
     @property
     def _runner(self) -> Runner:
-        return Runner(self.source.function, self.analysis.outline)
+        return Runner(self.source.describe, self.analysis.outline)
 
 
 def _require_blind_to_padding(model: BoundProgram, groups: dict[str, np.ndarray]) -> None:

@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from genem._model import Params
+from genem._model import Params, Step
 from genem._program.language import Tape
 from genem._program.unknowns import with_unknowns
 from genem._runtime import real
 
 Latents = dict[str, Array]
+MOVES = "(moves)"  # among the latents of a step, the expected move into it
 
 
 class Latent(NamedTuple):
@@ -41,10 +42,12 @@ class Outline:
     constraints: dict[str, Any]
     latents: tuple[Latent, ...]
     roles: dict[str, str]  # of the sites
+    markov: str | None  # the name of the chain
 
     @property
     def discrete(self) -> list[Latent]:
-        return [latent for latent in self.latents if latent.levels]
+        found = [latent for latent in self.latents if latent.levels]
+        return sorted(found, key=lambda latent: latent.name != self.markov)
 
     @property
     def continuous(self) -> list[Latent]:
@@ -95,6 +98,9 @@ class Outline:
         """From the engine's `z`: a state, the continuous latents in one array, or the pair."""
         if isinstance(z, dict):
             return z
+        if isinstance(z, Step):
+            return self.named(z.z) | {MOVES: z.moves}
+        vector: Any
         state, vector = (z if self.discrete else (0, z)) if self.continuous else (z, None)
         shapes = {latent.name: latent.shape for latent in self.continuous}
         return self.of_state(state) | (split(vector, shapes) if shapes else {})
@@ -119,7 +125,7 @@ class Runner:
                 return z[name]
             return choose(name, distribution) if choose else distribution.mean.astype(real())
 
-        return Tape(params, value, self.outline.missing).record(self.function, x)
+        return Tape(params, value, self.outline.missing, z.get(MOVES)).record(self.function, x)
 
     def guarded(self, function: Callable[[Any], Any], x: Any) -> Any:
         """`function(x)`, where that makes tapes of a row whose cells may be missing."""

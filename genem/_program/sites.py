@@ -15,6 +15,7 @@ from genem._parameters.charts import chart_type
 from genem._program.unknowns import is_unknown
 
 GAUSSIAN = (dist.Normal, dist.LogNormal, dist.MultivariateNormal)
+CATEGORICAL = (dist.CategoricalProbs, dist.CategoricalLogits)
 
 
 class Site(NamedTuple):
@@ -70,6 +71,10 @@ class Site(NamedTuple):
                     "parameter lack its constraint?"
                 )
                 faults[text] = chart.outside(closed=True).any(axes)
+        if self.role == "observed" and self.family in CATEGORICAL:
+            levels = self.distribution.support.upper_bound + 1
+            text = f"{{}} takes the codes 0 to {levels - 1}, and this is none of them."
+            faults[text] = ~self.distribution.support(self.value * 1)
         if self.known is not None and self._event_axes and self.family not in GAUSSIAN:
             text = f"{{}} is partly missing, but a {family} must be known wholly or not at all."
             faults[text] = ~self.known.all(self._event_axes)

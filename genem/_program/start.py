@@ -18,7 +18,7 @@ from genem._program.e_step import centred
 from genem._program.families import as_normal, whitened
 from genem._program.language import Tape
 from genem._program.m_step import maximise
-from genem._program.outline import Latents, Runner, split
+from genem._program.outline import MOVES, Latents, Runner, split
 from genem._program.plan import MStep
 from genem._updates.gradient import gradient_step
 
@@ -51,6 +51,10 @@ class Starter:
             others = {name: value for name, value in latents.items() if name not in means}
             params = self._refit(self.analysis.collapsed, params, held, data, others, weights)
             latents = self._scattered(keys[1], params, data, states, features)
+        if outline.markov:
+            latents[MOVES] = _moves(
+                latents[outline.markov], len(outline.discrete[0].levels or ()), attempt
+            )
         params = self._refit(self.analysis.loose, params, held, data, latents, weights)
         rest = params.keys() - self.analysis.m_step.rules.keys() - held.keys()
         if rest and outline.latents:  # without them, that is all that the fit does
@@ -167,6 +171,12 @@ class Starter:
         ruled_out = jnp.isneginf(jax.vmap(partial(runner.log_joint, params))(data, latents))
         new = gradient_step(q, Coordinates(runner.outline, params, {}, names), None)
         return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a).all(), a, b), new, params)
+
+
+def _moves(states: Array, count: int, attempt: Array) -> Array:
+    """Into each row's state: from any state alike, or in every other start mostly from itself."""
+    into = jax.nn.one_hot(states, count)[:, None]
+    return into * (1 + 2 * count * (attempt % 2 == 0) * jnp.eye(count + 1, count)) / (3 * count)
 
 
 def _centre(constraint: Any, shape: tuple[int, ...]) -> Array:

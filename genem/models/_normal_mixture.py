@@ -1,6 +1,5 @@
 """What every mixture of normal distributions shares, whatever it knows of the covariances."""
 
-import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,11 +13,10 @@ from jax import Array
 from numpyro import distributions as dist
 
 from genem import _seeding
-from genem._errors import InputError
 from genem._families.normal import Components, Moments, averaged, is_empty
 from genem._families.normal_kernel import NormalKernel
 from genem._model import Expect, Kernel, Params
-from genem._runtime import namespace
+from genem.models._requirements import as_matrix, require_count, require_distinct_rows
 
 
 @dataclass(frozen=True)
@@ -26,8 +24,7 @@ class NormalMixture(ABC):
     components: int
 
     def __post_init__(self) -> None:
-        if not isinstance(self.components, numbers.Integral) or self.components < 1:
-            raise InputError(f"components must be an integer, 1 or more, not {self.components!r}.")
+        require_count(self.components, "components")
 
     @abstractmethod
     def _components(self, params: Params) -> Components: ...
@@ -58,22 +55,10 @@ class NormalMixture(ABC):
         return self._components(params).sample(key)
 
     def prepare(self, data: Any) -> Any:
-        if isinstance(data, dict):
-            raise InputError(f"{type(self).__name__} needs an array of rows x columns, not a dict.")
-        if data.ndim > 2:
-            raise InputError(f"data has shape {data.shape}, but must be rows x columns.")
-        data = data.reshape(len(data), -1)
-        return data if data.dtype.kind == "f" else data.astype(namespace(data).result_type(float))
+        return as_matrix(self, data)
 
     def validate(self, data: np.ndarray) -> None:
-        # The first rows nearly always settle it, and spare sorting the rest.
-        for rows in data[: 8 * self.components], data:
-            if (distinct := len(np.unique(rows, axis=0))) >= self.components:
-                return
-        raise InputError(
-            f"data has {distinct} distinct rows, fewer than the {self.components} components. "
-            "Use fewer components."
-        )
+        require_distinct_rows(data, self.components, "components")
 
     def init(self, key: Array, data: Array) -> Params:
         return self.starts["kmeans"](key, data)

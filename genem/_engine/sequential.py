@@ -1,0 +1,95 @@
+"""Rows that are steps of a Markov chain.
+
+Two passes along the chain tell each row all that the other rows know of its state. With that
+context in the place of its label, a row is completed as an independent one would be.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from genem._compiled import compiled
+from genem._data.rows import Rows, block_size, map_rows
+from genem._engine.completion import Context, listed_states, log_moves, posterior_of
+from genem._engine.problem import Problem
+from genem._model import Params
+from genem._posteriors.chain import NEVER, Chain, coupling_bound
+from genem._posteriors.finite import allowed_by
+from genem._runtime import entry
+
+
+def in_context(model: Any, params: Params, rows: Rows, partition: bool = False) -> Rows:
+    """The rows, with a `Context` for each label if they are steps."""
+    if rows.steps is None:
+        return rows
+    chain = _chain(model, params, rows, partition)
+    before, _, totals = chain.filtered()
+    ahead = chain.ahead()
+    found = rows.steps.to_rows((before, ahead, jnp.maximum(chain.emissions, NEVER) + ahead, totals))
+    return Rows(rows.data, rows.weights, Context(rows.labels, *found))
+
+
+@compiled()
+def filtered(problem: Problem, params: Params) -> tuple[Array, Array]:
+    """p(state | steps so far); and the scores."""
+    _, after, totals = _chain(problem.model, params, problem.rows).filtered()
+    return problem.rows.steps.to_rows((jnp.exp(after), totals))
+
+
+@compiled()
+def best_path(problem: Problem, params: Params) -> tuple[Array, Array]:
+    """The most probable sequence of states; and the scores."""
+    chain = _chain(problem.model, params, problem.rows)
+    return problem.rows.steps.to_rows((chain.best_path(), chain.filtered()[2]))
+
+
+def drawn_path(model: Any, params: Params, rows: Rows, key: Array) -> Array:
+    return rows.steps.to_rows(_chain(model, params, rows).drawn_path(key))
+
+
+def bound_of_moves(model: Any, params: Params, rows: Rows, q: Array) -> Array:
+    """The chain's part of the lower bound, for the best `q` over paths with these margins."""
+    count = _state_count(model, params, rows)
+    now = q.reshape(len(q), count, -1).sum(-1)
+    earlier = jnp.pad(jnp.roll(now, 1, 0), ((0, 0), (0, 1)))
+    before = jnp.where(rows.steps.first[:, None], jnp.arange(count + 1) == count, earlier)
+    terms = jax.lax.map(
+        lambda row: coupling_bound(row[1], row[2], log_moves(model, params, row[0])),
+        (rows.data, before, now),
+        batch_size=block_size(rows, count**2),
+    )
+    return rows.weights @ jnp.where(rows.weights == 0, 0, terms)
+
+
+def _state_count(model: Any, params: Params, rows: Rows) -> int:
+    return jax.eval_shape(partial(log_moves, model, params), entry(rows.data, 0)).shape[1]
+
+
+def _chain(model: Any, params: Params, rows: Rows, partition: bool = False) -> Chain:
+    """With `partition`, the labels alone decide."""
+    states, count = listed_states(model, params, rows), _state_count(model, params, rows)
+
+    def emission(x: Any, label: Array | None) -> Array:
+        terms = posterior_of(model, params, x).log_terms
+        allowed = jnp.reshape(allowed_by(label, states), (-1, 1))
+        terms = jnp.where(allowed, jnp.zeros_like(terms) if partition else terms, -jnp.inf)
+        terms = terms.reshape(count, -1)
+        return (
+            terms[:, 0] if terms.size == count else jax.nn.logsumexp(jnp.maximum(terms, NEVER), 1)
+        )
+
+    emissions = map_rows(emission, rows, block_size(rows, len(states) * rows.width))
+    (emissions, covariates), first = rows.steps.to_grid((emissions, rows.data))
+    moves = partial(log_moves, model, params)
+    try:  # the same for every row?
+        shared = jax.vmap(moves, out_axes=None)(rows.data)[..., None]
+    except ValueError:
+        shared = None
+    if partition:
+        shared = jnp.zeros((count + 1, count, 1))
+    if shared is None:
+        return Chain(emissions, first, covariates, jax.vmap(moves, -1, -1))
+    return Chain(emissions, first, None, lambda _: shared)

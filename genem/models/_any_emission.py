@@ -1,0 +1,118 @@
+"""Mixtures and hidden Markov models with any emission. Each is a program."""
+
+import copy
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpyro import distributions as dist
+from numpyro.distributions import constraints
+
+from genem._model import Params
+from genem._program.language import latent, markov, param
+from genem._program.model import BoundProgram, Source
+from genem._runtime import namespace, traced
+from genem.models._emissions import Emission, read_emissions
+from genem.models._requirements import require_count, require_distinct_rows, require_some_values
+
+
+class _WithEmissions(Source):
+    emission: Any
+    levels: Any
+    _resolved: tuple[Emission, ...] = ()  # with the levels of the data that it was first bound to
+
+    @property
+    @abstractmethod
+    def _count(self) -> int: ...
+
+    def bind(self, data: Any, weights: Any = None, params: Params | None = None) -> BoundProgram:
+        weights = np.ones(1) if weights is None else weights
+        emissions = self._resolved or read_emissions(self.emission, self.levels)
+        resolved = copy.copy(self)
+        vars(resolved)["_resolved"] = tuple(
+            e.for_data(data, weights, params or {}) for e in emissions
+        )
+        return Source.bind(resolved, data)
+
+    def structure(self, given: Params) -> Params:
+        return {n: v for e in self._resolved for n, v in e.zeros(self._count).items()}
+
+    def _emit(self, row: Any, state: Any) -> None:
+        for emission in self._resolved:
+            emission.observe(row, state, self._count)
+
+
+@dataclass(frozen=True)
+class Mixture(_WithEmissions):
+    """x ~ Σₖ weights[k] emission(θ[k]).
+
+    `emission` is a NumPyro family, which applies to each column independently unless it is
+    multivariate; or a dict from column to family. `functools.partial` gives an argument that is
+    known. `levels` is the number of codes of a Categorical, by default read from the data.
+
+    Parameters: `weights` (K,), and the family's own arguments, (K, *row shape), under names such as
+    `"rate"`, or `"age.loc"` for a column.
+    """
+
+    components: int
+    emission: Any
+    levels: Any = None
+
+    def __post_init__(self) -> None:
+        require_count(self.components, "components")
+        read_emissions(self.emission, self.levels)
+
+    def describe(self, row: Any) -> None:
+        weights = param("weights", self.components, constraints.simplex)
+        self._emit(row, latent("component", dist.Categorical(weights)))
+
+    def validate(self, data: Any) -> None:
+        used = (
+            {e.column: data[e.column] for e in self._resolved} if isinstance(data, dict) else data
+        )
+        require_distinct_rows(used, self.components, "components")
+
+    @property
+    def _count(self) -> int:
+        return self.components
+
+
+@dataclass(frozen=True)
+class HiddenMarkov(_WithEmissions):
+    """A state that moves by `transitions`, and at each step emits as in `Mixture`.
+
+    The data are one sequence with a row for each step, or a list of sequences. Parameters:
+    `initial` (K,), `transitions` (K, K) from row to column, and the emission's. An exact zero in
+    the start of `initial` or `transitions` is structural: it is held, and not counted as free.
+    """
+
+    states: int
+    emission: Any
+    levels: Any = None
+
+    def __post_init__(self) -> None:
+        require_count(self.states, "states")
+        read_emissions(self.emission, self.levels)
+
+    def describe(self, row: Any) -> None:
+        initial = param("initial", self.states, constraints.simplex)
+        transitions = param("transitions", (self.states, self.states), constraints.simplex)
+        self._emit(row, markov("state", initial, transitions))
+
+    def reads_sequences(self, steps: Any) -> bool:
+        return True
+
+    def validate(self, data: Any) -> None:
+        require_some_values(data)
+
+    def structure(self, given: Params) -> Params:
+        zeros = {n: given[n] == 0 for n in ("initial", "transitions") if n in given}
+        held = {
+            n: namespace(z).where(z, 0, np.nan) for n, z in zeros.items() if traced(z) or z.any()
+        }
+        return super().structure(given) | held
+
+    @property
+    def _count(self) -> int:
+        return self.states
