@@ -18,7 +18,7 @@ from genem._engine.stopping import RULES, Options
 from genem._errors import InputError, warn
 from genem._model import Model, Params, has
 from genem._parameters.read import require_inside
-from genem._report import idle_notes
+from genem._report import notes
 from genem._result import Result
 from genem._runtime import (
     namespace,
@@ -145,7 +145,7 @@ def _report(call: Call, result: Result, asked_to_stop: bool) -> None:
         require_inside(call.problem.snapshot, result.params, "The start", closed=True)
         call.require_possible_rows(result.params, result.history[0], "at the start")
     expected = result.converged or (asked_to_stop and result.status == Status.MAX_ITER)
-    if not expected or idle_notes(result._findings):
+    if not expected or notes(result.status, result._findings):
         warn(result.message)
 
 

@@ -49,11 +49,16 @@ def describe(status: Status, findings: Findings, iterations: int, started: bool)
         ),
         Status.INVALID_INPUT: "The input is invalid. The same call outside jit and vmap says why.",
     }
-    notes = idle_notes(findings) if status <= Status.SADDLE else []
-    return " ".join([texts[status], *notes])
+    return " ".join([texts[status], *notes(status, findings)])
 
 
-def idle_notes(findings: Findings) -> list[str]:
+def notes(status: Status, findings: Findings) -> list[str]:
+    """What deserves a warning even in a fit that converged."""
+    cautions = [f"Note that {text}." for text in raised(findings.cautions)]
+    return cautions + (_idle_notes(findings) if status <= Status.SADDLE else [])
+
+
+def _idle_notes(findings: Findings) -> list[str]:
     entries = [
         name + "".join(f"[{i}]" for i in index)
         for name, flags in findings.idle.items()

@@ -70,6 +70,12 @@ def random_view(key: Array, data: Array, rotate: bool) -> Array:
     return view * jnp.exp(2 * draws[-2] * draws[:-2])
 
 
+def filled(data: Array) -> Array:
+    """With each cell that is not finite at the mean of its column."""
+    known = jnp.isfinite(data)
+    return jnp.where(known, data, jnp.nan_to_num(data.mean(0, where=known)))
+
+
 def _distances(data: Array, points: Array) -> Array:
     """Squared, (points, n)."""
     return ((data.T - points[..., None]) ** 2).sum(1)

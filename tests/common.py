@@ -15,6 +15,7 @@ ANSWERS = json.loads((ROOT / "tests/answers.json").read_text())  # each entry na
 
 FAITHFUL = genem.datasets.faithful()
 WAITING = FAITHFUL[:, 1]
+GAPS = np.where(np.random.default_rng(0).random(FAITHFUL.shape) < 0.15, np.nan, FAITHFUL)
 DEATHS, DAYS = genem.datasets.deaths()
 
 FAITHFUL_START = {

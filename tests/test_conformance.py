@@ -5,18 +5,28 @@ from functools import cache
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 import zoo
-from common import FAITHFUL, WAITING, assert_params, assert_rises, normal
+from common import FAITHFUL, GAPS, WAITING, assert_params, assert_rises, normal
 from numpy.testing import assert_allclose
 
 import genem
-from genem.models import FourCandidates, GaussianMixture, KMeans, KnownVarianceMixture
+from genem.models import (
+    FactorAnalysis,
+    FourCandidates,
+    GaussianMixture,
+    HiddenMarkov,
+    KMeans,
+    KnownVarianceMixture,
+    Mixture,
+)
 
 POLLS = np.array([[125, 18, 20, 34], [60, 11, 9, 20], [12, 3, 1, 2]])
 COUNTS = np.random.default_rng(0).poisson(np.tile([1.0, 7.0], 60))
 GROUPS = 2 * normal(60, 1) + normal(60, 4, seed=1)
 ITEMS = normal(100, 2) @ normal(2, 5, seed=1) + normal(100, 5, seed=2) / 2
+SPELLS = np.random.default_rng(0).poisson(np.resize(np.repeat([1.0, 7, 7], 7), (6, 20, 1)))
 
 CASES = {  # the model, data, and the kind of its optimum
     "full": (GaussianMixture(2), FAITHFUL, "maximum"),
@@ -31,6 +41,12 @@ CASES = {  # the model, data, and the kind of its optimum
     "quadrature": (zoo.StudentT(), np.random.default_rng(0).standard_t(4, 100), "maximum"),
     "gaussian": (zoo.RandomIntercept(), GROUPS, "maximum"),
     "rotatable": (zoo.Factors(), ITEMS, "flat"),
+    "structure": (GaussianMixture(2, "VEV"), FAITHFUL, "maximum"),
+    "common-axes": (GaussianMixture(2, "EVE"), FAITHFUL, "maximum"),
+    "missing-cells": (GaussianMixture(2), GAPS, "maximum"),
+    "mixture": (Mixture(2, dist.Gamma), WAITING, "maximum"),
+    "hidden-markov": (HiddenMarkov(2, dist.Poisson), SPELLS, "maximum"),
+    "factor-analysis": (FactorAnalysis(2), ITEMS, "maximum"),
     "program": (zoo.gaussians, FAITHFUL, "maximum"),
     "program-quadrature": (zoo.overdispersed, COUNTS, "maximum"),
 }

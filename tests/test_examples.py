@@ -54,6 +54,13 @@ def test_dawid_skene_recovers_the_rates(capsys):
     assert "gradient:" not in capsys.readouterr().out
 
 
+def test_the_regime_switching_regression_recovers_its_parameters():
+    example = runpy.run_path(str(ROOT / "models/regimes.py"))
+    result = example["main"]()
+    assert result.converged
+    assert_params(result.params, example["TRUTH"], rtol=0.12, atol=0.05)
+
+
 def test_the_four_candidate_table(capsys):
     run("four_candidates")
     assert "8  0.626821484  0.000000014  0.1328" in capsys.readouterr().out

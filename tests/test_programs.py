@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import zoo
-from common import FAITHFUL, FAITHFUL_START, assert_params, assert_rises, normal
+from common import FAITHFUL, FAITHFUL_START, GAPS, assert_params, assert_rises, normal
 from numpy.testing import assert_allclose
 from numpyro.distributions import constraints
 from scipy import integrate, optimize, stats
@@ -28,7 +28,7 @@ def test_a_gaussian_mixture_follows_the_included_one_update_for_update():
 
 
 def test_missing_cells_are_marginalised_and_imputed():
-    data = np.where(np.random.default_rng(0).random(FAITHFUL.shape) < 0.15, np.nan, FAITHFUL)
+    data = GAPS
     result = genem.fit(zoo.gaussians, data)
     assert result.converged
     assert_rises(result.history)

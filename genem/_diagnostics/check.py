@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -63,10 +64,13 @@ def check(
     with opened(model, data, weights=weights, labels=labels) as call:
         call, starts = read_starts(call, init, read_key(seed), 1, None)
         params = starts.first
+        # An M-step that completes missing cells maximises another Q than that of `log_joint`.
+        gaps = any(np.isnan(column).any() for column in call.table.columns().values())
+        completes = gaps and has(call.problem.model, "impute")
         for index in range(_ROUNDS):
             params = entry(to_host(_scattered(call.problem, params)), index % 2)
             try:
-                found = to_host(_examine(call.problem, params))
+                found = to_host(_examine(call.problem, params, completes))
             except InputError as error:  # a wrong name or shape
                 return Check([str(error)])
             if problems := list(_problems(call.problem, params, found)):
@@ -118,15 +122,15 @@ def _scattered(problem: Problem, params: Params) -> Params:
     return nudges(coordinates, slope_of(q, coordinates)).points
 
 
-@compiled()
-def _examine(problem: Problem, params: Params) -> _Examination:
+@compiled(static=(2,))
+def _examine(problem: Problem, params: Params, completes: bool) -> _Examination:
     model, observations = problem.model, problem.rows.total
     expectation = _row_wise(problem, params)
     closed = checked_closed_form(expectation.closed_form({}), params)
     successor, sloping, kernel = params | closed, {}, {}
     before = expectation.totals.log_likelihood + log_prior(model, params)
     after = _row_wise(problem, successor).totals.log_likelihood + log_prior(model, successor)
-    if closed:
+    if closed and not completes:
         coordinates = problem.coordinates(successor, closed)
         slope = slope_of(mean_q(problem, expectation), coordinates)
         sloping = coordinates.split(~(first_order(slope, coordinates, observations).excess <= 1))
@@ -136,6 +140,8 @@ def _examine(problem: Problem, params: Params) -> _Examination:
             "the log-likelihood": (tuned.totals.log_likelihood, expectation.totals.log_likelihood),
             "Q": (tuned.q(successor), expectation.q(successor)),
         } | {name: (tuned.closed_form({})[name], value) for name, value in closed.items()}
+        if completes:
+            del pairs["Q"]
         kernel = {n: ~(abs(a - b) <= _AGREEMENT * abs(b).max()) for n, (a, b) in pairs.items()}
     return _Examination(
         finite=jnp.isfinite(before),

@@ -55,7 +55,9 @@ def m_step(problem: Problem, params: Params, expectation: Expectation) -> Params
     closed = checked_closed_form(expectation.closed_form(problem.fixed), params)
     proposal = with_fixed(model, params | closed, problem.fixed)
     unsettled = params.keys() - closed.keys()
-    constrained = problem.fixed or has(model, "log_prior")
+    constrained = problem.fixed or (
+        has(model, "log_prior") and not getattr(model, "conjugate", False)
+    )
     if closed and constrained and not takes(model.m_step, fixed=problem.fixed):
         # The closed form may know nothing of either, so it is only where the gradients begin.
         both = jax.tree.map(lambda *pair: jnp.stack(pair), params, proposal)

@@ -37,6 +37,7 @@ class Findings(NamedTuple):
     idle: Flags  # by parameter and first index: it has no effect
     faults: Flags  # by message: the fit is degenerate
     posterior: Flags  # by message: the E-step is wrong
+    cautions: Flags  # by message: the model finds something odd
     differentiable: Array
 
 
@@ -89,6 +90,7 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
         idle={name: _by_index(free[name]) & ~_by_index(has_effect[name]) for name in free},
         faults=faults,
         posterior=posterior,
+        cautions=model.cautions(state.params) if has(model, "cautions") else {},
         differentiable=differentiable,
     )
     return Verdict(status, findings, coordinates.free.sum(), nudges(coordinates, slope))

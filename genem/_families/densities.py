@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import betaln, gammaln
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
@@ -102,7 +103,21 @@ def _multinomial(multinomial: dist.MultinomialProbs, value: Array) -> Array:
     return jnp.where((edge & (value > 0)).any(-1), -jnp.inf, inner.log_prob(value))
 
 
-_EXACT = {
+def log_beta(a: Array, b: Array) -> Array:
+    """JAX's is off by up to 1e-6 at moderate arguments, and the plain formula at huge ones."""
+    return jnp.where(a + b < 1e5, gammaln(a) + gammaln(b) - gammaln(a + b), betaln(a, b))
+
+
+def _negative_binomial(mixed: dist.GammaPoisson, value: Array) -> Array:
+    shape, rate = mixed.concentration * 1.0, mixed.rate
+    ways = -log_beta(shape, value + 1.0) - jnp.log(shape + value)
+    return ways - shape * jnp.log1p(1 / rate) - value * jnp.log1p(rate)
+
+
+_EXACT: dict[type, Any] = {
+    dist.GammaPoisson: _negative_binomial,
+    dist.NegativeBinomial2: _negative_binomial,
+    dist.NegativeBinomialProbs: _negative_binomial,
     dist.Poisson: _poisson,
     dist.BernoulliProbs: _binomial,
     dist.BinomialProbs: _binomial,

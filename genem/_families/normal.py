@@ -55,17 +55,21 @@ class Components:
         else:
             self._factor = jnp.sqrt(covariances)
             self._whiten, self.precisions = 1 / self._factor, 1 / covariances
-        log_volumes = jnp.log((2 * np.pi) ** 0.5 * diagonal(self._factor)).sum(-1)
-        self.peaks = log_weights - log_volumes if normalised else log_weights
+        self.normalised, self.log_volumes = normalised, log_volume(diagonal(self._factor))
+        self.peaks = log_weights - self.log_volumes if normalised else log_weights
 
     def log_joint(self, block: Array) -> Array:
         """(K, B), for rows (d, B)."""
-        standard = self._times(self._whiten, block - self.means[..., None])
-        return self.peaks[:, None] - (standard**2).sum(1) / 2
+        return self.log_joint_of(block - self.means[..., None])
+
+    def log_joint_of(self, deviations: Array) -> Array:
+        return self.peaks[:, None] - (self._times(self._whiten, deviations) ** 2).sum(1) / 2
 
     def moments(self, block: Array, responsibilities: Array) -> Moments:
         """For rows (d, B) and responsibilities (K, B)."""
-        deviations = block - self.means[..., None]
+        return self.moments_of(block - self.means[..., None], responsibilities)
+
+    def moments_of(self, deviations: Array, responsibilities: Array) -> Moments:
         weighted = responsibilities[:, None] * deviations
         second = jnp.einsum("kib,kjb->kij" if self.dense else "kib,kib->ki", weighted, deviations)
         return Moments(responsibilities.sum(-1), weighted.sum(-1), second)
@@ -83,6 +87,18 @@ class Components:
 
     def _times(self, matrices: Array, columns: Array) -> Array:
         return matrices @ columns if self.dense else matrices[..., None] * columns
+
+
+def log_volume(pivots: Array) -> Array:
+    """Minus the log-density at the mean, from the diagonal of the covariance's factor."""
+    return jnp.log((2 * np.pi) ** 0.5 * pivots).sum(-1)
+
+
+def least_squares_posterior(slopes: Array, residuals: Array) -> tuple[Array, Array]:
+    """For log p(z) = -|residuals + z @ slopes|² / 2: the mean, and the covariance's factor."""
+    # With the axes reversed, the inverse of the precision's factor is the covariance's.
+    factor = jnp.flip(cholesky(jnp.flip(slopes @ slopes.T)).inverse.T)
+    return -factor @ (factor.T @ (slopes @ residuals)), factor
 
 
 def masked_log_density(residual: Array, covariance: Array, known: Array | None) -> Array:

@@ -66,9 +66,19 @@ class Chart(ABC):
         """The value, its free entries adapted so that it keeps the constraint if it can."""
         return self.value
 
-    @abstractmethod
     def tangent(self, gradient: Array, blocked: Array) -> Array:
         """The part of a gradient that lies along the free coordinates that are not `blocked`."""
+        directions = jax.jacfwd(self)(jnp.zeros(self.free.shape)).reshape(gradient.size, -1)
+        directions *= ~blocked.ravel()
+        weights = jnp.linalg.lstsq(directions, jnp.where(self.held, 0, gradient).ravel())[0]
+        return (directions @ weights).reshape(gradient.shape)
+
+
+class OwnConstraint:
+    """A constraint that NumPyro lacks, and that brings its own chart."""
+
+    chart: ClassVar[type[Chart]]
+    event_dim: int
 
 
 class Entrywise(Chart):
@@ -227,12 +237,6 @@ class Bijected(Chart):
     def resolution(self) -> Array:
         return epsilon() * abs(self._origin)
 
-    def tangent(self, gradient: Array, blocked: Array) -> Array:
-        directions = jax.jacfwd(self)(jnp.zeros_like(self._origin)).reshape(gradient.size, -1)
-        directions *= ~blocked.ravel()
-        weights = jnp.linalg.lstsq(directions, jnp.where(self.held, 0, gradient).ravel())[0]
-        return (directions @ weights).reshape(gradient.shape)
-
 
 class Ordered(Bijected):
     """The first entry, and the logarithms of the gaps."""
@@ -265,6 +269,8 @@ class Ordered(Bijected):
 
 
 def chart_type(constraint: Any) -> type[Chart]:
+    if isinstance(constraint, OwnConstraint):
+        return constraint.chart
     if constraint is constraints.simplex:
         return Simplex
     if constraint is constraints.positive_definite:

@@ -11,7 +11,7 @@ from genem._compiled import compiled
 from genem._data.numbers import as_numbers
 from genem._errors import InputError
 from genem._model import Model, Params
-from genem._parameters.charts import chart_type
+from genem._parameters.charts import OwnConstraint, chart_type
 from genem._parameters.coordinates import constraint_of, declared_constraints, outside
 from genem._runtime import namespace, real, traced
 from genem._snapshot import Snapshot
@@ -71,7 +71,8 @@ def require_usable_constraints(model: Model, shapes: Shapes) -> None:
     for name, shape in shapes.items():
         constraint = constraint_of(model, name)
         try:
-            biject_to(constraint)
+            if not isinstance(constraint, OwnConstraint):
+                biject_to(constraint)
         except NotImplementedError:
             raise InputError(
                 f"The constraint on {name!r}, {constraint!r}, is not a NumPyro constraint with a "

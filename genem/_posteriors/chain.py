@@ -25,9 +25,7 @@ class Chain(NamedTuple):
     emissions: Array  # (time, K, lanes): log p(x | state)
     first: Array  # (time, lanes)
     covariates: Any  # (time, ..., lanes), or None
-    moves: Callable[
-        [Any], Array
-    ]  # from one time's covariates, in logarithms: (K + 1, K, lanes)
+    moves: Callable[[Any], Array]  # from one time's covariates: (K + 1, K, lanes)
 
     def filtered(self) -> tuple[Array, Array, Array]:
         """log p(state | steps so far) before and after each step, and log p(step | earlier ones)."""

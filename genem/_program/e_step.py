@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
-from genem._cholesky import cholesky
 from genem._errors import InputError, listed
 from genem._families import densities
+from genem._families.normal import least_squares_posterior, log_volume
 from genem._model import Params
 from genem._posteriors import hermite
 from genem._posteriors.points import points_of
@@ -123,10 +123,7 @@ def _gaussian(
 
     origin = jnp.zeros(runner.outline.dimensions)
     at_origin, change = jax.linearize(residuals, origin)
-    slopes = jax.vmap(change)(jnp.eye(len(origin)))
-    # With the axes reversed, the inverse of the precision's factor is the covariance's.
-    factor = jnp.flip(cholesky(jnp.flip(slopes @ slopes.T)).inverse.T)
-    return -factor @ (factor.T @ (slopes @ at_origin)), factor
+    return least_squares_posterior(jax.vmap(change)(jnp.eye(len(origin))), at_origin)
 
 
 def _by_formula(runner: Runner, plan: EStep, params: Params, x: Any, state: Array) -> tuple:
@@ -134,8 +131,8 @@ def _by_formula(runner: Runner, plan: EStep, params: Params, x: Any, state: Arra
     values, mass, *_ = points_of(
         dist.MultivariateNormal(mean, scale_tril=factor, validate_args=False)
     )
-    log_volume = jnp.log((2 * np.pi) ** 0.5 * jnp.diagonal(factor)).sum()
-    log_total = runner.log_joint(params, x, runner.outline.joined(state, mean)) + log_volume
+    log_total = runner.log_joint(params, x, runner.outline.joined(state, mean))
+    log_total += log_volume(jnp.diagonal(factor))
     return log_total + jnp.log(mass), values, jnp.zeros(len(mass)), jnp.zeros(())
 
 

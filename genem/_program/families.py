@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import betaln, gammaln
+from jax.scipy.special import gammaln
 from numpyro import distributions as dist
 
 from genem._cholesky import cholesky
@@ -43,7 +43,9 @@ FAMILIES: dict[type, list[Way]] = {  # the first way that applies is taken
         ),
     ],
     dist.Beta: [
-        lambda d, x: _natural(betaln, concentration1=jnp.log(x), concentration0=jnp.log1p(-x))
+        lambda d, x: _natural(
+            densities.log_beta, concentration1=jnp.log(x), concentration0=jnp.log1p(-x)
+        )
     ],
     dist.Dirichlet: [
         lambda d, x: _natural(  # spread over the entries, each of which has the count

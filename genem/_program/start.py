@@ -71,8 +71,7 @@ class Starter:
 
         latents = self.runner.outline.any_latents()
         table = jax.vmap(lambda x: self.runner.read(params, x, latents, values))(data)
-        known = jnp.isfinite(table)
-        return jnp.where(known, table, jnp.nan_to_num(table.mean(0, where=known)))
+        return _seeding.filled(table)
 
     def _states(
         self, key: Array, params: Params, data: Any, features: Array, attempt: Array, given: bool

@@ -1,6 +1,6 @@
 """Mixtures of normal distributions with estimated covariances."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -10,12 +10,17 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from genem import _seeding
+from genem._data.numbers import as_numbers
 from genem._errors import InputError, warn
+from genem._families.incomplete import Incomplete, Patterns
 from genem._families.normal import Components, Moments, averaged, diagonal, is_empty
 from genem._model import Params
-from genem._runtime import epsilon
-from genem.models._covariances import STRUCTURES, Floored, Structure, floored
+from genem._runtime import entry, epsilon, precision, to_host
+from genem.models._floor import Floored, floored
 from genem.models._normal_mixture import NormalMixture, weights_and_means
+from genem.models._prior import ConjugatePrior
+from genem.models._structure_chart import constraint_of
+from genem.models._structures import STRUCTURES, Structure, scaled, volumes
 
 _MOST_DENSE_COLUMNS = 2048
 
@@ -25,19 +30,76 @@ class GaussianMixture(NormalMixture):
     """x ~ Σₖ weights[k] N(means[k], covariances[k]).
 
     Parameters: `weights` (K,), `means` (K, d), and `covariances`, whose shape follows `covariance`:
-    `"full"` (K, d, d), `"tied"` (d, d), `"diag"` (K, d) or `"spherical"` (K,).
+    `"full"` (K, d, d), `"tied"` (d, d), `"diag"` (K, d) or `"spherical"` (K,). Those are VVV, EEE,
+    VVI and VII among mclust's 14 codes; the other ten have (K, d) if they end in I, else (K, d, d).
+    `prior` is a `ConjugatePrior`, or True for the default one.
     """
 
     covariance: str = "full"
+    prior: ConjugatePrior | bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.covariance not in STRUCTURES:
             raise InputError(f"covariance must be one of {[*STRUCTURES]}, not {self.covariance!r}.")
+        if not isinstance(self.prior, ConjugatePrior | bool | None):
+            raise InputError(f"prior must be True or a ConjugatePrior, not {self.prior!r}.")
+
+    def bind(self, data: Any, weights: Any = None) -> "GaussianMixture":
+        bound = super().bind(data)
+        if self.prior:
+            prior = ConjugatePrior() if self.prior is True else self.prior
+            weights = np.ones(len(data)) if weights is None else weights
+            vars(bound)["prior"] = prior.for_data(data, weights, self.components)
+        return bound
+
+    @property
+    def log_prior(self) -> Any:
+        prior: Any = self.prior
+        return (lambda params: prior.log_density(self._components(params))) if prior else None
+
+    @property
+    def conjugate(self) -> bool:
+        return type(self).log_prior is GaussianMixture.log_prior
+
+    def marginal(self, params: Params, columns: Any) -> Params:
+        """The mixture of some columns alone, as parameters of the `"full"` model."""
+        with precision(None):
+            now = self._dense(params)
+            kept = _read_columns(columns, now.means.shape[1])
+            return _part(jnp.asarray(params["weights"]), now.means, now.covariances, kept)
+
+    def conditional(self, params: Params, columns: Any, values: Any) -> Params:
+        """The mixture of the other columns, given `values` for `columns`; as in `marginal`."""
+        with precision(None):
+            now = self._dense(params)
+            given, values = (
+                _read_columns(columns, d := now.means.shape[1]),
+                as_numbers(values, "values"),
+            )
+            if values.size != len(given) or len(given) == d:
+                raise InputError("Give one value for each of columns, and leave a column over.")
+            row = jnp.full(d, jnp.nan).at[given].set(values.ravel())
+            done = entry(
+                jax.tree.map(
+                    lambda a: jnp.moveaxis(a, -1, 0),
+                    Incomplete(now, Patterns()).completed(row[:, None]),
+                ),
+                0,
+            )
+            others = np.setdiff1d(np.arange(d), given)
+            return _part(
+                jax.nn.softmax(done.log_joint), now.means + done.deviations, done.left, others
+            )
+
+    def _dense(self, params: Params) -> Components:
+        now = self._components({name: jnp.asarray(value, float) for name, value in params.items()})
+        covariances = now.covariances if now.dense else jax.vmap(jnp.diag)(now.covariances)
+        return Components(now.log_weights, now.means, covariances)
 
     @property
     def constraints(self) -> dict[str, Any]:
-        return {"weights": constraints.simplex, "covariances": self._structure.constraint}
+        return {"weights": constraints.simplex, "covariances": constraint_of(self._structure)}
 
     def prepare(self, data: Any) -> Any:
         data = super().prepare(data)
@@ -65,15 +127,16 @@ class GaussianMixture(NormalMixture):
 
     def init(self, key: Array, data: Array, given: Params | None = None) -> Params:
         """k-means in a random metric without units, and the covariance pooled over its clusters."""
+        data = _seeding.filled(data)
         if given and "means" in given:
             return self._from_means(data, given["means"].reshape(self.components, -1))
         metric, seeds = jax.random.split(key)
         view = _seeding.random_view(metric, data, self._structure.dense)
-        start = self._from_partition(data, _seeding.kmeans(seeds, view, self.components))
-        # A cluster of one row has no covariance of its own.
-        each = self._components(start).covariances
-        pooled = jnp.broadcast_to(jnp.tensordot(start["weights"], each, 1), each.shape)
-        return start | {"covariances": self._structure.estimate(pooled, start["weights"])}
+        tied = GaussianMixture(self.components, "tied" if self._structure.dense else "EEI")
+        tied = replace(tied, covariance="EII") if self._structure.shape == "I" else tied
+        start = tied._from_partition(data, _seeding.kmeans(seeds, view, self.components))
+        # A cluster of one row has no covariance of its own, and equal ones are in every structure.
+        return start | {"covariances": self._structure.stored(tied._components(start).covariances)}
 
     @property
     def _structure(self) -> Structure:
@@ -81,38 +144,61 @@ class GaussianMixture(NormalMixture):
 
     def _components(self, params: Params) -> Components:
         means = params["means"]
-        return Components(
-            jnp.log(params["weights"]), means, self._each(params["covariances"], means)
-        )
-
-    def _each(self, covariances: Array, means: Array) -> Array:
-        shape = (*means.shape, means.shape[1]) if self._structure.dense else means.shape
-        return jnp.broadcast_to(self._structure.expand(covariances), shape)
+        covariances = self._structure.each(params["covariances"], means)
+        return Components(jnp.log(params["weights"]), means, covariances)
 
     def _with_means(self, means: Array) -> Params:
-        params, (count, d) = super()._with_means(means), means.shape
+        count, d = means.shape
         units = (
             jnp.tile(jnp.eye(d), (count, 1, 1)) if self._structure.dense else jnp.ones((count, d))
         )
-        return params | {"covariances": self._structure.estimate(units, params["weights"])}
+        return super()._with_means(means) | {"covariances": self._structure.stored(units)}
 
     def _maximise(self, params: Params, moments: Moments) -> Params:
-        new = weights_and_means(params, moments)
-        covariances = self._covariances(params, moments).covariances
-        return new | {"covariances": self._structure.estimate(covariances, new["weights"])}
+        return self._estimates(params, moments)[0]
 
-    def _covariances(self, params: Params, moments: Moments) -> Floored:
-        new, mean = weights_and_means(params, moments), averaged(moments)
-        scatter = mean.about(mean.first).second
-        scatter = (scatter + scatter.mT) / 2 if self._structure.dense else scatter
-        scatter = jnp.where(is_empty(moments), self._components(params).covariances.T, scatter.T).T
-        estimate = self._each(self._structure.estimate(scatter, new["weights"]), new["means"])
-        blur = 16 * epsilon() * diagonal(mean.second)
-        return floored(estimate, new["weights"], new["means"], blur)
+    def _estimates(self, params: Params, moments: Moments) -> tuple[Params, Floored]:
+        structure, old = self._structure, self._components(params).covariances
+        counts = for_weights = moments.counts
+        if isinstance(prior := self.prior, ConjugatePrior):
+            moments = jax.tree.map(
+                jnp.add, moments, prior.as_rows(params["means"], structure.dense)
+            )
+            for_weights = counts + prior.concentration - 1
+            counts = counts + prior.extra_count(old.shape[1])
+        mean = averaged(moments)
+        new = weights_and_means(params, moments._replace(counts=for_weights))
+        new["means"] = params["means"] + mean.first
+        scatter, shares = mean.about(mean.first).second, new["weights"]
+        if prior:
+            scatter, shares = scaled(scatter, moments.counts / counts), counts / counts.sum()
+        scatter = (scatter + scatter.mT) / 2 if structure.dense else scatter
+        scatter = jnp.where(is_empty(moments), old.T, scatter.T).T
+        # What is singular is lifted first. Where the structure averages, that is the average.
+        scatter = structure.estimate(scatter, shares, old) if structure.linear else scatter
+        lifted = floored(scatter, shares, new["means"], 16 * epsilon() * diagonal(mean.second))
+        each = structure.estimate(lifted.covariances, shares, old)
+        if not structure.linear and structure.shape == "E":  # it can do without a full rank
+            vanished = volumes(each) < epsilon() ** 0.5 * volumes(each).max()
+            lifted = lifted._replace(collapsed=lifted.collapsed & vanished)
+        return new | {"covariances": structure.stored(each)}, lifted
 
     def _faults(self, params: Params, moments: Moments) -> dict[str, Array]:
-        _, redundant, collapsed = self._covariances(params, moments)
+        _, redundant, collapsed = self._estimates(params, moments)[1]
         return super()._faults(params, moments) | {
             "component {} has collapsed to a singular covariance": collapsed,
             "column {} is constant, or a linear function of others, in every component": redundant,
         }
+
+
+def _read_columns(columns: Any, d: int) -> np.ndarray:
+    chosen = np.atleast_1d(columns)
+    valid = chosen.dtype.kind in "iu" and chosen.ndim == 1 and np.isin(chosen, range(d)).all()
+    if not valid or len(set(chosen)) != len(chosen):
+        raise InputError(f"columns must be different integers from 0 to {d - 1}, not {columns!r}.")
+    return chosen
+
+
+def _part(weights: Array, means: Array, covariances: Array, columns: np.ndarray) -> Params:
+    covariances = covariances[:, columns[:, None], columns]
+    return to_host({"weights": weights, "means": means[:, columns], "covariances": covariances})

@@ -1,10 +1,11 @@
 """What every mixture of normal distributions shares, whatever it knows of the covariances."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +14,18 @@ from jax import Array
 from numpyro import distributions as dist
 
 from genem import _seeding
+from genem._families.incomplete import Completed, Incomplete, patterns_of
 from genem._families.normal import Components, Moments, averaged, is_empty
 from genem._families.normal_kernel import NormalKernel
-from genem._model import Expect, Kernel, Params
+from genem._model import Expect, Kernel, Params, Weigh
 from genem.models._requirements import as_matrix, require_count, require_distinct_rows
 
 
 @dataclass(frozen=True)
 class NormalMixture(ABC):
     components: int
+
+    accepts_missing: ClassVar = True
 
     def __post_init__(self) -> None:
         require_count(self.components, "components")
@@ -33,7 +37,8 @@ class NormalMixture(ABC):
     def _maximise(self, params: Params, moments: Moments) -> Params: ...
 
     def log_joint(self, params: Params, x: Array, z: Array) -> Array:
-        return self._components(params).log_joint(x[:, None])[z, 0]
+        now, block = self._components(params), x[:, None]
+        return self._either(now, block, lambda: now.log_joint(block), lambda c: c.log_joint)[z, 0]
 
     def posterior(self, params: Params, x: Array) -> dist.Distribution:
         return dist.Categorical(
@@ -41,12 +46,27 @@ class NormalMixture(ABC):
         )
 
     def m_step(self, params: Params, expect: Expect) -> Params:
-        components = self._components(params)
+        now = self._components(params)
 
         def of_row(x: Array, z: Array) -> Moments:
-            return components.moments(x[:, None], jax.nn.one_hot(z, self.components)[:, None])
+            block, member = x[:, None], jax.nn.one_hot(z, self.components)[:, None]
+            return self._either(
+                now, block, lambda: now.moments(block, member), lambda c: c.moments(now, member)
+            )
 
         return self._maximise(params, expect(of_row))
+
+    def impute(self, params: Params, x: Array, expect: Any) -> Array:
+        now = self._components(params)
+        guesses = self._either(
+            now, x[:, None], lambda: 0 * now.means, lambda c: c.deviations[..., 0]
+        )
+        return jnp.where(jnp.isnan(x), expect(lambda z: (now.means + guesses)[z]), x)
+
+    def bind(self, data: Any) -> Any:
+        bound = copy.copy(self)
+        vars(bound)["_patterns"] = patterns_of(data, self.components)
+        return bound
 
     def block_kernel(self, params: Params) -> Kernel:
         return _Kernel(self, params)
@@ -69,9 +89,11 @@ class NormalMixture(ABC):
         count = self.components
 
         def by_means(choose: Any, key: Array, data: Array) -> Params:
+            data = _seeding.filled(data)
             return self._from_means(data, choose(key, data, count))
 
         def by_partition(choose: Any, key: Array, data: Array) -> Params:
+            data = _seeding.filled(data)
             return self._from_partition(data, choose(key, data, count))
 
         return {
@@ -82,6 +104,14 @@ class NormalMixture(ABC):
             "uniform": partial(by_means, _seeding.uniform),
             "quantiles": partial(by_means, _seeding.quantiles),
         }
+
+    def _incomplete(self, now: Components) -> Incomplete | None:
+        patterns = vars(self).get("_patterns")
+        return None if patterns is None else Incomplete(now, patterns)
+
+    def _either(self, now: Components, block: Array, usual: Any, completed: Any) -> Any:
+        incomplete = self._incomplete(now)
+        return incomplete.unless_complete(block, usual, completed) if incomplete else usual()
 
     def _from_means(self, data: Array, means: Array) -> Params:
         """Equal weights, and every covariance at that of all the data."""
@@ -106,7 +136,22 @@ class NormalMixture(ABC):
 class _Kernel(NormalKernel):
     def __init__(self, model: NormalMixture, params: Params) -> None:
         super().__init__(params, model._components)
-        self._model = model
+        self._model, self._incomplete = model, model._incomplete(self.now)
+        patterns = vars(model).get("_patterns")
+        if patterns is not None and patterns.known is not None:
+            self.numbers_per_row = max(self.now.covariances.size, len(patterns.known))
+
+    def e_step(self, block: Array, weigh: Weigh) -> tuple[Array, Moments]:
+        def with_gaps(completed: Completed) -> tuple[Array, Moments]:
+            log_likelihood, responsibilities = weigh(completed.log_joint)
+            return log_likelihood, completed.moments(self.now, responsibilities)
+
+        usual = partial(super().e_step, block, weigh)
+        return (
+            self._incomplete.unless_complete(block, usual, with_gaps)
+            if self._incomplete
+            else usual()
+        )
 
     def m_step(self, statistics: Moments) -> Params:
         return self._model._maximise(self.params, statistics)

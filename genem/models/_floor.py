@@ -1,36 +1,14 @@
-"""Covariance structures, and what keeps their estimates positive definite."""
+"""What keeps estimated covariances positive definite."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import constraints
 
 from genem._cholesky import cholesky, is_positive_definite
 from genem._families.normal import diagonal
 from genem._runtime import epsilon
-
-
-class Structure(NamedTuple):
-    """Covariances here are (K, d, d) if `dense`, and (K, d) if not."""
-
-    dense: bool
-    estimate: Callable[[Array, Array], Array]  # the parameter, from scatters and weights
-    expand: Callable[[Array], Array]  # the parameter, ready to broadcast to covariances
-
-    @property
-    def constraint(self) -> Any:
-        return constraints.positive_definite if self.dense else constraints.positive
-
-
-STRUCTURES = {
-    "full": Structure(True, lambda scatter, _: scatter, lambda each: each),
-    "tied": Structure(True, lambda scatter, w: jnp.tensordot(w, scatter, 1), lambda one: one),
-    "diag": Structure(False, lambda scatter, _: scatter, lambda each: each),
-    "spherical": Structure(False, lambda scatter, _: scatter.mean(1), lambda each: each[:, None]),
-}
 
 
 class Floored(NamedTuple):

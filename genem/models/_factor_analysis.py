@@ -1,0 +1,194 @@
+"""Factor analysis, and probabilistic principal components."""
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import distributions as dist
+
+from genem import _seeding
+from genem._errors import InputError
+from genem._families.normal import least_squares_posterior
+from genem._model import Expect, Params
+from genem._parameters.charts import Chart, OwnConstraint
+from genem._program.solvers import solve
+from genem._runtime import epsilon, traced
+from genem.models._requirements import as_matrix, require_count, require_some_values
+
+_HEYWOOD = 0.005  # noise below this share of a column's variance
+
+
+class _LoadingsChart(Chart):
+    """In a rotation that makes a few rows triangular, their zeros are no coordinates.
+
+    That leaves out the directions that only rotate. Fixed entries settle the rotation themselves.
+    """
+
+    @cached_property
+    def _pivots(self) -> Array:
+        """Rows that are far from dependent: Gram-Schmidt, taking the longest at each step."""
+
+        def pick(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+            rest, used = carry
+            lengths = jnp.where(used, -1, (rest**2).sum(1))
+            row = lengths.argmax()
+            unit = rest[row] * jax.lax.rsqrt(jnp.where(lengths[row] > 0, lengths[row], 1))
+            return (rest - jnp.outer(rest @ unit, unit), used.at[row].set(True)), row
+
+        start = self.value, jnp.zeros(len(self.value), bool)
+        return jax.lax.scan(pick, start, length=self.value.shape[1])[1]
+
+    @property
+    def free(self) -> Array:
+        gauge = (
+            jnp.ones(self.value.shape, bool)
+            .at[self._pivots]
+            .set(np.tri(self.value.shape[1], dtype=bool))
+        )
+        return jnp.where(self.held.any(), ~self.held, gauge)
+
+    def _move(self, u: Array) -> Array:
+        rotation = jnp.linalg.qr(self.value[self._pivots].T)[0]
+        return self.value + jnp.where(self.held.any(), u, u @ rotation.T)
+
+    @property
+    def unitless(self) -> bool:
+        return False
+
+    @property
+    def resolution(self) -> Array:
+        return epsilon() * abs(self.value).max(1, keepdims=True)
+
+    def outside(self, closed: bool) -> Array:
+        return ~jnp.isfinite(self.value)
+
+    def tangent(self, gradient: Array, blocked: Array) -> Array:
+        return jnp.where(self.held, 0, gradient)  # it has no part along a rotation
+
+
+class _UpToRotation(OwnConstraint):
+    chart, event_dim = _LoadingsChart, 2
+
+    def __repr__(self) -> str:
+        return "the finite numbers"
+
+
+@dataclass(frozen=True)
+class FactorAnalysis:
+    """x = mean + loadings z + noise, for standard normal factors z.
+
+    Parameters: `mean` (d,), `loadings` (d, factors), and `noise_variance`: (d,) if `noise` is
+    `"diag"`, and one number if it is `"isotropic"`, which is probabilistic PCA. Any rotation of the
+    loadings is as good, and the free parameters and the stationarity verdict allow for that.
+    """
+
+    factors: int
+    noise: str = "diag"
+
+    constraints: ClassVar = {
+        "loadings": _UpToRotation(),
+        "noise_variance": dist.constraints.positive,
+    }
+    accepts_missing: ClassVar = True
+
+    def __post_init__(self) -> None:
+        require_count(self.factors, "factors")
+        if self.noise not in ("diag", "isotropic"):
+            raise InputError(f"noise must be 'diag' or 'isotropic', not {self.noise!r}.")
+
+    def prepare(self, data: Any) -> Any:
+        data = as_matrix(self, data)
+        if data.shape[1] <= self.factors:
+            raise InputError(f"{self.factors} factors need more columns than {data.shape[1]}.")
+        return data
+
+    def validate(self, data: np.ndarray) -> None:
+        require_some_values(data)
+        constant = np.flatnonzero(np.nanmin(data, 0) == np.nanmax(data, 0))
+        if len(constant) and self.noise == "diag":
+            raise InputError(
+                f"In data, column {constant[0]} is constant, so has no noise. Drop it."
+            )
+
+    def bind(self, data: Any) -> "FactorAnalysis":
+        bound = copy.copy(self)
+        vars(bound)["_complete"] = not traced(data) and not np.isnan(data.min())
+        return bound
+
+    def init(self, key: Array, data: Array, attempt: Any = 0) -> Params:
+        """Principal components, and after the first attempt those of randomly weighted columns."""
+        data = _seeding.filled(data)
+        centred = data - data.mean(0)
+        variances = self._pooled(centred.var(0), jnp.ones(data.shape[1]))
+        emphasis = jnp.exp(jnp.where(attempt == 0, 0, jax.random.normal(key, data.shape[1:])))
+        left = jnp.linalg.svd(centred * emphasis / jnp.sqrt(variances), full_matrices=False)[0]
+        scores = jnp.pad(left, ((0, 0), (0, self.factors)))[:, : self.factors]
+        loadings = centred.T @ scores / (2 * len(data)) ** 0.5
+        loadings *= jnp.where(loadings.sum(0) < 0, -1, 1)
+        return {"mean": data.mean(0), "loadings": loadings, "noise_variance": variances / 2}
+
+    def log_joint(self, params: Params, x: Array, z: Array) -> Array:
+        known, residual = self._residual(params, x, z)
+        noise = dist.Normal(0, jnp.sqrt(params["noise_variance"])).log_prob(residual)
+        return dist.Normal().log_prob(z).sum() + jnp.where(known, noise, 0).sum()
+
+    def posterior(self, params: Params, x: Array) -> dist.Distribution:
+        origin = jnp.zeros(self.factors)
+        known, residual = self._residual(params, x, origin)
+        whiten = known / jnp.sqrt(params["noise_variance"])
+        slopes = jnp.concatenate([jnp.eye(self.factors), -params["loadings"].T * whiten], 1)
+        mean, factor = least_squares_posterior(slopes, jnp.concatenate([origin, whiten * residual]))
+        return dist.MultivariateNormal(mean, scale_tril=factor, validate_args=False)
+
+    def m_step(self, params: Params, expect: Expect) -> Params:
+        """For each column, the regression of its old residuals on (1, z), where it is known."""
+
+        def sums(x: Array, z: Array) -> tuple[Array, Array, Array]:
+            (known, residual), design = self._residual(params, x, z), jnp.append(1, z)
+            gram = known[:, None, None] * jnp.outer(design, design)
+            return gram, jnp.outer(residual, design), residual**2
+
+        gram, cross, squares = expect(sums)
+        gram = jnp.broadcast_to(gram, (len(cross), *gram.shape[1:]))
+        step = solve(gram, cross, jnp.array(True))
+        loadings, counts = params["loadings"] + step[:, 1:], gram[:, 0, 0]
+        least = epsilon() ** 0.6 * (loadings**2).sum(1)
+        noise = jnp.maximum((squares - (step * cross).sum(1)) / counts, least)
+        return {
+            "mean": params["mean"] + step[:, 0],
+            "loadings": loadings,
+            "noise_variance": self._pooled(noise, counts),
+        }
+
+    def cautions(self, params: Params) -> dict[str, Array]:
+        share = params["noise_variance"] / (
+            params["noise_variance"] + (params["loadings"] ** 2).sum(1)
+        )
+        text = (
+            "column {} has almost no noise of its own (a Heywood case): it may nearly copy "
+            "another, or there are too many factors"
+        )
+        return {text: share < _HEYWOOD} if self.noise == "diag" else {}
+
+    def impute(self, params: Params, x: Array, expect: Any) -> Array:
+        return jnp.where(jnp.isnan(x), params["mean"] + params["loadings"] @ expect(lambda z: z), x)
+
+    def sample(self, params: Params, key: Array) -> Array:
+        draws = jax.random.normal(key, (sum(params["loadings"].shape),))
+        noise = jnp.sqrt(params["noise_variance"]) * draws[self.factors :]
+        return params["mean"] + params["loadings"] @ draws[: self.factors] + noise
+
+    def _residual(self, params: Params, x: Array, z: Array) -> tuple[Array, Array]:
+        """With complete data, all rows share one mask, and so one posterior covariance."""
+        known = jnp.ones(1, bool) if vars(self).get("_complete") else ~jnp.isnan(x)
+        return known, jnp.where(
+            known, jnp.where(known, x, 0) - params["mean"] - params["loadings"] @ z, 0
+        )
+
+    def _pooled(self, variances: Array, counts: Array) -> Array:
+        return variances if self.noise == "diag" else jnp.average(variances, weights=counts)
