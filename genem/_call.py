@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from genem._bad_rows import require_no_complaints, require_possible_rows, require_valid_codes
+from genem._compiled import make_room
 from genem._data.numbers import refuse_cells
 from genem._data.table import Table, as_steps, read_table
 from genem._engine import rowwise
@@ -118,6 +119,7 @@ def opened(
 ) -> Iterator[Call]:
     params = params if isinstance(params, Mapping) else {}  # what is known of them
     require_model(model)
+    make_room()
     if optimizer is not None and not (has(optimizer, "init") and has(optimizer, "update")):
         raise InputError("optimizer must be an optax optimiser, such as optax.adam(0.1).")
     with precision(dtype), ExitStack() as scope:

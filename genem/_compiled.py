@@ -1,7 +1,9 @@
 """`jit`, with the compiler's effort matched to the work. On small data, compiling is the work."""
 
 from collections.abc import Callable
-from functools import cache, partial, update_wrapper
+from contextlib import suppress
+from functools import cache, partial, update_wrapper, wraps
+from pathlib import Path
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
@@ -13,17 +15,25 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _SMALL = 2**14  # numbers in all the arguments
+_MOST_OF_MAPS = 0.7
 _OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)  # half the time; gone in newer JAX
 _UNOPTIMISED = ("xla_backend_optimization_level", 0)
 # Fewer operations at once, so that a model's own linear algebra does not hang: see _cholesky.py.
 _IN_TURN = ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED")
 
+_traced: set[bool] = set()  # not empty if anything was, since `make_room` last looked
+
 
 class Compiled(Generic[P, T]):
     def __init__(self, function: Callable[P, T], static: tuple[int, ...], hot: bool) -> None:
+        @wraps(function)
+        def noted(*args: P.args, **kwargs: P.kwargs) -> T:
+            _traced.add(True)
+            return function(*args, **kwargs)
+
         self._jit = cache(
             lambda *options: jax.jit(
-                function, static_argnums=static, compiler_options=dict(options) or None
+                noted, static_argnums=static, compiler_options=dict(options) or None
             )
         )
         self._hot = hot
@@ -50,6 +60,19 @@ def compiled(
 ) -> Callable[[Callable[P, T]], Compiled[P, T]]:
     """`static` lists the arguments that are constants. A `hot` function is always optimised."""
     return partial(Compiled, static=static, hot=hot)
+
+
+def make_room() -> None:
+    """Drop JAX's compiled code before there is so much that the process would crash.
+
+    Each model takes about a thousand memory maps, and Linux allows a process some 65,000.
+    """
+    if _traced and not transformed():
+        _traced.clear()
+        with suppress(OSError):
+            maps = Path("/proc/self/maps").read_bytes().count(b"\n")
+            if maps > _MOST_OF_MAPS * int(Path("/proc/sys/vm/max_map_count").read_text()):
+                jax.clear_caches()
 
 
 @cache

@@ -22,7 +22,7 @@ def sample(model: Any, params: Params, n: Any, seed: Any, data: Any, **options: 
     """`n` rows, with any covariates from random rows of `data`; without `n`, one for each."""
     if not has(model, "sample"):
         raise InputError("To sample, the model needs a method sample(params, key) for one row.")
-    if not (isinstance(n, numbers.Integral) and n >= 0) and (n is not None or data is None):
+    if not (isinstance(n, numbers.Integral) and int(n) >= 0) and (n is not None or data is None):
         raise InputError(f"n must be a Python integer, 0 or more, not {n!r}.")
     sequential = has(model, "transitions")
     if n is not None and (data is None or sequential or not takes(model.sample, x=None)):

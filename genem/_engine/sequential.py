@@ -70,7 +70,8 @@ def _state_count(model: Any, params: Params, rows: Rows) -> int:
 
 def _chain(model: Any, params: Params, rows: Rows, partition: bool = False) -> Chain:
     """With `partition`, the labels alone decide."""
-    states, count = listed_states(model, params, rows), _state_count(model, params, rows)
+    states: Any = listed_states(model, params, rows)
+    count = _state_count(model, params, rows)
 
     def emission(x: Any, label: Array | None) -> Array:
         terms = posterior_of(model, params, x).log_terms

@@ -25,7 +25,7 @@ class Chart(ABC):
 
     holds_single_entries: ClassVar[bool] = True
 
-    def __init__(self, constraint: Any, value: Array, held: Array) -> None:
+    def __init__(self, constraint: Any, value: Array, held: Any) -> None:
         self.constraint, self.value, self.held = constraint, value, held
 
     def __call__(self, u: Array) -> Array:

@@ -8,22 +8,22 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from genem._model import Model, Params, innermost
+from genem._model import Params, innermost
 from genem._parameters.charts import Chart, chart_type
 from genem._runtime import epsilon, real
 
 
-def declared_constraints(model: Model) -> dict[str, Any]:
+def declared_constraints(model: object) -> dict[str, Any]:
     return dict(getattr(model, "constraints", None) or {})
 
 
-def constraint_of(model: Model, name: str) -> Any:
+def constraint_of(model: object, name: str) -> Any:
     constraint = innermost(declared_constraints(model).get(name, constraints.real))
     # An angle has no boundary: it may pass pi.
     return constraints.real if constraint is constraints.circular else constraint
 
 
-def chart_of(model: Model, name: str, value: Array, fixed: Params) -> Chart:
+def chart_of(model: object, name: str, value: Array, fixed: Params) -> Chart:
     held: Any = np.zeros(value.shape, bool)
     if name in fixed:
         held = ~jnp.isnan(fixed[name])
@@ -32,17 +32,17 @@ def chart_of(model: Model, name: str, value: Array, fixed: Params) -> Chart:
     return chart_type(constraint)(constraint, value, jnp.asarray(held))
 
 
-def with_fixed(model: Model, params: Params, fixed: Params) -> Params:
+def with_fixed(model: object, params: Params, fixed: Params) -> Params:
     """`params` with the fixed values in place, and the free entries adapted to them."""
     return params | {name: chart_of(model, name, params[name], fixed).completed() for name in fixed}
 
 
-def outside(model: Model, params: Params, closed: bool) -> dict[str, Array]:
+def outside(model: object, params: Params, closed: bool) -> dict[str, Array]:
     """For each parameter, where it breaks its constraint, or the closure of it."""
     return {name: chart_of(model, name, v, {}).outside(closed) for name, v in params.items()}
 
 
-def feasible(model: Model, params: Params) -> Array:
+def feasible(model: object, params: Params) -> Array:
     return ~jnp.array([flags.any() for flags in outside(model, params, True).values()]).any()
 
 
@@ -50,7 +50,7 @@ class Coordinates:
     """Maps a vector `u` to parameters, and `u = 0` to `params`. Only `names` move, if given."""
 
     def __init__(
-        self, model: Model, params: Params, fixed: Params, names: Collection[str] | None = None
+        self, model: object, params: Params, fixed: Params, names: Collection[str] | None = None
     ) -> None:
         self.params = params
         self.charts = {

@@ -66,7 +66,7 @@ def refuse_unknown(names: Iterable[str], known: Iterable[str], role: str) -> Non
             raise InputError(f"{role} names {name!r}, but the parameters are {known}.{hint}")
 
 
-def require_usable_constraints(model: Model, shapes: Shapes) -> None:
+def require_usable_constraints(model: object, shapes: Shapes) -> None:
     refuse_unknown(declared_constraints(model), shapes, "The model's `constraints`")
     for name, shape in shapes.items():
         constraint = constraint_of(model, name)

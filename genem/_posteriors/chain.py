@@ -25,10 +25,10 @@ class Chain(NamedTuple):
     emissions: Array  # (time, K, lanes): log p(x | state)
     first: Array  # (time, lanes)
     covariates: Any  # (time, ..., lanes), or None
-    moves: Callable[[Any], Array]  # from one time's covariates: (K + 1, K, lanes)
+    moves: Callable[[Any], Array]  # from the covariates of one time: log p, (K + 1, K, lanes)
 
     def filtered(self) -> tuple[Array, Array, Array]:
-        """log p(state | steps so far) before and after each step, and log p(step | earlier ones)."""
+        """log p(state | steps so far) before and after each step, and log p(step | the past)."""
 
         def advance(belief: Array, emission: Array, first: Array, moves: Array) -> tuple:
             before = _or_start(belief, first)

@@ -60,7 +60,7 @@ class _Climb(NamedTuple):
     step: Array  # Newton's, from the best point so far
     gain: Array  # that it promises
     length: Array
-    count: Array
+    trials: Array
 
 
 def find_peak(integrand: Integrand, start: Array) -> Peak:
@@ -80,14 +80,14 @@ def find_peak(integrand: Integrand, start: Array) -> Peak:
         axes = jnp.where(concave, axes, identity * jnp.where(bends > 0, bends, 1) ** -0.5)
         step = axes @ (axes.T @ gradient)
         gain = step @ gradient
-        moved = _Climb(Peak(u, height, axes, concave), step, gain, 1.0, now.count + 1)
-        stayed = now._replace(length=now.length / 4, count=now.count + 1)
+        moved = _Climb(Peak(u, height, axes, concave), step, gain, jnp.ones(()), now.trials + 1)
+        stayed = now._replace(length=now.length / 4, trials=now.trials + 1)
         better = height >= now.peak.height - 16 * epsilon() * abs(now.peak.height)
-        return select((better & jnp.isfinite(gain)) | (now.count == 0), moved, stayed)
+        return select((better & jnp.isfinite(gain)) | (now.trials == 0), moved, stayed)
 
     def unfinished(now: _Climb) -> Array:
         sloping = now.gain * now.length > by_precision(1e-14, 1e-6)
-        return sloping & jnp.isfinite(now.peak.height) & (now.count < _MOST_STEPS)
+        return sloping & jnp.isfinite(now.peak.height) & (now.trials < _MOST_STEPS)
 
     one = jnp.ones(())
     first = _Climb(Peak(start, one, identity, one < 0), 0 * start, one, one, jnp.zeros((), int))

@@ -84,7 +84,7 @@ def _obstacle(runner: Runner, names: tuple[str, ...]) -> str | None:
 
 def posterior(runner: Runner, plan: EStep, params: Params, x: Any) -> dist.Distribution:
     outline = runner.outline
-    states = np.array(outline.states)
+    states = outline.each_state
     if not outline.continuous:
         log_joint = jax.vmap(partial(runner.log_joint, params, x))(states)
         return Weighted(outline.states, log_joint[:, None])
@@ -198,7 +198,7 @@ def centred(runner: Runner, params: Params, x: Any, state: Any, standard: Any = 
 def _centre_and_spread(prior: Any, bijection: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """In unconstrained terms. Any values would give the same integral."""
     try:
-        moments = prior.mean, jnp.sqrt(prior.variance)
+        moments: tuple[Any, Any] = prior.mean, jnp.sqrt(prior.variance)
     except NotImplementedError:
         moments = np.nan, np.nan
     usual = getattr(prior, "loc", np.nan), getattr(prior, "scale", np.nan)

@@ -189,7 +189,7 @@ def _summed(form: Form, axes: list[int], shape: tuple[int, ...]) -> Form:
     return Form(form.sources, positions, coefficients, affine=True, scaled=True)
 
 
-def _contracted(form: Form, constant: Array, side: int, numbers: Any, shape: tuple) -> Form:
+def _contracted(form: Form, constant: Any, side: int, numbers: Any, shape: tuple) -> Form:
     """A product over the axes (contracted, batch, left, right), summed over the first."""
 
     def aligned(array: Array, side: int) -> Array:
@@ -203,5 +203,6 @@ def _contracted(form: Form, constant: Array, side: int, numbers: Any, shape: tup
         jax.vmap(partial(aligned, side=side))(array)
         for array in (form.positions, form.coefficients)
     )
-    products = jnp.broadcast_arrays(positions, coefficients * aligned(constant, 1 - side))
-    return _summed(Form(form.sources, *products), [], shape)
+    coefficients *= aligned(constant, 1 - side)
+    positions = jnp.broadcast_to(positions, coefficients.shape)
+    return _summed(Form(form.sources, positions, coefficients), [], shape)

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
@@ -69,7 +68,7 @@ class MixtureKernel(NormalKernel):
             return Summary({name: (v, scatters[name]) for name, v in split(centre, shapes).items()})
 
         rows = jax.vmap(summary)(self.now.means + mean.first, mean.about(mean.first).second)
-        states, counts = np.array(self._runner.outline.states), statistics.counts
+        states, counts = self._runner.outline.each_state, statistics.counts
 
         def expect(function: Any, gradient_at: Any) -> Any:
             each = jax.vmap(function, (None, 0, 0))
@@ -100,4 +99,4 @@ def _components(runner: Runner, params: Params) -> Components:
                 spreads.append(densities.covariance(d))
         return log_weight, jnp.concatenate(means), jnp.concatenate(spreads)
 
-    return Components(*jax.vmap(of_state)(np.array(outline.states)))
+    return Components(*jax.vmap(of_state)(outline.each_state))

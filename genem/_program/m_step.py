@@ -156,7 +156,7 @@ class Maximiser:
         return new
 
     def _means(self, params: Params, sums: Slots) -> tuple[Params, Array]:
-        new, gain = {}, jnp.zeros(())
+        new, gain = dict[str, Array](), jnp.zeros(())
         for system, (curvature, gradient) in zip(self.plan.systems, sums["systems"], strict=True):
             b = system.block
             gradient, free = gradient.reshape(-1, b)[:-1], self._free(system.names).reshape(-1, b)
@@ -185,7 +185,7 @@ class Maximiser:
         @jax.jit
         def q(vector: Array) -> Array:
             at = partial(of_state, self.old | split(vector, shapes))
-            return jax.vmap(at)(np.array(outline.states), sums["cells"]).sum()
+            return jax.vmap(at)(outline.each_state, sums["cells"]).sum()
 
         start = jnp.concatenate([self.old[name].ravel() for name in names])
         return split(solvers.newton(q, start, self._free(names)), shapes)

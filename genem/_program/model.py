@@ -234,7 +234,7 @@ class BoundProgram:
         def of_state(state: Array) -> list[dict[str, Array]]:
             return runner.read(params, x, centred(runner, params, x, state), read)
 
-        first, second = jax.tree.map(jnp.any, jax.vmap(of_state)(np.array(outline.states)))
+        first, second = jax.tree.map(jnp.any, jax.vmap(of_state)(outline.each_state))
         return first | second
 
     def validate(self, data: Any) -> None:
@@ -272,5 +272,5 @@ def _require_blind_to_padding(model: BoundProgram, groups: dict[str, np.ndarray]
     if wider.shapes != model.shapes:  # a parameter for each place in a group
         return
     pair = jax.jit(lambda: (log_joints(model, groups), log_joints(wider, widened(groups))))()
-    if not traced(pair) and not np.allclose(*pair, rtol=1e-4, equal_nan=True):
+    if not traced(pair) and not np.allclose(pair[0], pair[1], rtol=1e-4, equal_nan=True):
         raise complaint

@@ -60,6 +60,10 @@ class Outline:
         return levels[0] if len(levels) == 1 else range(math.prod(map(len, levels)))  # type: ignore[arg-type,return-value]
 
     @property
+    def each_state(self) -> Array:
+        return jnp.arange(self.states.start, self.states.stop)
+
+    @property
     def dimensions(self) -> int:
         """Of the continuous latents, without their constraints."""
         return sum(math.prod(latent.free_shape) for latent in self.continuous)

@@ -28,7 +28,7 @@ def solve(curvature: Array, gradient: Array, free: Array) -> Array:
     ridges = jnp.array([4 * size * epsilon(), epsilon() ** 0.5])[:, None, None, None]
     whiten = cholesky(correlation + ridges * jnp.eye(size)).inverse
     steps = (whiten.mT @ (whiten @ (scale * gradient)[..., None]))[..., 0]
-    return scale * jnp.where(jnp.isfinite(steps[0]).all(-1, keepdims=True), *steps)
+    return scale * jnp.where(jnp.isfinite(steps[0]).all(-1, keepdims=True), steps[0], steps[1])
 
 
 def newton(objective: Callable[[Array], Array], start: Array, free: Array) -> Array:

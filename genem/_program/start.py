@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to, constraints
 
@@ -41,7 +40,7 @@ class Starter:
         if held.keys() == params.keys():
             return params
         keys, features = jax.random.split(key), self._features(params, data)
-        states, weights = np.full(len(features), outline.states[0]), jnp.ones(len(features))
+        states, weights = jnp.full(len(features), outline.states[0]), jnp.ones(len(features))
         if len(outline.states) > 1:
             states, weights = self._states(keys[0], params, data, features, attempt, bool(given))
             data, features = jax.tree.map(lambda a: jnp.concatenate([a, a]), (data, features))
@@ -77,7 +76,7 @@ class Starter:
         self, key: Array, params: Params, data: Any, features: Array, attempt: Array, given: bool
     ) -> tuple[Array, Array]:
         """For each row a state, and then a random one of little weight, so that none is empty."""
-        states, keys = np.array(self.runner.outline.states), jax.random.split(key, 5)
+        states, keys = self.runner.outline.each_state, jax.random.split(key, 5)
         count, size = len(states), len(features)
         parts = _seeding.random_partition(keys[0], features, count)
         if count <= _MOST_CLUSTERS:
@@ -90,7 +89,7 @@ class Starter:
             heights = jnp.where(attempt == 0, heights, jax.random.uniform(keys[3], (count,)))
             parts = jnp.where(attempt % 4 == 3, parts, heights.argsort().argsort()[clusters])
 
-        def fits(x: Any) -> Array:
+        def fits(x: Any) -> tuple[Array, Array]:
             def at(state: Array) -> tuple[Array, Array]:
                 z, density = (
                     centred(self.runner, params, x, state),
@@ -122,7 +121,7 @@ class Starter:
         latents = jax.vmap(partial(centred, self.runner, params))(data, states, scores)
         centres = jax.vmap(partial(centred, self.runner, params))(data, states)
         shapes = {latent.name: latent.free_shape for latent in outline.continuous}
-        scores = jax.vmap(partial(split, shapes=shapes))(scores)
+        parts = jax.vmap(partial(split, shapes=shapes))(scores)
         means = [latent.name for latent in outline.continuous if latent.gaussian]
         for name in (name for name in means if name in self.analysis.fitted_sites):
             others = {n: value for n, value in centres.items() if n not in means}
@@ -130,7 +129,7 @@ class Starter:
                 centres[name], data, others
             )
             felt = jnp.mean(slopes**2, (0, 1), where=abs(slopes) > 0)
-            guess = centres[name] + scores[name] / (2 * jnp.sqrt(felt))
+            guess = centres[name] + parts[name] / (2 * jnp.sqrt(felt))
             latents[name] = jnp.where(felt > 0, guess, latents[name])
         return latents
 

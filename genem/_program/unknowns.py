@@ -90,8 +90,8 @@ def _reached(equation: JaxprEqn, operands: list, masks: list[Array]) -> list[Arr
     if name.startswith("cum"):
         return [jax.lax.cumsum(masks[0] * 1, options["axis"], options["reverse"]) > 0]
     if name == "dot_general":
-        spoilt = (jnp.where(mask, jnp.nan, 1) for mask in masks)
-        return [jnp.isnan(jax.lax.dot_general(*spoilt, options["dimension_numbers"]))]  # type: ignore[call-arg]
+        left, right = (jnp.where(mask, jnp.nan, 1) for mask in masks)
+        return [jnp.isnan(jax.lax.dot_general(left, right, options["dimension_numbers"]))]
     return [_anywhere(masks)] * count
 
 

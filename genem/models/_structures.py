@@ -74,7 +74,7 @@ class Structure:
 
     def _turned(self, axes: Array, scatter: Array, weights: Array) -> Array:
         """Shapes for the axes, and the axes turned pair by pair for the shapes (Flury, 1988)."""
-        pairs = np.transpose(np.triu_indices(len(axes), 1))
+        pairs = jnp.array(np.triu_indices(len(axes), 1)).T
 
         def lengths(turned: Array) -> Array:
             return self._sized(diagonal(turned), weights, diagonal(turned))
@@ -160,9 +160,10 @@ def _mean_ratio(scatter: Array, shape: Array) -> Array:
 def _settled(step: Any, value: Array) -> Array:
     """Repeat `step`, which returns the next value and a relative change."""
 
-    def unfinished(carry: tuple[Array, Array, int]) -> Array:
+    def repeat(carry: Any) -> Any:
+        return *step(carry[0]), carry[2] + 1
+
+    def unfinished(carry: Any) -> Array:
         return (carry[1] > by_precision(1e-11, 1e-5)) & (carry[2] < _MOST_ROUNDS)
 
-    return jax.lax.while_loop(
-        unfinished, lambda c: (*step(c[0]), c[2] + 1), (value, jnp.ones(()), 0)
-    )[0]
+    return jax.lax.while_loop(unfinished, repeat, (value, jnp.ones(()), 0))[0]
