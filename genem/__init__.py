@@ -4,6 +4,7 @@ from genem import datasets, models
 from genem._data.groups import group
 from genem._diagnostics.check import Check, check
 from genem._diagnostics.stationarity import Stationarity, stationarity
+from genem._diagnostics.uncertainty import Uncertainty
 from genem._engine.status import Status
 from genem._errors import FitWarning, InputError
 from genem._explain import Explanation, explain
@@ -29,6 +30,7 @@ __all__ = [
     "Result",
     "Stationarity",
     "Status",
+    "Uncertainty",
     "check",
     "datasets",
     "elbo",

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 _MOST_WORK = 100_000  # matrices x size³ in one call
+_MOST_UNROLLED = 4  # rows of a matrix: up to here, a call costs more than its arithmetic
 
 
 class Cholesky(NamedTuple):
@@ -24,7 +25,9 @@ class Cholesky(NamedTuple):
 
 @jax.custom_jvp
 def cholesky(matrices: Array) -> Cholesky:
-    return _in_small_batches(matrices)
+    return (
+        _unrolled(matrices) if matrices.shape[-1] <= _MOST_UNROLLED else _in_small_batches(matrices)
+    )
 
 
 def is_positive_definite(matrices: Array) -> Array:
@@ -37,6 +40,18 @@ def _derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Cholesky
     change = inverse @ (tangents[0] + tangents[0].mT) @ inverse.mT
     change = (jnp.tril(change) + jnp.tril(change, -1)) / 4
     return result, Cholesky(factor @ change, -change @ inverse)
+
+
+def _unrolled(matrices: Array) -> Cholesky:
+    """Gaussian elimination, which turns the identity beside the matrix into the inverse."""
+    d = matrices.shape[-1]
+    identity = jnp.broadcast_to(jnp.eye(d, dtype=matrices.dtype), matrices.shape)
+    rest, rows = jnp.concatenate([(matrices + matrices.mT) / 2, identity], -1), []
+    for j in range(d):
+        rows.append(row := rest[..., 0, :] / jnp.sqrt(rest[..., :1, j]))
+        rest = rest[..., 1:, :] - row[..., j + 1 : d, None] * row[..., None, :]
+    upper, inverse = jnp.split(jnp.stack(rows, -2), 2, -1)
+    return Cholesky(jnp.tril(upper.mT), inverse)
 
 
 @jax.custom_batching.custom_vmap

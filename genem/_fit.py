@@ -2,8 +2,11 @@
 
 import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.typing import ArrayLike, DTypeLike
@@ -11,13 +14,14 @@ from jax.typing import ArrayLike, DTypeLike
 from genem._call import Call, opened, read_key
 from genem._compiled import compiled
 from genem._data.rows import Rows
+from genem._engine.implicit import following
 from genem._engine.problem import Problem
 from genem._engine.search import Run, best_run, make_options, with_saddle_test
 from genem._engine.status import Status
 from genem._engine.stopping import RULES, Options
 from genem._errors import InputError, warn
 from genem._model import Model, Params, has
-from genem._parameters.read import require_inside
+from genem._parameters.read import read_fixed, require_inside
 from genem._report import notes
 from genem._result import Result
 from genem._runtime import (
@@ -66,7 +70,7 @@ def fit(
         labels: the discrete latent of each row where it is known, and -1 where not.
         fixed: parameter name to values that are held. NaN entries stay free.
         optimizer: an optax optimiser for the parameters without a closed form. Default: L-BFGS.
-        accelerate: whether to use squared extrapolation.
+        accelerate: whether to leap ahead by Anderson mixing.
         stop: `"optimum"` stops when the gain still to come is estimated below `tol`; `"absolute"`
             and `"relative"`, when one update's change in the objective is.
         tol: by default, suited to the rule and the precision. 0 runs exactly `max_iter` updates.
@@ -87,14 +91,20 @@ def fit(
             (call.table.data, call.table.weights)
         ):
             call.problem.model.validate(call.table.counted())
-        call, starts = read_starts(call, init, read_key(seed), restarts, fixed)
+        live = call.problem  # the search runs on constants, and only its optimum has derivatives
+        call, init, held, tol = _constant(call), _constant(init), _constant(fixed), _constant(tol)
+        call, starts = read_starts(call, init, read_key(seed), restarts, held)
         options = make_options(accelerate, RULES.index(stop), np.nan if tol is None else tol)
         sample = None if starts.sample is None else starts.sample.rows()
         search = _traced_search if transformed() else _search
         best, failures = search(call.problem, starts.values, sample, options, int(max_iter))
+        live = live._replace(fixed=call.problem.fixed)
+        if transformed():
+            live = live._replace(fixed=_moving(call, fixed, starts.first))
+            best = _differentiable(live, best)
         result = Result(
-            **to_host(_fields(best, call.problem, starts.size, failures)),
-            _model=call.problem.snapshot,
+            **to_host(_fields(best, live, starts.size, failures)),
+            _model=live.snapshot,
             _data=None if transformed() else (data, labels, weights),
         )
         if not transformed():
@@ -119,7 +129,37 @@ def _search(
 
 @compiled(static=(4,))
 def _traced_search(*arguments: Any) -> tuple[Run, Any]:
-    return not_differentiable(_search(*arguments), "genem.fit")
+    return not_differentiable(
+        _search(*arguments), "A fit, by a number that the model's class reads,"
+    )
+
+
+def _constant(value: Any) -> Any:
+    if isinstance(value, Call) and transformed():
+        table = value.table
+        data, weights = _constant((table.data, table.weights))
+        return Call(_constant(value.problem), replace(table, data=data, weights=weights))
+    if not traced(value):
+        return value
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if traced(leaf) else leaf, value)
+
+
+def _moving(call: Call, fixed: Any, params: Params) -> Params:
+    """The call's fixed values, with the derivatives of those that were given."""
+    held = dict(call.problem.fixed)
+    given = read_fixed(call.problem.model, fixed, {name: v.shape for name, v in params.items()})
+    return held | {n: jnp.where(jnp.isnan(v), held[n], v) for n, v in given.items() if traced(v)}
+
+
+def _differentiable(problem: Problem, best: Run) -> Run:
+    optimum = best.params, best.height.log_likelihood, best.height.log_prior
+    params, total, prior = following(problem, optimum, best.verdict.status == Status.CONVERGED)
+    reached = jnp.arange(len(best.history)) >= best.iterations
+    return best._replace(
+        params=params,
+        height=best.height._replace(log_likelihood=total, log_prior=prior),
+        history=jnp.where(reached, total + prior, best.history),
+    )
 
 
 def _fields(best: Run, problem: Problem, starts: int, failures: Any) -> dict[str, Any]:
@@ -133,6 +173,7 @@ def _fields(best: Run, problem: Problem, starts: int, failures: Any) -> dict[str
         "observations": namespace(problem.rows).asarray(problem.rows.weights).sum(),
         "starts": starts,
         "failed_starts": failures,
+        "_fixed": problem.fixed,
         "_status": best.verdict.status,
         "_findings": best.verdict.findings,
     }

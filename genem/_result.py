@@ -9,6 +9,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from genem import _functions
+from genem._diagnostics.stationarity import stationarity
+from genem._diagnostics.uncertainty import Uncertainty, uncertainty, upper_tail, warn_of_gaps
 from genem._engine.status import Status
 from genem._engine.verdict import Findings
 from genem._errors import InputError, warn
@@ -17,6 +19,7 @@ from genem._report import describe
 from genem._runtime import namespace, to_host, traced, transformed
 from genem._sampling import sample
 from genem._snapshot import Snapshot
+from genem._summary import summarise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +45,7 @@ class Result:
     """The number of rows, or the sum of their weights."""
     starts: Any
     failed_starts: Any
+    _fixed: Params
     _status: Any
     _findings: Findings
     _model: Snapshot
@@ -113,6 +117,36 @@ class Result:
         """For a Markov model: the `.states` and `.values` of the steps after each sequence."""
         return self._apply(partial(_functions.forecast, horizon=horizon), data)
 
+    def uncertainty(
+        self, data: Any = None, *, sandwich: bool = False, weights: Any = None, labels: Any = None
+    ) -> Uncertainty:
+        """Standard errors, intervals, the covariance and the rate of convergence.
+
+        A result that has been through JAX needs the data, weights and labels of its fit again.
+        """
+        return self._at_the_fit(partial(uncertainty, sandwich=sandwich), data, weights, labels)
+
+    def standard_errors(self, data: Any = None, **options: Any) -> Params:
+        """Those of `uncertainty`, shaped as `params`. It warns of any that are NaN."""
+        return warn_of_gaps(self.uncertainty(data, **options)).standard_errors
+
+    def summary(self, *, level: float = 0.95, sandwich: bool = False) -> str:
+        """The estimates with errors and intervals, the criteria, the status and the verdict."""
+        if not self._is_single:
+            raise InputError("A traced or batched result has no summary.")
+        upper_tail(level)
+        found: Uncertainty | str
+        try:
+            verdict = self._at_the_fit(stationarity).kind
+        except InputError:
+            verdict = "not examined"
+        try:
+            found = self.uncertainty(sandwich=sandwich)
+        except InputError as error:
+            found = str(error)
+        kind = "sandwich" if sandwich else "observed information"
+        return summarise(to_host(self), found, verdict, level, kind)
+
     def __repr__(self) -> str:
         if not self._is_single:
             return f"Result(status={self._status!r}, log_likelihood={self.log_likelihood!r})"
@@ -135,11 +169,20 @@ class Result:
             warn("A class attribute or global that the model reads has changed since the fit.")
         return self._model.restore()
 
-    def _apply(self, function: Any, data: Any) -> Any:
+    def _inputs(self, data: Any, weights: Any = None, labels: Any = None) -> tuple[Any, ...]:
+        """The data, labels and weights: those given, or else the fit's."""
         if data is None and self._data is None:
             raise InputError("This result has been through JAX, and keeps no data. Pass them.")
-        data, labels, _ = self._data if data is None and self._data else (data, None, None)
+        return self._data if data is None and self._data else (data, labels, weights)
+
+    def _apply(self, function: Any, data: Any) -> Any:
+        data, labels, _ = self._inputs(data)
         return function(self._fitted_model(), self.params, data, labels=labels, dtype=self._dtype)
+
+    def _at_the_fit(self, function: Any, data: Any = None, *weights_and_labels: Any) -> Any:
+        data, labels, weights = self._inputs(data, *weights_and_labels)
+        options = {"weights": weights, "labels": labels, "fixed": self._fixed, "dtype": self._dtype}
+        return function(self._fitted_model(), self.params, data, **options)
 
 
 jax.tree_util.register_dataclass(

@@ -115,8 +115,7 @@ def not_differentiable(tree: T, what: str) -> T:
 
     def refuse(*_: Any) -> Any:
         raise NotImplementedError(
-            f"{what} is not differentiable. Apply jax.lax.stop_gradient to its inputs, or "
-            "differentiate genem.log_likelihood."
+            f"{what} is not differentiable. Apply jax.lax.stop_gradient to its inputs."
         )
 
     identity = jax.custom_jvp(lambda value: value)

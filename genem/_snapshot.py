@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache
-from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
+from types import BuiltinFunctionType, CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 import jax
@@ -69,11 +69,16 @@ def snapshot(thing: Any) -> Iterator[Snapshot]:
 
     class Writer(pickle.Pickler):
         def persistent_id(self, item: Any) -> tuple[str, int] | None:
-            if not isinstance(item, jax.Array) and _can_copy(item):
+            if not isinstance(item, jax.Array) and (_can_copy(item) or _encloses_tracers(item)):
                 return None
             store = "array" if isinstance(item, jax.Array) else "shared"
             stores[store].append(item)
             return store, len(stores[store]) - 1
+
+        def reducer_override(self, item: Any) -> Any:
+            if not _encloses_tracers(item):
+                return NotImplemented
+            return _with_closure, (_with_closure(item, None), _closure(item))
 
     copy = io.BytesIO()
     Writer(copy).dump(thing)
@@ -84,6 +89,32 @@ def snapshot(thing: Any) -> Iterator[Snapshot]:
     after, _ = _digest(shared)
     if after != before:
         _same_as[after] = key.digest
+
+
+def _encloses_tracers(item: Any, within: tuple[Any, ...] = ()) -> bool:
+    """Such a function is taken apart, so that they are leaves and can be differentiated."""
+    if not isinstance(item, FunctionType) or item in within:
+        return False
+    values = _closure(item)
+    whole = len(values) == len(item.__closure__ or ()) and not any(v is item for v in values)
+    return whole and any(
+        isinstance(leaf, jax.core.Tracer) or _encloses_tracers(leaf, (*within, item))
+        for leaf in jax.tree.leaves(values)
+    )
+
+
+def _with_closure(function: FunctionType, values: list[Any] | None) -> FunctionType:
+    """A copy with other values in its closure, or with none."""
+    cells = (
+        [CellType(v) for v in values]
+        if values
+        else [CellType() for _ in function.__closure__ or ()]
+    )
+    copy = FunctionType(
+        function.__code__, function.__globals__, None, function.__defaults__, tuple(cells)
+    )
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy
 
 
 def _can_copy(item: Any) -> bool:

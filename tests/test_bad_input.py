@@ -23,9 +23,6 @@ def spoiled(value, dtype=float):
     ("data", "message"),
     [
         (spoiled(np.inf), "row 5, column 1: inf"),
-        (spoiled(np.nan), "row 5, column 1: nan marks a missing cell"),
-        (spoiled(None, object), "row 5, column 1: nan marks a missing cell"),
-        (np.ma.masked_equal(spoiled(-1), -1), "row 5, column 1: nan"),
         (spoiled("long", object).tolist(), "row 5, column 1: 'long' is not a real number"),
         ([1.0, 2j], "row 1: 2j"),
         ([[1, 2], [3]], "row 1: its shape is"),
@@ -43,6 +40,14 @@ def spoiled(value, dtype=float):
 def test_bad_data(data, message):
     with pytest.raises(genem.InputError, match=message):
         genem.fit(PAIR, data)
+
+
+@pytest.mark.parametrize(
+    "data", [spoiled(np.nan), spoiled(None, object), np.ma.masked_equal(spoiled(-1), -1)]
+)
+def test_a_missing_cell_in_a_model_that_takes_none(data):
+    with pytest.raises(genem.InputError, match="row 5, column 1: nan is a missing cell"):
+        genem.fit(zoo.Factors(), data)
 
 
 @pytest.mark.parametrize(

@@ -99,6 +99,8 @@ NEAR_MISSES = [
     ("real", lambda p, z, r: dist.Normal(p("free")[z, 0] * p("free")[0, 1], 1.0)),
     ("real", lambda p, z, r: dist.Normal(p("free")[z, 0], jnp.exp(p("free")[z, 1] * r["w"]))),
     ("real", lambda p, z, r: dist.Normal(0.0, jnp.where(z, p("odd")[z], jnp.sqrt(p("odd")[0])))),
+    ("real", lambda p, z, r: dist.Normal(jnp.sqrt(p("free")[z, 0] ** 2), 1.0)),
+    ("code", lambda p, z, r: dist.OrderedLogistic(p("free")[z, 0], jnp.array([0.0, 1.0]))),
     ("real", lambda p, z, r: dist.StudentT(4.0, p("free")[z, 0], 1.0)),
     ("pair", lambda p, z, r: MVN(jnp.zeros(2), p("matrix") * r["w"])),
     ("pair", lambda p, z, r: MVN(jnp.zeros(2), jnp.where(jnp.eye(2), p("matrix"), 0))),

@@ -92,7 +92,8 @@ def test_an_impossible_count_is_named():
     "function",
     [
         lambda g: around(param("m") + 1 / len(g["y"]), g),
-        lambda g: observe("total", dist.Normal(param("m"), 1), g["y"].sum()),
+        lambda g: observe("total", dist.Normal(param("m"), 1), (g["y"] * g["_member"]).sum()),
+        lambda g: around(param("m") + coin() * len(g["y"]), g),
     ],
 )
 def test_a_program_that_would_count_the_padding_of_groups_is_refused(function):

@@ -234,3 +234,33 @@ def test_heavy_tails_far_from_the_origin_need_no_start():
     result = genem.fit(students, 1e6 + x / 1e3)
     assert result.converged
     assert_allclose((result.params["loc"] - 1e6) * 1e3, [0, 12], atol=0.3)
+
+
+def test_absence_as_data_and_a_missing_lognormal_value():
+    @genem.program
+    def model(y):
+        level = genem.latent("level", dist.Normal(genem.param("mean"), 3))
+        genem.observe("y", dist.LogNormal(level, 0.5), y)
+
+    result = genem.fit(model, [1.0, np.nan], init={"mean": 0.2}, max_iter=0, tol=0)
+    assert_allclose(result.impute()[1], stats.lognorm(9.25**0.5, scale=np.exp(0.2)).mean())
+
+    @genem.program
+    def seen(y):
+        share = genem.param("share", (), constraints.unit_interval)
+        genem.observe("seen", dist.Bernoulli(share), jnp.isfinite(y))
+
+    assert_allclose(genem.step(seen, {"share": 0.5}, [1, np.nan, 2, 3])["share"], 0.75)
+
+
+def test_a_parameter_in_a_partly_missing_value():
+    @genem.program
+    def shifted(row):
+        genem.observe(
+            "y", dist.MultivariateNormal(0.0, jnp.eye(2)), row["y"] - genem.param("b") * row["x"]
+        )
+
+    data = {"x": normal(*GAPS.shape), "y": GAPS}
+    known = ~np.isnan(GAPS)
+    expected = data["x"][known] @ GAPS[known] / (data["x"][known] ** 2).sum()
+    assert_allclose(genem.step(shifted, {"b": 0}, data)["b"], expected, rtol=1e-9)

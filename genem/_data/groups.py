@@ -46,13 +46,3 @@ def group(frame: Any, by: str) -> dict[str, np.ndarray]:
         grouped[name] = np.full(member.shape + column.shape[1:], padding, column.dtype)
         grouped[name][member] = column[order]
     return grouped
-
-
-def widened(groups: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The same groups, with one more place of padding."""
-    return {
-        name: np.concatenate([column, np.zeros_like(column[:, :1])], 1)
-        if column.ndim > 1
-        else column
-        for name, column in groups.items()
-    }

@@ -60,6 +60,12 @@ class Table:
         strata = np.arange(size)
         positions = (strata + 0.1 + 0.8 * (strata * _GOLDEN_RATIO % 1)) / size
         source = xp.searchsorted(ends, positions * ends[-1], side="right")
+        if self.lengths is not None:  # the copies of a sequence follow each other whole
+            lengths, last = (
+                np.repeat(a, self.lengths) for a in (self.lengths, np.cumsum(self.lengths) - 1)
+            )
+            length, last = xp.take(lengths, source), xp.take(last, source)
+            source = last - (xp.take(ends, last) - positions * ends[-1]).astype(int) % length
         return Table(*self._take(source, xp.full(size, ends[-1] / size, real()))[:3])
 
     def excerpt(self) -> "Table":

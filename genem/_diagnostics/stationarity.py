@@ -13,21 +13,17 @@ from jax.typing import DTypeLike
 
 from genem._call import opened_at
 from genem._compiled import compiled
-from genem._engine.completion import is_listed
-from genem._engine.expectation import e_step
-from genem._engine.first_order import first_order, just_inside, negligible_gain
+from genem._engine.curvature import curvature_at
+from genem._engine.first_order import negligible_gain
 from genem._engine.problem import Problem
 from genem._engine.search import rises_nearby
-from genem._engine.step import mean_objective, mean_q
+from genem._engine.step import mean_objective
 from genem._engine.symmetry import Nudges, nudges
-from genem._errors import InputError
 from genem._model import Model, Params
 from genem._report import warn_of_posterior
-from genem._runtime import by_precision, epsilon, namespace, to_host, traced
-from genem._updates.slope import rescaled, slope_of, whitening
+from genem._runtime import namespace, to_host, traced
 
 _KINDS = ("not stationary", "saddle", "boundary", "flat", "maximum")  # the first that holds
-_MOST_COORDINATES = 4096
 
 
 @jax.tree_util.register_dataclass
@@ -96,30 +92,9 @@ def stationarity(
 @compiled()
 def _shape(problem: Problem, params: Params) -> _Shape:
     coordinates, observations = problem.coordinates(params), problem.rows.total
-    if len(coordinates.origin) > _MOST_COORDINATES:
-        raise InputError(
-            f"The Hessian of {len(coordinates.origin)} parameters is past the limit of "
-            f"{_MOST_COORDINATES}. Result.converged tests the gradient at any size."
-        )
-    params, objective = just_inside(coordinates), partial(mean_objective, problem)
-    expectation = e_step(problem.model, params, problem.rows)
-
-    slope = slope_of(mean_q(problem, expectation), coordinates, whole=True)
-    marginal = slope_of(objective, coordinates, whole=True)
+    curvature, objective = curvature_at(problem, coordinates), partial(mean_objective, problem)
+    slope, (excess, blocked, newton), fractions, _, blur, *_ = curvature
     value, gradient = jax.value_and_grad(objective)(coordinates(coordinates.beside))
-    slope = slope._replace(gradient=marginal.gradient)
-    listed = is_listed(problem.model, params, problem.rows)
-    excess, blocked, newton = first_order(
-        slope, coordinates, observations, None if listed else marginal.curvature
-    )
-
-    # The observed information relative to the complete: its eigenvalues have no units.
-    scale = jnp.where(coordinates.free & ~blocked, slope.scale, 0)
-    whiten = whitening(slope.hessian, scale, 100 * epsilon())
-    fractions = jnp.linalg.eigvalsh(whiten @ rescaled(marginal.hessian, scale) @ whiten)
-    singular = ~(jnp.sum(whiten**2) < 1 / (200 * epsilon()))  # Q itself, so the ratios are noise
-    # Beside a curved ridge, the curvature along it is as far from 0 as the gradient is.
-    blur = by_precision(1e-7, 1e-3) + 10 * abs(slope.gradient * scale).max()
     # A supremum at infinity, as with separable classes, bends like a maximum but never comes down.
     level = observations * abs(objective(coordinates(newton)) - value) < negligible_gain(
         observations
@@ -132,9 +107,9 @@ def _shape(problem: Problem, params: Params) -> _Shape:
             for name, chart in coordinates.charts.items()
         },
         stationary=(excess <= 1).all() & jnp.isfinite(value),
-        rising=(fractions.min() < -blur) & ~singular,
+        rising=fractions.min() < -blur,
         bounded=blocked.any(),
-        flat=~(abs(fractions) > blur).all() | singular | level,
+        flat=~(abs(fractions) > blur).all() | curvature.unidentified.any() | level,
         nudges=nudges(coordinates, slope),
-        posterior_faults={} if listed else expectation.totals.posterior_faults(observations),
+        posterior_faults=curvature.posterior_faults,
     )

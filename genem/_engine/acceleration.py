@@ -1,4 +1,4 @@
-"""Squared extrapolation (Varadhan and Roland, 2008), from three successive iterates."""
+"""Damped Anderson mixing: the fixed point of a linear model of the last few updates."""
 
 from typing import NamedTuple
 
@@ -7,35 +7,56 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from genem._cholesky import cholesky
 from genem._model import Params
-from genem._runtime import epsilon
+from genem._runtime import by_precision, epsilon, select
 
-Iterates = tuple[Params, Params, Params]
-
-
-class Stride(NamedTuple):
-    """Two successive updates, relative to the parameters' own sizes."""
-
-    size: Array  # of the first, squared
-    reach: Array  # how many such updates remain: 1 / (1 - rate) near an optimum
-    leaving: Array  # whether a tiny value multiplies at each update, though it hardly moves yet
+_REMEMBERED = 11
 
 
-def measure(iterates: Iterates) -> Stride:
-    a, b, c = (ravel_pytree(params)[0] for params in iterates)
-    first, second = (jnp.where(abs(d) > 2 * epsilon() * abs(b), d, 0) for d in (b - a, c - b))
-    yardstick = ravel_pytree(jax.tree.map(lambda v: abs(v) + abs(v).max() / 100, iterates[1]))[0]
-    yardstick = jnp.where(yardstick > 0, yardstick, 1)
-    size, bend = (jnp.sum((d / yardstick) ** 2) for d in (first, second - first))
-    return Stride(
-        size=size,
-        reach=jnp.maximum(jnp.sqrt(size / jnp.where(bend > 0, bend, jnp.inf)), 1),
-        leaving=((a > 0) & (b > 1.01 * a) & (c > 1.01 * b) & (c < epsilon() ** 0.25)).any(),
-    )
+class Memory(NamedTuple):
+    """The latest points as rows, the newest first, and how each update moved them."""
+
+    points: Array
+    moves: Array
+
+    @classmethod
+    def of(cls, start: Params) -> "Memory":
+        points = jnp.tile(ravel_pytree(start)[0], (_REMEMBERED, 1))
+        return cls(points, jnp.full_like(points, jnp.nan))
+
+    def adding(self, params: Params, successor: Params) -> "Memory":
+        point = ravel_pytree(params)[0]
+        latest = point, ravel_pytree(successor)[0] - point
+        added = (
+            jnp.concatenate([new[None], old[:-1]]) for new, old in zip(latest, self, strict=True)
+        )
+        return select(jnp.isfinite(latest[1]).all(), Memory(*added), self)
 
 
-def extrapolate(iterates: Iterates, length: Array) -> Params:
-    """A length of 1 gives the third iterate. Entries that did not move stay, bit for bit."""
-    return jax.tree.map(
-        lambda a, b, c: a + 2 * length * (b - a) + length**2 * ((c - b) - (b - a)), *iterates
-    )
+def yardstick(params: Params) -> Array:
+    """A size for each entry, which frees a distance of the parameters' units."""
+    sizes = ravel_pytree(jax.tree.map(lambda v: abs(v) + abs(v).max() / 100, params))[0]
+    return jnp.where(sizes > 0, sizes, 1)
+
+
+def extrapolate(memory: Memory, params: Params, limit: Array) -> tuple[Params, Array]:
+    """A leap from the newest point's successor, and its length in updates, at most `limit`.
+
+    Entries that no update moved stay, bit for bit, and so do sums.
+    """
+    unit, move = yardstick(params), memory.moves[0]
+    steps, changes = (memory.points[1:] - memory.points[0]) / unit, (memory.moves[1:] - move) / unit
+    sizes, distances = jnp.linalg.norm(changes, axis=1), jnp.linalg.norm(steps, axis=1)
+    usable = (sizes > 0) & (distances > 0)
+    steps, changes = (jnp.where(usable[:, None], a / sizes[:, None], 0) for a in (steps, changes))
+    # The farther a point, the less the linear model holds there, and the more it is damped.
+    ages = jnp.where(usable, distances / distances.min(where=usable, initial=jnp.inf), 1)
+    damping = by_precision(1e-9, 1e-5) * ages**2 + 64 * epsilon()
+    whiten = cholesky(changes @ changes.T + jnp.diag(damping)).inverse
+    mixing = whiten.T @ (whiten @ (changes @ (move / unit)))
+    # A fixed point behind us is one that EM is leaving: go as far the other way.
+    direction = jnp.where(mixing @ steps @ (move / unit) > 0, 1, -1) * (mixing @ (steps + changes))
+    length = jnp.nan_to_num(jnp.linalg.norm(direction) / jnp.linalg.norm(move / unit), posinf=0)
+    leap = unit * direction * jnp.minimum(1, limit / length)
+    return ravel_pytree(params)[1](memory.points[0] + move + leap), jnp.minimum(length, limit)

@@ -90,7 +90,11 @@ class RowWise(Expectation):
         def of_block(block: Rows) -> tuple[Any, Totals]:
             done = self._kept or self._completed(block)
             weights = done.mass * block.weights  # (points, rows)
+            axis: Any
             values, axis = (self._states, None) if done.values is None else (done.values, -1)
+
+            if isinstance(values, tuple):  # all rows share the states, and so what they select
+                values, axis = (values[0][:, 0], values[1]), (None, -1)
 
             def total(*point: Any) -> Any:
                 def at(x: Any, z: Any, moves: Any) -> Any:

@@ -15,12 +15,13 @@ from jax import Array
 
 from genem._compiled import compiled
 from genem._engine import stopping
-from genem._engine.acceleration import extrapolate, measure
+from genem._engine.acceleration import Memory, extrapolate
 from genem._engine.problem import Problem
 from genem._engine.status import RUNNING, Status
 from genem._engine.step import Height, update
 from genem._engine.stopping import Options, Progress
 from genem._model import Params, is_hard
+from genem._parameters.coordinates import pulled_inside
 from genem._runtime import epsilon, in_any_lane, select, transformed
 
 _START, _PLAIN, _LEAP, _LANDING = range(4)
@@ -37,6 +38,7 @@ class State(NamedTuple):
     iterations: Array
     status: Array
     progress: Progress
+    memory: Memory
     leap: Array  # the length of the leap under way
     leap_limit: Array
     longest_leap: Array  # that was kept
@@ -69,8 +71,9 @@ def _begin(start: Params) -> State:
         iterations=count(-1),
         status=count(RUNNING),
         progress=Progress(zero, zero, count(0)),
+        memory=Memory.of(start),
         leap=one,
-        leap_limit=one,
+        leap_limit=4 * one,
         longest_leap=one,
         record=zero - jnp.inf,
         record_time=count(0),
@@ -94,7 +97,10 @@ def _advance(problem: Problem, state: State, options: Options, turns: int) -> tu
 
 def _turn(problem: Problem, state: State, options: Options) -> State:
     height, successor, _ = update(problem, state.trial)
-    state = state._replace(iterations=state.iterations + 1)
+    memory = select(
+        jnp.isfinite(height.objective), state.memory.adding(state.trial, successor), state.memory
+    )
+    state = state._replace(iterations=state.iterations + 1, memory=memory)
     arrived = state._replace(
         params=state.trial,
         height=height,
@@ -119,7 +125,7 @@ def _turn(problem: Problem, state: State, options: Options) -> State:
         longest_leap=jnp.maximum(state.longest_leap, state.leap),
     )
     missed = state._replace(
-        trial=state.successor, phase=arrived.phase, leap_limit=state.leap_limit / factor
+        trial=state.successor, phase=arrived.phase, leap_limit=jnp.maximum(state.leap / 4, 1)
     )
     outcomes = (
         started,
@@ -134,20 +140,17 @@ def _turn(problem: Problem, state: State, options: Options) -> State:
 
 def _after_plain_update(problem: Problem, old: State, new: State, options: Options) -> State:
     """Stop, leap or carry on."""
-    iterates = old.params, new.params, new.successor
-    stride = measure(iterates)
+    stride = stopping.measure((old.params, new.params, new.successor))
     hard = is_hard(problem.model)  # hard EM comes to an exact stop, and needs no tolerance
     heights, scale = (old.height, new.height), 0 if hard else problem.rows.total
     progress = stopping.advance(old.progress, heights, stride, old.longest_leap, options, scale)
     record_time = jnp.where(stride.leaving, new.iterations, new.record_time)
     new = new._replace(progress=progress, record_time=record_time)
-    length = jnp.minimum(stride.reach, old.leap_limit)
-    leaping = new._replace(
-        trial=extrapolate(iterates, length), phase=jnp.full_like(new.phase, _LEAP), leap=length
-    )
-    walking = new._replace(leap_limit=jnp.maximum(new.leap_limit, 4))
-    leap = options.accelerate & (length > 1.2) & (progress.streak == 0) & (not hard)
-    new = select(leap & (new.iterations + 2 <= options.max_iter), leaping, walking)
+    trial, length = extrapolate(new.memory, new.params, old.leap_limit)
+    trial = pulled_inside(problem.model, trial, new.successor, problem.fixed)
+    leaping = new._replace(trial=trial, phase=jnp.full_like(new.phase, _LEAP), leap=length)
+    leap = options.accelerate & (length > 0.05) & (progress.streak == 0) & (not hard)
+    new = select(leap & (new.iterations + 2 <= options.max_iter), leaping, new)
     return select(progress.finished, _ended(new, Status.CONVERGED), new)
 
 

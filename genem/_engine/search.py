@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from genem._engine.first_order import negligible_gain
-from genem._engine.loop import run
+from genem._engine.loop import State, run
 from genem._engine.problem import Problem
 from genem._engine.status import Status
 from genem._engine.step import Height
@@ -35,13 +35,16 @@ def best_run(problem: Problem, starts: Params, options: Options) -> tuple[Run, A
     """The winner among `starts`, which are stacked, and how many of them failed."""
     hard = is_hard(problem.model)
 
-    def attempt(start: Params) -> Run:
+    def attempt(start: Params, best: Run | None = None) -> Run:
         state, history = run(problem, start, options)
+        if not transformed() and best and _repeats(_on_host(state), best, hard):
+            return best  # which spares the verdict
         verdict = judge(problem, state, options)
         return _on_host(Run(start, state.params, state.height, history, state.iterations, verdict))
 
     def compete(tally: tuple[Run | None, Any, Any], start: Params) -> tuple[Run, Any, Any]:
-        (best, count, failures), new = tally, attempt(start)
+        best, count, failures = tally
+        new = attempt(start, best)
         if best is not None:
             best = select((count == 0) | _beats(new, best, hard), new, best)
         return best or new, count + 1, failures + (_trouble(new) > 0)
@@ -91,11 +94,23 @@ def _trouble(run: Run) -> Any:
     return (status == Status.DEGENERATE) * kinds + (status > Status.DEGENERATE) * (len(faults) + 1)
 
 
+def _margin(height: Height, hard: bool) -> Any:
+    magnitude = namespace(height).nan_to_num(height.magnitude, posinf=0)
+    return (64 * epsilon() if hard else epsilon() ** 0.7) * magnitude
+
+
+def _repeats(state: State, best: Run, hard: bool) -> bool:
+    """Whether a run has come to rest at the height of one that converged."""
+    gap = abs(state.height.objective - best.height.objective)
+    return state.status == best.verdict.status == Status.CONVERGED and gap <= _margin(
+        best.height, hard
+    )
+
+
 def _beats(new: Run, best: Run, hard: bool) -> Any:
     """Runs that reach one optimum tie and the first wins, so rounding never reorders labels."""
     xp = namespace(new, best)
-    magnitude = xp.nan_to_num(new.height.magnitude, posinf=0)
-    margin = (64 * epsilon() if hard else epsilon() ** 0.7) * magnitude
+    margin = _margin(new.height, hard)
     higher = new.height.objective > best.height.objective + margin
     higher |= xp.isfinite(new.height.objective) & ~xp.isfinite(best.height.objective)
     lower = new.height.objective < best.height.objective - margin

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from genem._engine.acceleration import Stride
+from genem._engine.acceleration import yardstick
 from genem._engine.step import Height
+from genem._model import Params
 from genem._runtime import by_precision, epsilon
 
 RULES = ("optimum", "absolute", "relative")
@@ -20,6 +22,25 @@ class Options(NamedTuple):
     rule: ArrayLike  # an index into RULES
     tol: ArrayLike  # NaN for the rule's default
     max_iter: ArrayLike
+
+
+class Stride(NamedTuple):
+    """Two successive updates, relative to the parameters' own sizes."""
+
+    size: Array  # of the first, squared
+    reach: Array  # how many such updates remain: 1 / (1 - rate) near an optimum
+    leaving: Array  # whether a tiny value multiplies at each update, though it hardly moves yet
+
+
+def measure(iterates: tuple[Params, Params, Params]) -> Stride:
+    a, b, c = (ravel_pytree(params)[0] for params in iterates)
+    first, second = (jnp.where(abs(d) > 2 * epsilon() * abs(b), d, 0) for d in (b - a, c - b))
+    size, bend = (jnp.sum((d / yardstick(iterates[1])) ** 2) for d in (first, second - first))
+    return Stride(
+        size=size,
+        reach=jnp.maximum(jnp.sqrt(size / jnp.where(bend > 0, bend, jnp.inf)), 1),
+        leaving=((a > 0) & (b > 1.01 * a) & (c > 1.01 * b) & (c < epsilon() ** 0.25)).any(),
+    )
 
 
 class Progress(NamedTuple):

@@ -15,6 +15,8 @@ from numpyro.distributions import constraints
 from genem._cholesky import cholesky
 from genem._model import innermost
 
+CATEGORICAL = (dist.CategoricalProbs, dist.CategoricalLogits)
+
 
 class Moves(dist.Distribution):
     """Expected counts of the moves of a Markov chain, out of each state."""
@@ -64,7 +66,8 @@ def picked(table: Array, value: Array) -> Array:
 
 
 def _plain(distribution: Any, value: Array) -> Array:
-    return distribution.log_prob(value * 1)
+    coded = isinstance(distribution, CATEGORICAL)
+    return distribution.log_prob(value.astype(int) if coded else value * 1)
 
 
 def _certain(edge: Array, holds: Array, otherwise: Array) -> Array:
@@ -122,6 +125,5 @@ _EXACT: dict[type, Any] = {
     dist.BernoulliProbs: _binomial,
     dist.BinomialProbs: _binomial,
     dist.CategoricalProbs: _categorical,
-    dist.CategoricalLogits: lambda d, value: d.log_prob(value.astype(int)),
     dist.MultinomialProbs: _multinomial,
 }

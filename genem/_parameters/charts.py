@@ -40,6 +40,13 @@ class Chart(ABC):
         """Which coordinates count. The others have no effect."""
 
     @property
+    def bounds(self) -> tuple[Any, Any]:
+        """The least and the most that each entry can be."""
+        return getattr(self.constraint, "lower_bound", -np.inf), getattr(
+            self.constraint, "upper_bound", np.inf
+        )
+
+    @property
     def outward(self) -> Any:
         """The sign of a step towards the nearest bound, or 0 without one."""
         return 0
@@ -47,6 +54,11 @@ class Chart(ABC):
     @property
     def on_boundary(self) -> Any:
         return False
+
+    @property
+    def identified(self) -> Any:
+        """False if the coordinates leave out changes that the likelihood cannot see."""
+        return True
 
     @property
     def unitless(self) -> Any:
@@ -151,6 +163,10 @@ class Simplex(Chart):
         return ~self.held & (jnp.arange(self.value.shape[-1]) != largest)
 
     @property
+    def bounds(self) -> tuple[Any, Any]:
+        return 0.0, 1.0
+
+    @property
     def outward(self) -> int:
         return -1
 
@@ -192,6 +208,10 @@ class PositiveDefinite(Chart):
     @property
     def free(self) -> Array:
         return ~self.held[self._lower]
+
+    @property
+    def bounds(self) -> tuple[Any, Any]:
+        return np.where(np.eye(self.value.shape[-1]), 0, -np.inf), np.inf
 
     def outside(self, closed: bool) -> Array:
         symmetric = abs(self.value - self.value.mT) <= _SLACK * _outer(self._scales)

@@ -12,6 +12,8 @@ from genem._model import Params, innermost
 from genem._parameters.charts import Chart, chart_type
 from genem._runtime import epsilon, real
 
+_MOST_OF_THE_WAY = 0.99
+
 
 def declared_constraints(model: object) -> dict[str, Any]:
     return dict(getattr(model, "constraints", None) or {})
@@ -35,6 +37,21 @@ def chart_of(model: object, name: str, value: Array, fixed: Params) -> Chart:
 def with_fixed(model: object, params: Params, fixed: Params) -> Params:
     """`params` with the fixed values in place, and the free entries adapted to them."""
     return params | {name: chart_of(model, name, params[name], fixed).completed() for name in fixed}
+
+
+def pulled_inside(model: object, trial: Params, inner: Params, fixed: Params) -> Params:
+    """`trial`, with no entry more than most of the way from `inner` to its bound."""
+    pulled = {}
+    for name, value in inner.items():
+        low, high = chart_of(model, name, value, {}).bounds
+        near = (value + _MOST_OF_THE_WAY * (bound - value) for bound in (low, high))
+        moved = jnp.clip(trial[name], *near)
+        pulled[name] = (
+            chart_of(model, name, moved, fixed).completed()
+            if constraint_of(model, name) is constraints.simplex
+            else moved
+        )
+    return pulled
 
 
 def outside(model: object, params: Params, closed: bool) -> dict[str, Array]:

@@ -13,6 +13,7 @@ from genem._cholesky import cholesky
 from genem._runtime import by_precision, epsilon, real, select
 
 DEFAULT_NODES = {1: 32, 2: 20, 3: 12}  # on each axis, by the number of dimensions
+NODES_WITH_BOUNDS = {1: 100, 2: 40, 3: 16}  # on a log scale, such a latent has a long tail
 _MOST_STEPS = 200
 
 Integrand = Callable[[Array], Array]  # its logarithm

@@ -48,7 +48,8 @@ def plan_e_step(runner: Runner, inputs: Inputs, nodes: int | None) -> EStep:
             f"The continuous latents {every} have {dimensions} dimensions in one row, and need "
             f"quadrature because {obstacle}. Its limit is {max(hermite.DEFAULT_NODES)} dimensions."
         )
-    nodes = nodes or hermite.DEFAULT_NODES[dimensions]
+    bounded = any(latent.bounded for latent in outline.continuous)
+    nodes = nodes or (hermite.NODES_WITH_BOUNDS if bounded else hermite.DEFAULT_NODES)[dimensions]
     if len(outline.states) * nodes**dimensions > _MOST_POINTS:
         raise InputError(
             f"{nodes}^{dimensions} nodes for {every}, in each of {len(outline.states)} discrete "
@@ -147,7 +148,7 @@ def _by_quadrature(runner: Runner, plan: EStep, params: Params, x: Any, state: A
 
     at = jax.jit(integrand)
     origin = jnp.zeros(runner.outline.dimensions)
-    peak = hermite.find_peak(partial(at, frozen, row), origin)
+    peak = jax.lax.stop_gradient(hermite.find_peak(partial(at, frozen, row), origin))
     nodes, log_volumes = hermite.nodes_around(peak, plan.nodes)
     log_terms = hermite.log_terms(partial(at, params, x), nodes, log_volumes, peak)
     total = jax.nn.logsumexp(jax.lax.stop_gradient(log_terms))

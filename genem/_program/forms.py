@@ -34,6 +34,7 @@ class Form:
     power: float = 1.0  # 1 if affine
     affine: bool = False  # if not, there is one term and nothing is added to it
     scaled: bool = False  # if not, the coefficients are 1
+    raised: bool = False  # if so, the form holds only for positive entries
     run: int = 1  # the entries come in aligned runs of this many consecutive positions
 
     @property
@@ -42,11 +43,11 @@ class Form:
 
     @property
     def is_selection(self) -> bool:
-        return self.known and not self.affine and not self.scaled and self.power == 1
+        return self.is_linear and not self.affine and not self.scaled
 
     @property
     def is_linear(self) -> bool:
-        return self.known and self.power == 1
+        return self.known and not self.raised
 
     @property
     def indices(self) -> Array:
@@ -104,6 +105,7 @@ def _moved(equation: JaxprEqn, operands: list, forms: list) -> list[Form | None]
         given[0],
         affine=any(form.affine for form in given),
         scaled=any(form.scaled for form in given),
+        raised=any(form.raised for form in given),
         run=math.gcd(_intact(equation), *(form.run for form in given)),
     )
     pairs = zip(moved("positions"), moved("coefficients"), strict=True)
@@ -178,7 +180,7 @@ def _times(form: Form, factor: Any, shape: tuple[int, ...]) -> Form:
 
 def _raised(form: Form, power: float) -> Form:
     coefficients = jnp.where(form.positions > 0, form.coefficients**power, 0)
-    return replace(form, coefficients=coefficients, power=form.power * power)
+    return replace(form, coefficients=coefficients, power=form.power * power, raised=True)
 
 
 def _summed(form: Form, axes: list[int], shape: tuple[int, ...]) -> Form:

@@ -1,20 +1,23 @@
 """Values for a program's observed cells: drawn afresh, or expected where they are missing."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpyro import distributions as dist
 
 from genem._data.groups import MEMBER
 from genem._errors import InputError
+from genem._families.densities import CATEGORICAL
 from genem._model import Params
 from genem._program.discovery import Inputs, column_names
 from genem._program.forms import offsets, with_forms
 from genem._program.language import Tape
 from genem._program.outline import Runner
-from genem._program.sites import CATEGORICAL, Site
+from genem._program.sites import Site
 from genem._program.terms import can_be_partial, completed
 from genem._program.unknowns import stand_ins, unknown_cells
 from genem._runtime import real
@@ -45,10 +48,7 @@ def sample(runner: Runner, inputs: Inputs, params: Params, key: Array, x: Any, s
             {outline.markov: state} if outline.markov else {},
             lambda name, d: d.sample(keys[name]),
         ).sites
-        return {
-            name: sites[name].distribution.expand(sites[name].batch_shape).sample(keys[name])
-            for name in observed
-        }
+        return {name: _draw(sites[name], keys[name]) for name in observed}
 
     row = stand_ins(given)
     if (cells := _cells(runner, params, row)) is None:
@@ -65,26 +65,44 @@ def sample(runner: Runner, inputs: Inputs, params: Params, key: Array, x: Any, s
     return jax.tree.map(jnp.where, used, row, given)
 
 
-def impute(runner: Runner, params: Params, x: Any, expect: Any) -> Any:
+def _draw(site: Site, key: Array) -> Array:
+    d = site.distribution
+    if site.family is dist.MultinomialProbs:  # NumPyro's needs a count that is known beforehand
+        return jax.random.multinomial(key, d.total_count, d.probs, shape=site.value.shape)
+    return d.expand(site.batch_shape).sample(key)
+
+
+def impute(runner: Runner, gaussian: bool, params: Params, x: Any, expect: Any) -> Any:
     """A missing cell becomes its conditional mean; a categorical one, its most probable level."""
-    outline, categorical = runner.outline, set()
+    outline, categorical, lognormal = runner.outline, set(), set()
     cells = _cells(runner, params, x)
     if cells is None:
         raise InputError("To impute, each observed value must be cells of the row, as they stand.")
 
-    def expected(name: str, site: Site) -> Array:
-        if site.family in CATEGORICAL:
+    def expected(name: str, site: Site, z: Any) -> Array:
+        d = site.distribution
+        if gaussian and site.family is dist.LogNormal:  # whose points are exact only for moments
+            lognormal.add(name)
+            moments = jnp.stack(
+                jnp.broadcast_arrays(1, d.loc, d.loc**2 + d.scale**2, site.value)[:3], -1
+            )
+            return moments[..., None] * jax.nn.one_hot(outline.index_of(z), len(outline.states))
+        if issubclass(site.family, CATEGORICAL):
             categorical.add(name)
             probs = site.distribution.probs
             return jnp.broadcast_to(probs, site.value.shape + probs.shape[-1:])
         mean = completed(site).value if can_be_partial(site) else site.distribution.mean
         return jnp.broadcast_to(mean, site.value.shape).astype(real())
 
-    def read(tape: Tape) -> dict[str, Array]:
-        return {name: expected(name, tape.sites[name]) for name in cells}
+    def read(z: Any, tape: Tape) -> dict[str, Array]:
+        return {name: expected(name, tape.sites[name], z) for name in cells}
 
-    means = expect(lambda z: runner.read(params, x, outline.named(z), read))
+    means = expect(lambda z: runner.read(params, x, outline.named(z), partial(read, z)))
     means |= {name: means[name].argmax(-1) for name in categorical}
+    for name in lognormal:
+        share, first, second = jnp.moveaxis(means[name], -2, 0)
+        first, second = (jnp.where(share > 0, moment / share, 0) for moment in (first, second))
+        means[name] = (share * jnp.exp(first + (second - first**2) / 2)).sum(-1)
     padding = unknown_cells(stand_ins(x))
     filled = _written(x, cells, means)
     return jax.tree.map(lambda a, b, out: jnp.where(jnp.isnan(a) & ~out, b, a), x, filled, padding)

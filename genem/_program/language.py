@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import CategoricalProbs, Distribution, constraints
+from numpyro.distributions import CategoricalProbs, Distribution, Unit, constraints
 
 from genem._errors import InputError
 from genem._families.densities import Moves
@@ -126,7 +126,8 @@ def observe(name: str, distribution: Distribution, value: ArrayLike) -> Array:
     if isinstance(value, dict):
         raise InputError(f"The value of {name!r} is the whole row. Pick one of {list(value)}.")
     value = jnp.asarray(value)
-    _add(_claim("observe", name), name, "observed", distribution, value)
+    seen = jnp.zeros(distribution.shape()) if isinstance(distribution, Unit) else value
+    _add(_claim("observe", name), name, "observed", distribution, seen)
     return value
 
 

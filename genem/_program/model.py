@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, biject_to
+from numpyro.distributions import Distribution
 
-from genem._data.groups import MEMBER, widened
+from genem._data.groups import MEMBER
 from genem._errors import InputError
 from genem._model import Expect, Params
 from genem._program import e_step, generate
@@ -25,6 +25,7 @@ from genem._program.kernel import MixtureKernel
 from genem._program.language import Tape
 from genem._program.m_step import maximise
 from genem._program.outline import Runner
+from genem._program.padding import require_blind_to_padding
 from genem._program.start import Starter
 from genem._program.unknowns import is_unknown
 from genem._runtime import entry, real, traced
@@ -54,7 +55,15 @@ class Source(ABC):
             missing |= traced(data[MEMBER]) or not np.all(data[MEMBER])
         with snapshot(self) as frozen:
             families = sum(map(len, FAMILIES.values()))
-            request = _Request(frozen.key, structure, rows, bool(missing), real(), families, frozen)
+            request = _Request(
+                (frozen.key, *map(jax.typeof, frozen.arrays)),
+                structure,
+                rows,
+                bool(missing),
+                real(),
+                families,
+                frozen,
+            )
             return BoundProgram(self, _analysis(request))
 
     def structure(self, given: Params) -> Params:
@@ -205,7 +214,7 @@ class BoundProgram:
         )
 
     def impute(self, params: Params, x: Any, expect: Any) -> Any:
-        return generate.impute(self._runner, params, x, expect)
+        return generate.impute(self._runner, not self.analysis.e_step.nodes, params, x, expect)
 
     def latents(self, z: Any) -> dict[str, Array]:
         """By name; a discrete one as indicators of its levels."""
@@ -240,37 +249,8 @@ class BoundProgram:
     def validate(self, data: Any) -> None:
         self.source.validate(data)
         if isinstance(data, dict) and MEMBER in data and not data[MEMBER].all():
-            _require_blind_to_padding(self, entry(data, slice(16)))
+            require_blind_to_padding(self._runner, data)
 
     @property
     def _runner(self) -> Runner:
         return Runner(self.source.describe, self.analysis.outline)
-
-
-def _require_blind_to_padding(model: BoundProgram, groups: dict[str, np.ndarray]) -> None:
-    """A program that counts or sums a group's members would count the padding with them."""
-
-    def log_joints(model: BoundProgram, groups: Any) -> Array:
-        runner, rng = model._runner, np.random.default_rng(0)
-        params = {}
-        for name, shape in model.shapes.items():
-            bijection = biject_to(model.constraints[name])
-            params[name] = bijection(rng.normal(size=bijection.inverse_shape(shape)) / 100)
-        state = runner.outline.states[0]
-        return jax.vmap(lambda x: runner.log_joint(params, x, centred(runner, params, x, state)))(
-            groups
-        )
-
-    complaint = InputError(
-        "The program depends on how far the groups are padded, as len(), sum() or mean() over a "
-        'group do. Mask with row["_member"], or use jnp.nansum and jnp.nanmean.'
-    )
-    try:
-        wider = model.bind(widened(groups))
-    except InputError as error:
-        raise complaint from error
-    if wider.shapes != model.shapes:  # a parameter for each place in a group
-        return
-    pair = jax.jit(lambda: (log_joints(model, groups), log_joints(wider, widened(groups))))()
-    if not traced(pair) and not np.allclose(pair[0], pair[1], rtol=1e-4, equal_nan=True):
-        raise complaint

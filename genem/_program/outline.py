@@ -25,7 +25,8 @@ class Latent(NamedTuple):
     shape: tuple[int, ...]
     levels: range | None  # of each entry; None if it is continuous
     free_shape: tuple[int, ...]  # of its unconstrained form
-    gaussian: bool
+    gaussian: bool = False
+    bounded: bool = False
 
     @property
     def size(self) -> int:

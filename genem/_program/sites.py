@@ -15,7 +15,6 @@ from genem._parameters.charts import chart_type
 from genem._program.unknowns import is_unknown
 
 GAUSSIAN = (dist.Normal, dist.LogNormal, dist.MultivariateNormal)
-CATEGORICAL = (dist.CategoricalProbs, dist.CategoricalLogits)
 
 
 class Site(NamedTuple):
@@ -71,7 +70,7 @@ class Site(NamedTuple):
                     "parameter lack its constraint?"
                 )
                 faults[text] = chart.outside(closed=True).any(axes)
-        if self.role == "observed" and self.family in CATEGORICAL:
+        if self.role == "observed" and issubclass(self.family, densities.CATEGORICAL):
             levels = self.distribution.support.upper_bound + 1
             text = f"{{}} takes the codes 0 to {levels - 1}, and this is none of them."
             faults[text] = ~self.distribution.support(self.value * 1)

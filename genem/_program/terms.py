@@ -69,4 +69,6 @@ def _recentred(values: Site, site: Site) -> Site:
     d = site.distribution
     loc = jnp.where(is_unknown(jnp.asarray(d.loc)) & ~site.known, 0, d.loc)
     normal = dist.MultivariateNormal(loc, **dict([densities.spread(d)]), validate_args=False)
-    return values._replace(distribution=normal)
+    return values._replace(
+        distribution=normal, value=jnp.where(site.known, site.value, values.value)
+    )

@@ -65,6 +65,8 @@ def _propagate(equation: JaxprEqn, operands: list, tags: list) -> tuple[list, li
     results = apply(equation, operands)
     if compares_with_itself(equation, "lt") or compares_with_itself(equation, "ne"):  # or isnan
         return [results[0] | tags[0] if equation.primitive.name == "ne" else tags[0]], [None]
+    if equation.primitive.name == "is_finite":
+        return [results[0] & ~tags[0]], [None]
     masks = [
         jnp.zeros(jnp.shape(operand), bool) if tag is None else tag
         for operand, tag in zip(operands, tags, strict=True)

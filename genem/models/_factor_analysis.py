@@ -57,6 +57,10 @@ class _LoadingsChart(Chart):
         return self.value + jnp.where(self.held.any(), u, u @ rotation.T)
 
     @property
+    def identified(self) -> Any:
+        return self.held.any() | (self.value.shape[1] == 1)
+
+    @property
     def unitless(self) -> bool:
         return False
 

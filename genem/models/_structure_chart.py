@@ -32,6 +32,11 @@ class StructureChart(Chart):
     def free(self) -> Array:
         return jnp.broadcast_to(~self.held.any(), sum(a * b for a, b in self._sizes))
 
+    @property
+    def bounds(self) -> tuple[Any, Any]:
+        variances = np.eye(self.value.shape[1]) if self.constraint.structure.dense else 1
+        return np.where(variances, 0, -np.inf), np.inf
+
     def _move(self, u: Array) -> Array:
         structure, value, d = self.constraint.structure, self.value, self.value.shape[1]
         parts = jnp.split(u, np.cumsum([a * b for a, b in self._sizes])[:-1])

@@ -1,0 +1,73 @@
+"""The observed information at a point, against the information of the complete data."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from genem._engine.completion import is_listed
+from genem._engine.expectation import e_step
+from genem._engine.first_order import FirstOrder, first_order, just_inside
+from genem._engine.problem import Problem
+from genem._engine.step import mean_objective, mean_q
+from genem._errors import InputError
+from genem._parameters.coordinates import Coordinates
+from genem._runtime import by_precision, epsilon
+from genem._updates.slope import Slope, rescaled, slope_of
+
+_MOST_COORDINATES = 4096
+
+
+class Curvature(NamedTuple):
+    """All per observation, and along the free coordinates that no bound blocks."""
+
+    slope: Slope  # of Q, with the gradient of the marginal objective
+    conditions: FirstOrder
+    fractions: Array  # ascending: the share of the complete information that is observed
+    directions: Array  # a column for each fraction, of unit complete information
+    blur: Array  # a fraction within this of 0 is 0
+    unidentified: Array  # columns along which Q itself is flat, in steps of `slope.scale`; or 0
+    posterior_faults: dict[str, Array]
+
+    @property
+    def covariance(self) -> Array:
+        """The inverse of the observed information, without its flat directions."""
+        firm = abs(self.fractions) > self.blur
+        return self.directions * jnp.where(firm, 1 / self.fractions, 0) @ self.directions.T
+
+
+def curvature_at(problem: Problem, coordinates: Coordinates) -> Curvature:
+    """It takes a few passes over the data for each coordinate, a block at a time."""
+    if len(coordinates.origin) > _MOST_COORDINATES:
+        raise InputError(
+            f"The Hessian of {len(coordinates.origin)} parameters is past the limit of "
+            f"{_MOST_COORDINATES}. Result.converged tests the gradient at any size."
+        )
+    params, observations = just_inside(coordinates), problem.rows.total
+    expectation = e_step(problem.model, params, problem.rows)
+    marginal = slope_of(partial(mean_objective, problem), coordinates, whole=True)
+    slope = slope_of(mean_q(problem, expectation), coordinates, whole=True)
+    slope = slope._replace(gradient=marginal.gradient)
+    listed = is_listed(problem.model, params, problem.rows)
+    conditions = first_order(
+        slope, coordinates, observations, None if listed else marginal.curvature
+    )
+
+    scale = jnp.where(coordinates.free & ~conditions.blocked, slope.scale, 0)
+    sizes, axes = jnp.linalg.eigh(rescaled(slope.hessian, scale))
+    void = ~(abs(sizes) > 100 * epsilon())  # where the ratios would be noise
+    whiten = axes * jnp.where(void, 0, jax.lax.rsqrt(abs(sizes)))
+    observed = whiten.T @ rescaled(marginal.hessian, scale) @ whiten
+    fractions, turn = jnp.linalg.eigh(observed + jnp.diag(void * 1.0))
+    return Curvature(
+        slope,
+        conditions,
+        fractions,
+        directions=scale[:, None] * (whiten @ turn),
+        # Beside a curved ridge, the curvature along it is as far from 0 as the gradient is.
+        blur=by_precision(1e-7, 1e-3) + 10 * abs(slope.gradient * scale).max(),
+        unidentified=scale[:, None] * jnp.where(void, axes, 0),
+        posterior_faults={} if listed else expectation.totals.posterior_faults(observations),
+    )

@@ -1,0 +1,138 @@
+"""Standard errors, the rate of convergence, the summary, and derivatives of a fit."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+import zoo
+from common import ANSWERS, DAYS, DEATHS, DEATHS_START, WAITING, WAITING_START, normal
+from numpy.testing import assert_allclose
+from scipy import special
+
+import genem
+from genem.models import FourCandidates, GaussianMixture, KMeans, KnownVarianceMixture
+
+
+def test_the_four_candidates():
+    found = genem.fit(FourCandidates(), [125, 18, 20, 34]).uncertainty()
+    assert_allclose(found.standard_errors["theta"], 0.0514673, rtol=1e-6)
+    assert_allclose(found.convergence_rate, 0.1328, atol=5e-5)
+    theta = (15 + 53809**0.5) / 394
+    reach = 1.959964 * 0.0514673 / (theta * (1 - theta))
+    expected = special.expit(special.logit(theta) + np.array([-reach, reach]))
+    assert_allclose(found.intervals()["theta"], expected, rtol=1e-6)
+
+
+def test_faithful_waiting():
+    found = genem.fit(GaussianMixture(2), WAITING, init={"means": [50, 80]}).uncertainty()
+    errors, sds = found.standard_errors, found.params["covariances"].ravel() ** 0.5
+    ours = [
+        errors["weights"][0],
+        *errors["means"].ravel(),
+        *errors["covariances"].ravel() / (2 * sds),
+    ]
+    assert_allclose(ours, ANSWERS["faithful_waiting"]["se"], rtol=1e-3)
+    assert found.names[-2:] == ["weights[0]", "weights[1]"]
+    assert_allclose(found.covariance[-2:, -2:] / ours[0] ** 2, [[1, -1], [-1, 1]])
+
+
+def test_deaths_in_few_updates_and_with_intervals_inside_the_bounds():
+    result = genem.fit(zoo.Poissons(), DEATHS, weights=DAYS, init=DEATHS_START)
+    errors, (low, high) = result.standard_errors(), result.uncertainty().intervals(0.999)["weights"]
+    assert result.iterations <= 60
+    assert_allclose([errors["weights"][0], *errors["rates"]], ANSWERS["deaths"]["se"], rtol=1e-3)
+    assert (low > 0).all()
+    assert (high < 1).all()
+
+
+@genem.program
+def regression(row):
+    """Its two intercepts cannot be told apart, and no row has the third code."""
+    mean = genem.param("a") + genem.param("<b>") + genem.param("slopes", 2) @ row["x"]
+    genem.observe(
+        "y", dist.Normal(mean, genem.param("sd", (), dist.constraints.positive)), row["y"]
+    )
+    genem.observe(
+        "code", dist.Categorical(genem.param("p", 3, dist.constraints.simplex)), row["code"]
+    )
+
+
+def test_fixed_flat_and_bounded_entries_leave_the_rest_usable():
+    x, code = normal(100, 2), 1 * (np.arange(100) % 4 == 0)
+    y = x @ [1, 2] + normal(100, seed=1) * abs(x[:, 0])
+    result = genem.fit(regression, {"x": x, "y": y, "code": code}, fixed={"slopes": [np.nan, 2]})
+    with pytest.warns(genem.FitWarning, match=r"<b>, a \(not identified\); p\[2\] \(on the bound"):
+        errors = result.standard_errors()
+    design = np.c_[np.ones(100), x[:, 0]]
+    bread = np.linalg.inv(design.T @ design)
+    residuals = (np.eye(100) - design @ bread @ design.T) @ (y - 2 * x[:, 1])
+    assert_allclose(errors["slopes"], [residuals.std() * bread[1, 1] ** 0.5, 0], rtol=1e-6)
+    assert_allclose(errors["p"], [(0.75 * 0.25 / 100) ** 0.5] * 2 + [np.nan], rtol=1e-6)
+    white = bread @ (design.T * residuals**2) @ design @ bread
+    robust = result.uncertainty(sandwich=True).standard_errors
+    assert_allclose(robust["slopes"], [white[1, 1] ** 0.5, 0], rtol=1e-6)
+
+    summary = result.summary()
+    lines = {line.split()[0]: line for line in summary.splitlines() if line}
+    assert lines["slopes[1]"].split() == ["slopes[1]", "2", "fixed"]
+    assert lines["p[1]"].split() == ["p[1]", "0.2500", "0.0433", "0.1749", "0.3439"]
+    assert f"BIC {result.bic:.2f}" in summary
+    assert "Stationarity: boundary" in summary
+    assert "&lt;b&gt;" in summary._repr_html_()
+    assert "<b>" not in summary._repr_html_()
+
+
+def test_a_structure_counts_only_its_free_directions():
+    data = normal(200, 3) * 2
+    errors = genem.fit(GaussianMixture(1, "EII"), data).standard_errors()
+    assert_allclose(errors["covariances"], data.var(0).mean() * (2 / 600) ** 0.5, rtol=1e-6)
+
+
+def test_there_are_no_errors_short_of_a_maximum_or_for_hard_em():
+    early = genem.fit(zoo.Poissons(), DEATHS, weights=DAYS, init=DEATHS_START, max_iter=1, tol=0)
+    with pytest.warns(genem.FitWarning, match="not at a maximum"):
+        assert np.isnan(early.standard_errors()["rates"]).all()
+    with pytest.raises(genem.InputError, match="bootstrap"):
+        genem.fit(KMeans(2), WAITING).standard_errors()
+
+
+def as_program(sigma):
+    @genem.program
+    def model(x):
+        z = genem.latent("z", dist.Categorical(genem.param("weights", 2, dist.constraints.simplex)))
+        means = genem.param("means", 2, prior=dist.Normal(60, 5 * sigma))
+        genem.observe("x", dist.Normal(means[z], sigma), x)
+
+    return model
+
+
+@pytest.mark.parametrize(
+    ("make", "jacobian"),
+    [(lambda sigma: KnownVarianceMixture(2, sigma), jax.jacrev), (as_program, jax.jacfwd)],
+)
+def test_derivatives_by_data_weights_fixed_values_and_the_models_own_numbers(make, jacobian):
+    def outputs(shift):
+        data, weights = WAITING + shift[0] * normal(272), 1 + shift[1] * (WAITING > 70)
+        start, fixed = (
+            {"weights": [0.5, 0.5], "means": [50, 80]},
+            {"means": [jnp.nan, 80 + shift[2]]},
+        )
+        result = genem.fit(
+            make(7 + shift[3]), data, weights=weights, fixed=fixed, init=start, max_iter=200
+        )
+        return jnp.r_[result.params["weights"], result.params["means"].ravel(), result.bic]
+
+    with jax.enable_x64():
+        found, at = jax.jit(jacobian(outputs))(np.zeros(4)), jax.jit(outputs)
+        differences = [(at(h) - at(-h)) / 2e-3 for h in 1e-3 * np.eye(4)]
+    assert_allclose(found, np.transpose(differences), rtol=1e-4, atol=1e-6)
+
+
+def test_the_derivative_of_a_fit_that_did_not_converge_is_nan_and_a_second_is_refused():
+    def mean(data):
+        return genem.fit(zoo.Normals(), data, init=WAITING_START, max_iter=1).params["means"][0]
+
+    assert np.isnan(jax.grad(mean)(WAITING)).all()
+    with pytest.raises(NotImplementedError, match="derivative of genem"):
+        jax.eval_shape(jax.hessian(mean), WAITING)
