@@ -22,6 +22,7 @@ lint: $(VENV)/.has-lint
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/update.py
 	$(BIN)/python benchmarks/acceleration.py
+	$(BIN)/python benchmarks/selection.py
 
 test-install:
 	PYTHON=$(PYTHON) bash tests/install.sh

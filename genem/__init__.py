@@ -1,6 +1,7 @@
 """Write down the model; genem does the EM."""
 
 from genem import datasets, models
+from genem._bootstrap import Bootstrap, LikelihoodRatio, bootstrap, likelihood_ratio_test
 from genem._data.groups import group
 from genem._diagnostics.check import Check, check
 from genem._diagnostics.stationarity import Stationarity, stationarity
@@ -15,22 +16,27 @@ from genem._program.families import register_family
 from genem._program.language import latent, markov, observe, param
 from genem._program.model import program
 from genem._result import Result
+from genem._selection import Selection, select
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Bootstrap",
     "Check",
     "Expect",
     "Explanation",
     "FitWarning",
     "InputError",
     "Kernel",
+    "LikelihoodRatio",
     "Model",
     "Params",
     "Result",
+    "Selection",
     "Stationarity",
     "Status",
     "Uncertainty",
+    "bootstrap",
     "check",
     "datasets",
     "elbo",
@@ -38,6 +44,7 @@ __all__ = [
     "fit",
     "group",
     "latent",
+    "likelihood_ratio_test",
     "log_likelihood",
     "markov",
     "models",
@@ -46,6 +53,7 @@ __all__ = [
     "posterior",
     "program",
     "register_family",
+    "select",
     "stationarity",
     "step",
 ]

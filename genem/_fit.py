@@ -151,6 +151,7 @@ def _moving(call: Call, fixed: Any, params: Params) -> Params:
     return held | {n: jnp.where(jnp.isnan(v), held[n], v) for n, v in given.items() if traced(v)}
 
 
+@compiled()
 def _differentiable(problem: Problem, best: Run) -> Run:
     optimum = best.params, best.height.log_likelihood, best.height.log_prior
     params, total, prior = following(problem, optimum, best.verdict.status == Status.CONVERGED)

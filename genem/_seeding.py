@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from genem._cholesky import cholesky
 from genem._runtime import epsilon
@@ -35,11 +36,11 @@ def random_partition(key: Array, data: Array, count: int) -> Array:
     return jax.random.permutation(key, len(data)) % count
 
 
-def kmeans(key: Array, data: Array, count: int) -> Array:
-    """A few of Lloyd's steps from k-means++."""
+def kmeans(key: Array, data: Array, count: int, usable: ArrayLike = True) -> Array:
+    """A few of Lloyd's steps from k-means++. Only `usable` clusters get rows."""
 
     def nearest(means: Array) -> Array:
-        return _distances(data, means).argmin(0)
+        return jnp.where(usable, _distances(data, means).T, jnp.inf).argmin(1)
 
     def lloyd(_: int, means: Array) -> Array:
         return centres(data, jax.nn.one_hot(nearest(means), count, axis=0))

@@ -51,7 +51,8 @@ def summarise(
         result.message,
         f"Stationarity: {verdict}",
         f"Observations {result.observations:.10g}   free parameters {result.free_parameters}",
-        f"Log-likelihood {result.log_likelihood:.4f}{prior}   AIC {result.aic:.2f}   BIC {result.bic:.2f}",
+        f"Log-likelihood {result.log_likelihood:.4f}{prior}   "
+        f"AIC {result.aic:.2f}   BIC {result.bic:.2f}",
         f"No standard errors. {found}" if isinstance(found, str) else f"Standard errors: {kind}",
     ]
     entries = [(n, i) for n in sorted(result.params) for i in np.ndindex(result.params[n].shape)]

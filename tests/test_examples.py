@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from common import ANSWERS, ROOT, assert_params
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 
 def run(name, *arguments):
@@ -43,6 +43,9 @@ def test_a_program_matches_its_reference(name, closed, capsys):
     assert result.converged
     assert_allclose(result.log_likelihood, expected["log_likelihood"], 0, 1e-6)
     assert_params(result.params, {key: expected[key] for key in result.params}, rtol=1e-3)
+    if name in ("biochemists", "lsat"):
+        key = {"biochemists": "coefficients", "lsat": "slope"}[name]
+        assert_allclose(result.standard_errors()[key], expected[f"{key}_se"], rtol=1e-3)
     assert ("gradient:" not in capsys.readouterr().out) == closed
 
 
@@ -58,7 +61,20 @@ def test_the_regime_switching_regression_recovers_its_parameters():
     example = runpy.run_path(str(ROOT / "models/regimes.py"))
     result = example["main"]()
     assert result.converged
-    assert_params(result.params, example["TRUTH"], rtol=0.12, atol=0.05)
+    p, days = result.params, example["simulate"]()[0]
+    belief, total = np.full(2, 0.5), 0
+    for t, (market, stress, asset) in enumerate(zip(*days.values(), strict=True)):
+        wild = belief @ special.expit(p["wild_logits"] + p["stress_effect"] * stress) if t else 0.5
+        joint = [1 - wild, wild] * stats.norm.pdf(asset, p["slopes"] * market, p["sds"])
+        belief, total = joint / joint.sum(), total + np.log(joint.sum())
+    assert_allclose(result.log_likelihood, total, rtol=1e-10)
+    for name, error in result.standard_errors().items():
+        assert (abs(p[name] - example["TRUTH"][name]) < 3 * error).all(), name
+
+
+def test_intervals_cover_the_truth():
+    shares = np.concatenate(list(run("coverage").values()))
+    assert ((shares >= 0.93) & (shares <= 0.97)).all()
 
 
 def test_the_four_candidate_table(capsys):

@@ -30,7 +30,7 @@ def test_vmap_over_data_seeds_starts_and_sigma_with_failing_lanes():
     data = WAITING + normal(6, 272)
     seeds, sigmas = np.arange(6), np.array([4.0, 6, 8, 6, 6, -1])
     weights = np.array([[0.5, 0.5], [0.2, 0.8], [0.9, 0.1], [0.5, 0.5], [2, 3], [0.5, 0.5]])
-    data[3, 7] = np.nan
+    data[3, 7] = np.inf
     with jax.enable_x64():
         lanes = jax.device_get(jax.vmap(fit)(data, seeds, weights, sigmas))
     assert_array_equal(lanes.status, [0, 0, 0, *[Status.INVALID_INPUT] * 2, Status.NON_FINITE])
@@ -91,8 +91,6 @@ def test_what_cannot_be_traced_is_refused():
     def estimate(x, **options):
         return genem.fit(zoo.Normals(), x, init=WAITING_START, **options).params["means"][0]
 
-    with pytest.raises(NotImplementedError, match="not differentiable"):
-        jax.eval_shape(jax.grad(estimate), WAITING)
     with pytest.raises(genem.InputError, match="enable_x64"):
         jax.eval_shape(lambda x: estimate(x, dtype="float64"), WAITING)
 

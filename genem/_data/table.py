@@ -86,6 +86,14 @@ class Table:
         ends = np.cumsum(self.lengths).tolist()
         return [entry(tree, slice(*pair)) for pair in zip([0, *ends], ends, strict=False)]
 
+    def unit_weights(self, purpose: str) -> Any:
+        """Of the independent units: the rows, or the sequences."""
+        if self.lengths is None:
+            return self.weights
+        if len(self.lengths) == 1:
+            raise InputError(f"{purpose} needs independent rows or sequences, not one sequence.")
+        return self.weights[np.cumsum(self.lengths) - 1]
+
     def drawn(self, key: Array, count: int) -> Any:
         """The data of random rows, by their weights."""
         shares = self.weights / self.weights.sum()

@@ -134,9 +134,16 @@ class GaussianMixture(NormalMixture):
         view = _seeding.random_view(metric, data, self._structure.dense)
         tied = GaussianMixture(self.components, "tied" if self._structure.dense else "EEI")
         tied = replace(tied, covariance="EII") if self._structure.shape == "I" else tied
-        start = tied._from_partition(data, _seeding.kmeans(seeds, view, self.components))
+        start = tied._from_partition(
+            data, _seeding.kmeans(seeds, view, self.components, self._usable)
+        )
         # A cluster of one row has no covariance of its own, and equal ones are in every structure.
         return start | {"covariances": self._structure.stored(tied._components(start).covariances)}
+
+    @property
+    def _usable(self) -> Any:
+        """Which components a start may give rows to."""
+        return np.True_
 
     @property
     def _structure(self) -> Structure:

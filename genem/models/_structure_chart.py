@@ -25,7 +25,7 @@ class StructureChart(Chart):
     def _sizes(self) -> list[tuple[int, int]]:
         """Of the three parts: how many there are, and how many coordinates each has."""
         count, d = self.value.shape[:2]
-        letters, each = self.constraint.structure.code, (1, d - 1, d * (d - 1) // 2)
+        letters, each = self.constraint.structure.code, Structure.sizes(d)
         return [({"I": 0, "E": 1, "V": count}[a], n) for a, n in zip(letters, each, strict=True)]
 
     @property

@@ -38,6 +38,11 @@ class Structure:
         """Whether the estimate is an average of the scatters."""
         return self.shape == "I" or self.code in ("EEI", "VVI", "EEE", "VVV")
 
+    @staticmethod
+    def sizes(d: int) -> tuple[int, int, int]:
+        """The free numbers in one volume, one shape and one orientation."""
+        return 1, d - 1, d * (d - 1) // 2
+
     def estimate(self, scatter: Array, weights: Array, old: Array) -> Array:
         """The covariances that maximise -Σₖ weights[k] (log det Σₖ + trace Σₖ⁻¹ scatter[k])."""
         if self.orientation in ("I", self.shape):  # the shape carries its orientation with it

@@ -1,0 +1,36 @@
+"""Time the choice among 14 covariance structures and 1 to 9 components on Old Faithful."""
+
+import sys
+import time
+
+import jax
+import numpy as np
+
+import genem
+
+CODES = "EII VII EEI VEI EVI VVI EEE VEE EVE VVE EEV VEV EVV VVV".split()  # noqa: SIM905
+REFERENCE_BIC = 2 * 1126.31592782 + 11 * np.log(272)  # EEE with 3 components, by mclust 6.0.0
+
+
+def main() -> None:
+    loops = []
+
+    def count(event: str, seconds: float, **details: object) -> None:
+        if event.endswith("backend_compile_duration") and "_advance" in str(details):
+            loops.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(count)
+    models = [genem.models.GaussianMixture(k, code) for code in CODES for k in range(1, 10)]
+    for run in "Cold", "Warm":
+        loops.clear()
+        began = time.perf_counter()
+        selection = genem.select(models, genem.datasets.faithful())
+        print(f"{run}: {time.perf_counter() - began:.0f} s, {len(loops)} compilations of the loop")
+    print(*str(selection).splitlines()[:8], sep="\n")
+    print(f"{np.isfinite(selection.scores).sum()} of the {len(models)} fits are sound.")
+    if selection.best.bic > REFERENCE_BIC + 1e-5:
+        sys.exit(f"The best BIC is worse than mclust's {REFERENCE_BIC:.3f}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,105 @@
+"""Choosing among models, and the two bootstraps."""
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+import zoo
+from common import (
+    ANSWERS,
+    DAYS,
+    DEATHS,
+    FAITHFUL,
+    WAITING,
+    mixture_log_joint,
+    mixture_log_likelihood,
+    normal,
+)
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import genem
+from genem._bootstrap import _align, _opened
+from genem.models import GaussianMixture, KnownVarianceMixture, Mixture
+
+TIED = [GaussianMixture(k, "EEE") for k in range(1, 5)]
+
+
+def test_faithful_by_bic_with_one_compilation_for_all_sizes():
+    compiled, expected = [], ANSWERS["faithful"]["best_by_bic"]
+
+    def listener(event, seconds, **details):
+        if event.endswith("backend_compile_duration") and "_advance" in str(details):
+            compiled.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    selection = genem.select(TIED, FAITHFUL)
+    jax.monitoring.unregister_event_duration_listener(listener)
+    assert len(compiled) == 1
+    assert selection.best_model == GaussianMixture(expected["components"], expected["covariance"])
+    assert_allclose(selection.best.log_likelihood, expected["log_likelihood"], 0, 1e-6)
+    assert [result.free_parameters for result in selection.results] == [5, 8, 11, 14]
+    assert_allclose(selection.best.score().sum(), expected["log_likelihood"], 0, 1e-6)
+    assert "components=3" in str(selection).splitlines()[3]
+    assert "does not depend" not in selection.best.message
+
+
+@pytest.mark.parametrize("criterion", ["aic", "icl", "held-out"])
+def test_other_criteria(criterion):
+    held_out = FAITHFUL[::-1] + normal(272, 2) / 10 if criterion == "held-out" else None
+    selection = genem.select(TIED, FAITHFUL, criterion, held_out=held_out)
+    for model, result, score in zip(TIED, selection.results, selection.scores, strict=True):
+        params, count = model.marginal(result.params, [0, 1]), 3 * model.components + 2
+        joint = mixture_log_joint(params, FAITHFUL)
+        expected = {
+            "aic": 2 * count - 2 * special.logsumexp(joint, 1).sum(),
+            "icl": count * np.log(272) - 2 * joint.max(1).sum(),
+            "held-out": held_out is not None and -2 * mixture_log_likelihood(params, held_out),
+        }
+        assert_allclose(score, expected[criterion], rtol=1e-9)
+
+
+def test_cross_validation_of_five_rows_leaves_each_out_once():
+    x = np.array([0.0, 1, 3, 7, 8])
+    score = genem.select([KnownVarianceMixture(1)], x, "held-out").scores[0]
+    assert_allclose(score, -2 * stats.norm((x.sum() - x) / 4).logpdf(x).sum())
+
+
+def test_a_degenerate_or_impossible_fit_is_listed_and_never_wins():
+    data = np.repeat([0.0, 1, 5], 8)
+    selection = genem.select([GaussianMixture(k) for k in (1, 3, 4)], data)
+    assert selection.notes[:2] == ["converged", "degenerate"]
+    assert "3 distinct rows" in selection.notes[2]
+    assert selection.results[1].log_likelihood > selection.best.log_likelihood
+    assert selection.best is selection.results[0]
+    with pytest.raises(genem.InputError, match="criterion"):
+        genem.select(TIED, data, "dic")
+
+
+def test_the_bootstrap_agrees_with_the_observed_information():
+    result = genem.fit(zoo.Normals(), WAITING, init={"means": [50, 80]})
+    errors = genem.bootstrap(result, 300).standard_errors()
+    ours = [errors["weights"][0], *errors["means"], *errors["sds"]]
+    assert_allclose(ours, ANSWERS["faithful_waiting"]["se"], rtol=0.2)
+
+
+def test_swapped_components_are_put_back_even_where_columns_are_as_many():
+    result = genem.fit(GaussianMixture(2), FAITHFUL)
+    replicates = {name: np.stack([value, value[::-1]]) for name, value in result.params.items()}
+    _align(result, *_opened(result, 2, False), replicates)
+    for name, value in result.params.items():
+        assert_allclose(replicates[name], [value, value])
+
+
+def test_the_likelihood_ratio_for_a_second_poisson_rate():
+    one, two = (
+        genem.fit(Mixture(k, dist.Poisson), DEATHS, weights=DAYS, restarts=2) for k in (1, 2)
+    )
+    test = genem.likelihood_ratio_test(one, two, 99)
+    single = DAYS @ stats.poisson(np.average(DEATHS, weights=DAYS)).logpmf(DEATHS)
+    assert_allclose(test.statistic, 2 * (ANSWERS["deaths"]["log_likelihood"] - single))
+    assert test.p_value == 1 / (100 - test.failed)
+    # Between half a chi-square of one degree of freedom (2.7) and one of two (6.0), give or take.
+    assert 2 < np.quantile(test.simulated, 0.95) < 7
+    with pytest.raises(genem.InputError, match="more free parameters"):
+        genem.likelihood_ratio_test(two, one)
