@@ -58,7 +58,7 @@ def measure(model: Any, data: Any, weights: Any, accelerate: bool) -> np.ndarray
         runs.append(
             (np.argmax(result.history > result.history[-1] - ACCURACY), time.perf_counter() - began)
         )
-    return np.median(runs[1:], 0)
+    return np.median(np.array(runs[1:]), 0)
 
 
 def main() -> None:

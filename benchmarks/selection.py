@@ -15,9 +15,9 @@ REFERENCE_BIC = 2 * 1126.31592782 + 11 * np.log(272)  # EEE with 3 components, b
 def main() -> None:
     loops = []
 
-    def count(event: str, seconds: float, **details: object) -> None:
-        if event.endswith("backend_compile_duration") and "_advance" in str(details):
-            loops.append(seconds)
+    def count(event: str, duration_secs: float, **kwargs: object) -> None:
+        if event.endswith("backend_compile_duration") and "_advance" in str(kwargs):
+            loops.append(duration_secs)
 
     jax.monitoring.register_event_duration_secs_listener(count)
     models = [genem.models.GaussianMixture(k, code) for code in CODES for k in range(1, 10)]

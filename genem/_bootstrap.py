@@ -154,7 +154,7 @@ def _simulated(model: Any, params: Params, table: Table, key: Array) -> Any:
     """Data like the table's, with its covariates and its missing cells."""
     old = table.as_given(table.data)
     new = sample(model, params, None, key, old, dtype=None)
-    if jax.tree.structure(new) != jax.tree.structure(old):
+    if len({jax.tree.structure(new), jax.tree.structure(old)}) > 1:
         raise InputError(
             "To simulate, each observed value must be cells of the row, as they stand."
         )

@@ -45,6 +45,9 @@ class Model(Protocol):
     - `starts`: strategy name to a function like `init`.
     - `prepare(data)`: the data as rows of the shape that `log_joint` expects.
     - `bind(data)`: the model to use for such data.
+    - `structure(given)`: values that the model holds fixed, NaN where free.
+    - `conjugate`: if true, `m_step` allows for `log_prior`.
+    - `cautions(params)`: messages with a `{}`, to flags whose positions fill it, for a warning.
     - `validate(data)`: raises or warns about data that cannot be fitted. Gets NumPy arrays.
     - `accepts_missing`: if true, cells may be NaN.
     - `impute(params, x, expect)`: the row with those cells filled; `expect(f)` is E[f(z) | x].

@@ -168,7 +168,8 @@ def _score(criterion: str, result: Result, data: Any, held_out: Any, options: An
         states = posterior(fitted, result.params, data, **shared)
         if not isinstance(states, np.ndarray | list):
             raise InputError("ICL needs a discrete latent.")
-        return -2 * table.weights @ np.log(np.vstack(states).max(1))
+        states = np.vstack(states) if isinstance(states, list) else states
+        return -2 * table.weights @ np.log(states.max(1))
     total, weights = 0.0, table.unit_weights("Cross-validation")
     for fold in _folds(weights):
         rest = fit(fitted, data, **options | {"weights": weights - fold})

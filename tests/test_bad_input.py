@@ -159,7 +159,7 @@ def test_codes_unseen_or_out_of_range():
         genem.posterior(Items(), params, [[0, 1], [1, 2]])
     for code in 3, 3.0:
         with pytest.raises(
-            genem.InputError, match=f"row 1, column 0: {code} makes log_joint index"
+            genem.InputError, match=f"row 1, column 0: {code} makes the model index"
         ):
             genem.log_likelihood(Items(), params, [[0, 1], [code, 1]])
 

@@ -101,10 +101,9 @@ def _margin(height: Height, hard: bool) -> Any:
 
 def _repeats(state: State, best: Run, hard: bool) -> bool:
     """Whether a run has come to rest at the height of one that converged."""
-    gap = abs(state.height.objective - best.height.objective)
-    return state.status == best.verdict.status == Status.CONVERGED and gap <= _margin(
-        best.height, hard
-    )
+    if not state.status == best.verdict.status == Status.CONVERGED:
+        return False
+    return bool(abs(state.height.objective - best.height.objective) <= _margin(best.height, hard))
 
 
 def _beats(new: Run, best: Run, hard: bool) -> Any:
