@@ -3,15 +3,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PYTEST := $(BIN)/python -m pytest --quiet --numprocesses 2 --dist loadgroup
 
-.PHONY: demo test lint bench test-install clean
+.PHONY: demo test test-more lint bench test-install clean
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.installed
 	$(BIN)/python models/faithful.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest --quiet --numprocesses 2 --dist loadgroup
+	$(PYTEST) -m "not more"
+
+test-more: $(VENV)/.has-test
+	$(PYTEST) -m more
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check

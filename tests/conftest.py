@@ -1,4 +1,5 @@
 import os
+import re
 from importlib.metadata import version
 
 import hypothesis
@@ -15,6 +16,13 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
+# Compiling everything takes too long for `make test`, so these are left to `make test-more`.
+MORE = re.compile(
+    r"test_(diagnostics|gaussian_mixture|mixture|programs|selection|transformations)\.py"
+    r"|test_examples\.py(?!.*(demo|template|four_candidate|README))"
+    r"|test_conformance\.py(?!.*[\[-](full|gradient|program)\])"
+)
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
@@ -22,3 +30,5 @@ def pytest_collection_modifyitems(items):
     for item in items:
         case = getattr(item, "callspec", None) and item.callspec.params.get("case")
         item.add_marker(pytest.mark.xdist_group(case or item.path.stem))
+        if MORE.search(item.nodeid):
+            item.add_marker(pytest.mark.more)

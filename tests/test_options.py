@@ -82,7 +82,7 @@ def test_many_coefficients_in_wild_units():
     y = design[:, 1:].sum(1) + normal(200, seed=2)
     slopes, (squares,), *_ = np.linalg.lstsq(design, y)
     units, start = np.logspace(-6, 6, 40), {"slopes": np.zeros(40), "noise": 1.0}
-    result = genem.fit(Regression(), {"x": design * units, "y": y}, init=start)
+    result = genem.fit(Regression(), {"x": design * units, "y": y}, init=start, tol=1e-15)
     assert_params(result.params, {"slopes": slopes / units, "noise": (squares / 200) ** 0.5}, 1e-5)
 
 
