@@ -83,7 +83,7 @@ def bootstrap(
     params, sound = _in_batches(refit, result, table, replicates, seed)
     failed = _count_failures(sound, "did not converge")
     params = {name: values[sound] for name, values in params.items()}
-    if labels is None and not result._fixed:  # which tell the components apart
+    if labels is None:  # which would tell the components apart
         _align(result, model, table, params)
     return Bootstrap(params, failed)
 
@@ -201,8 +201,10 @@ def _align(result: Result, model: Any, table: Table, replicates: Params) -> None
             continue
         if (np.diff(order) < 0).any():
             axes = _component_axes(result.params, claims, original) if axes is None else axes
-            for name, value in _renumbered(params, axes, order).items():
-                replicates[name][index] = value
+            fixed = _renumbered(result._fixed, axes, order)
+            if all(np.array_equal(fixed[n], v, True) for n, v in result._fixed.items()):
+                for name, value in _renumbered(params, axes, order).items():
+                    replicates[name][index] = value
 
 
 def _component_axes(params: Params, claims: Any, original: np.ndarray) -> tuple[Any, ...]:
@@ -225,5 +227,6 @@ def _component_axes(params: Params, claims: Any, original: np.ndarray) -> tuple[
 def _renumbered(params: Params, axes: tuple[Any, ...], order: np.ndarray) -> Params:
     params = dict(params)
     for name, axis in axes:
-        params[name] = np.take(params[name], order, axis)
+        if name in params:
+            params[name] = np.take(params[name], order, axis)
     return params

@@ -19,6 +19,8 @@ from genem._engine.problem import Problem
 from genem._engine.starts import parameter_shapes, settled
 from genem._errors import InputError
 from genem._model import Params, has, require_model, takes
+from genem._parameters.charts import OwnConstraint
+from genem._parameters.coordinates import constraint_of
 from genem._parameters.read import (
     Shapes,
     read_fixed,
@@ -71,7 +73,13 @@ class Call(NamedTuple):
         held = {name: stacked[name][0] for name in self.problem.fixed}
         # A start that is NaN by itself is no fault of `fixed`.
         held = {name: v for name, v in held.items() if traced(v) or not np.isnan(v).any()}
-        return self.provided(require_inside(self.problem.snapshot, held, "fixed", True)), stacked
+        sound = require_inside(self.problem.snapshot, held, "fixed", closed=True)
+        model = self.problem.model
+        if own := {
+            n: v for n, v in held.items() if isinstance(constraint_of(model, n), OwnConstraint)
+        }:
+            sound &= require_inside(self.problem.snapshot, own, "fixed", closed=False)
+        return self.provided(sound), stacked
 
     def require_states(self, values: Any, params: Params, name: str) -> Any:
         """Refuse labels that the latent cannot take. Returns those that it can, if known."""

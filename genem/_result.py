@@ -124,6 +124,11 @@ class Result:
 
         A result that has been through JAX needs the data, weights and labels of its fit again.
         """
+        given = data, labels, weights
+        if self._data and any(value is not None for value in given):
+            pairs = zip(("data", "labels", "weights"), self._data, given, strict=True)
+            if lost := [name for name, own, new in pairs if own is not None and new is None]:
+                raise InputError(f"The fit had {lost[0]} too. Pass all that it had, or nothing.")
         return self._at_the_fit(partial(uncertainty, sandwich=sandwich), data, weights, labels)
 
     def standard_errors(self, data: Any = None, **options: Any) -> Params:

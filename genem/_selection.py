@@ -12,6 +12,7 @@ from genem._call import opened
 from genem._errors import FitWarning, InputError, warn
 from genem._fit import fit
 from genem._functions import log_likelihood, posterior
+from genem._model import is_hard
 from genem._result import Result
 from genem._runtime import transformed
 from genem._snapshot import snapshot
@@ -98,6 +99,8 @@ def select(
     results, scores, notes, errors = list[Result | None](), [], [], []
     for model, stand_in in zip(models, _stand_ins(models, data, options), strict=True):
         try:
+            if is_hard(model):
+                raise InputError("Hard EM has no likelihood to compare.")
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FitWarning)  # the table has the statuses
                 result = fit(stand_in, data, **options)
@@ -112,7 +115,8 @@ def select(
             continue
         results.append(found := result if stand_in is model else _unpadded(result, stand_in, model))
         scores.append(score + {"aic": found.aic, "held-out": 0}.get(criterion, found.bic))
-        notes.append("a fold failed" if found.converged and np.isnan(score) else str(found.status))
+        unscored = "a fold failed" if np.isnan(score) else "a held-out row has probability 0"
+        notes.append(unscored if found.converged and not np.isfinite(score) else str(found.status))
     if len(errors) == len(models):
         raise errors[0]
     if not np.isfinite(scores).any():

@@ -46,7 +46,7 @@ CASES = {  # the model, data, and the kind of its optimum
     "missing-cells": (GaussianMixture(2), GAPS, "maximum"),
     "mixture": (Mixture(2, dist.Gamma), WAITING, "maximum"),
     "hidden-markov": (HiddenMarkov(2, dist.Poisson), SPELLS, "maximum"),
-    "factor-analysis": (FactorAnalysis(2), ITEMS, "maximum"),
+    "factor-analysis": (FactorAnalysis(2), genem.datasets.holzinger()[:256, :6], "maximum"),
     "program": (zoo.gaussians, FAITHFUL, "maximum"),
     "program-quadrature": (zoo.overdispersed, COUNTS, "maximum"),
 }

@@ -131,6 +131,12 @@ def test_marginal_and_conditional_mixtures():
         (lambda: GaussianMixture(2, prior=1.5), "ConjugatePrior"),
         (lambda: genem.fit(GaussianMixture(2, prior=ConjugatePrior(dof=1)), FAITHFUL), "dof"),
         (lambda: genem.fit(GaussianMixture(2), FAITHFUL * [1, np.nan]), "column 1 is missing in"),
+        (
+            lambda: genem.fit(
+                GaussianMixture(2, "EII"), FAITHFUL, fixed={"covariances": [[1, 2], [3, 4]]}
+            ),
+            "fixed: covariances.*structure EII",
+        ),
         (lambda: GaussianMixture(2).marginal(FAITHFUL_START, [2]), "0 to 1"),
         (
             lambda: genem.fit(

@@ -72,6 +72,8 @@ def test_a_degenerate_or_impossible_fit_is_listed_and_never_wins():
     assert "3 distinct rows" in selection.notes[2]
     assert selection.results[1].log_likelihood > selection.best.log_likelihood
     assert selection.best is selection.results[0]
+    with pytest.raises(genem.InputError, match="no likelihood"):
+        genem.select([genem.models.KMeans(2)], data)
     with pytest.raises(genem.InputError, match="criterion"):
         genem.select(TIED, data, "dic")
 
@@ -84,7 +86,7 @@ def test_the_bootstrap_agrees_with_the_observed_information():
 
 
 def test_swapped_components_are_put_back_even_where_columns_are_as_many():
-    result = genem.fit(GaussianMixture(2), FAITHFUL)
+    result = genem.fit(GaussianMixture(2), FAITHFUL, fixed={"weights": 0.5})
     replicates = {name: np.stack([value, value[::-1]]) for name, value in result.params.items()}
     _align(result, *_opened(result, 2, False), replicates)
     for name, value in result.params.items():

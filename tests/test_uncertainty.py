@@ -41,6 +41,8 @@ def test_deaths_in_few_updates_and_with_intervals_inside_the_bounds():
     result = genem.fit(zoo.Poissons(), DEATHS, weights=DAYS, init=DEATHS_START)
     errors, (low, high) = result.standard_errors(), result.uncertainty().intervals(0.999)["weights"]
     assert result.iterations <= 60
+    with pytest.raises(genem.InputError, match="had weights too"):
+        result.standard_errors(DEATHS)
     assert_allclose([errors["weights"][0], *errors["rates"]], ANSWERS["deaths"]["se"], rtol=1e-3)
     assert (low > 0).all()
     assert (high < 1).all()

@@ -75,7 +75,7 @@ class Emission:
             constraint = constraints.positive if positive else constraint
             arguments[name] = param(self.key(name), shape, constraint)[state]
         if self.family is dist.MultinomialProbs:
-            arguments.setdefault("total_count", jnp.nansum(value, -1))
+            arguments.setdefault("total_count", value.sum(-1))
         observe(
             "data" if self.column is None else str(self.column), self.family(**arguments), value
         )

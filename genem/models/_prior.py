@@ -34,11 +34,15 @@ class ConjugatePrior:
 
     def for_data(self, data: Any, weights: Any, count: int) -> "ConjugatePrior":
         """With every field set, as a JAX array, so that other values share compiled code."""
+        if all(isinstance(value, Array) for value in vars(self).values()) and self.scale.ndim == 2:
+            return self  # it has been through here
         xp, d = namespace(data, weights), data.shape[1]
         known = ~xp.isnan(data) & (weights[:, None] > 0)
         shares = xp.where(known, weights[:, None], 0)
         mean = (shares * xp.where(known, data, 0)).sum(0) / shares.sum(0)
-        deviations = xp.where(known, data - mean, 0) * xp.sqrt(shares / (shares.sum(0) - 1))
+        deviations = xp.where(known, data - mean, 0) * xp.sqrt(
+            shares / xp.maximum(shares.sum(0) - 1, shares.sum(0) / 2)
+        )
         defaults = {
             "mean": mean,
             "dof": d + 2,
@@ -97,7 +101,7 @@ def _require_proper(values: dict[str, Any], d: int) -> None:
         (
             "scale",
             usable and np.linalg.eigvalsh(scale / np.outer(sds, sds))[0] > 1e-12,
-            "positive definite. Its default is not, if a column is constant or redundant",
+            "positive definite. Its default is not, with too few rows or a redundant column",
         ),
     ):
         if not sound:
