@@ -18,7 +18,7 @@ _SMALL = 2**14  # numbers in all the arguments
 _MOST_OF_MAPS = 0.7
 _OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)  # half the time; gone in newer JAX
 _UNOPTIMISED = ("xla_backend_optimization_level", 0)
-# Fewer operations at once, so that a model's own linear algebra does not hang: see _cholesky.py.
+# Fewer operations at once, so that a model's own linear algebra does not hang: see _linalg.py.
 _IN_TURN = ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED")
 
 _traced: set[bool] = set()  # not empty if anything was, since `make_room` last looked

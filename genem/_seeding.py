@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from genem._cholesky import cholesky
+from genem._linalg import cholesky
 from genem._runtime import epsilon
 
 _LLOYD_STEPS = 10

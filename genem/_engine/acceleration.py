@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from genem._cholesky import cholesky
+from genem._linalg import cholesky
 from genem._model import Params
 from genem._runtime import by_precision, epsilon, select
 

@@ -13,6 +13,7 @@ from genem._engine.first_order import FirstOrder, first_order, just_inside
 from genem._engine.problem import Problem
 from genem._engine.step import mean_objective, mean_q
 from genem._errors import InputError
+from genem._linalg import eigh
 from genem._parameters.coordinates import Coordinates
 from genem._runtime import by_precision, epsilon
 from genem._updates.slope import Slope, rescaled, slope_of
@@ -56,11 +57,11 @@ def curvature_at(problem: Problem, coordinates: Coordinates) -> Curvature:
     )
 
     scale = jnp.where(coordinates.free & ~conditions.blocked, slope.scale, 0)
-    sizes, axes = jnp.linalg.eigh(rescaled(slope.hessian, scale))
+    sizes, axes = eigh(rescaled(slope.hessian, scale))
     void = ~(abs(sizes) > 100 * epsilon())  # where the ratios would be noise
     whiten = axes * jnp.where(void, 0, jax.lax.rsqrt(abs(sizes)))
     observed = whiten.T @ rescaled(marginal.hessian, scale) @ whiten
-    fractions, turn = jnp.linalg.eigh(observed + jnp.diag(void * 1.0))
+    fractions, turn = eigh(observed + jnp.diag(void * 1.0))
     return Curvature(
         slope,
         conditions,

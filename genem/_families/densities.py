@@ -12,7 +12,7 @@ from jax.scipy.special import betaln, gammaln
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
-from genem._cholesky import cholesky
+from genem._linalg import cholesky
 from genem._model import innermost
 
 CATEGORICAL = (dist.CategoricalProbs, dist.CategoricalLogits)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from genem._cholesky import cholesky
 from genem._families.normal import Components, Moments, diagonal, log_volume, masked, regression
+from genem._linalg import cholesky
 from genem._runtime import in_any_lane, traced
 
 T = TypeVar("T")

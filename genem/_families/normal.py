@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from genem._cholesky import cholesky
+from genem._linalg import cholesky
 from genem._runtime import epsilon
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to, constraints
 
-from genem._cholesky import cholesky, is_positive_definite
+from genem._linalg import cholesky, is_positive_definite
 from genem._runtime import epsilon
 
 _SLACK = 1e-4  # in a sum to one or a symmetry, so that rounded values are accepted

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from genem._cholesky import cholesky
+from genem._linalg import cholesky
 from genem._runtime import by_precision, epsilon, real, select
 
 DEFAULT_NODES = {1: 32, 2: 20, 3: 12}  # on each axis, by the number of dimensions

@@ -10,10 +10,10 @@ from jax import Array
 from jax.scipy.special import gammaln
 from numpyro import distributions as dist
 
-from genem._cholesky import cholesky
 from genem._errors import InputError
 from genem._families import densities
 from genem._families.normal import masked
+from genem._linalg import cholesky
 from genem._model import innermost
 from genem._program.rules import MEAN, NATURAL, ODDS, SCATTER, SHARES, Power, Rule, Term
 from genem._program.sites import GAUSSIAN, Site

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
-from genem._cholesky import cholesky
+from genem._linalg import cholesky
 from genem._program.forms import Form
 
 

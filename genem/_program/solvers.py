@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from genem._cholesky import cholesky
+from genem._linalg import cholesky
 from genem._runtime import by_precision, epsilon
 
 _MOST_NEWTON_STEPS = 200

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from genem._linalg import eigh
 from genem._model import Params
 from genem._parameters.coordinates import Coordinates
 from genem._runtime import real
@@ -55,7 +56,7 @@ def rescaled(hessian: Array, scale: Array) -> Array:
 
 def whitening(hessian: Array, scale: Array, least: ArrayLike) -> Array:
     """The inverse square root of the rescaled Hessian, whose eigenvalues count as `least` more."""
-    sizes, directions = jnp.linalg.eigh(rescaled(hessian, scale))
+    sizes, directions = eigh(rescaled(hessian, scale))
     return (directions * jax.lax.rsqrt(abs(sizes) + least)) @ directions.T
 
 

@@ -14,6 +14,7 @@ from numpyro import distributions as dist
 from genem import _seeding
 from genem._errors import InputError
 from genem._families.normal import least_squares_posterior
+from genem._linalg import qr, svd
 from genem._model import Expect, Params
 from genem._parameters.charts import Chart, OwnConstraint
 from genem._program.solvers import solve
@@ -53,7 +54,7 @@ class _LoadingsChart(Chart):
         return jnp.where(self.held.any(), ~self.held, gauge)
 
     def _move(self, u: Array) -> Array:
-        rotation = jnp.linalg.qr(self.value[self._pivots].T)[0]
+        rotation = qr(self.value[self._pivots].T)[0]
         return self.value + jnp.where(self.held.any(), u, u @ rotation.T)
 
     @property
@@ -130,7 +131,7 @@ class FactorAnalysis:
         centred = data - data.mean(0)
         variances = self._pooled(centred.var(0), jnp.ones(data.shape[1]))
         emphasis = jnp.exp(jnp.where(attempt == 0, 0, jax.random.normal(key, data.shape[1:])))
-        left = jnp.linalg.svd(centred * emphasis / jnp.sqrt(variances), full_matrices=False)[0]
+        left = svd(centred * emphasis / jnp.sqrt(variances))[0]
         scores = jnp.pad(left, ((0, 0), (0, self.factors)))[:, : self.factors]
         loadings = centred.T @ scores / (2 * len(data)) ** 0.5
         loadings *= jnp.where(loadings.sum(0) < 0, -1, 1)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from genem._cholesky import cholesky, is_positive_definite
 from genem._families.normal import diagonal
+from genem._linalg import cholesky, is_positive_definite
 from genem._runtime import epsilon
 
 

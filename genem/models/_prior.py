@@ -10,10 +10,10 @@ from jax import Array
 from jax.scipy.special import multigammaln
 from numpyro import distributions as dist
 
-from genem._cholesky import cholesky
 from genem._data.numbers import as_numbers
 from genem._errors import InputError
 from genem._families.normal import Components, Moments, diagonal
+from genem._linalg import cholesky
 from genem._runtime import namespace, real, traced
 
 

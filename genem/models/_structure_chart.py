@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from genem._cholesky import cholesky, is_positive_definite
 from genem._families.normal import diagonal
+from genem._linalg import cholesky, is_positive_definite
 from genem._parameters.charts import Chart, OwnConstraint
 from genem.models._structures import NAMES, Structure, common_axes, composed, eigen, scaled, volumes
 

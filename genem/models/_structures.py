@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from genem._cholesky import cholesky
 from genem._families.normal import diagonal
+from genem._linalg import cholesky, eigh
 from genem._runtime import by_precision
 
 _MOST_ROUNDS = 500
@@ -142,9 +142,7 @@ def composed(axes: Array, lengths: Array) -> Array:
 
 def eigen(matrices: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues, and the axes. As a Rayleigh quotient, a small one is accurate too."""
-    d = matrices.shape[-1]
-    axes = jax.lax.map(lambda one: jnp.linalg.eigh(one)[1], matrices.reshape(-1, d, d))
-    axes = axes.reshape(matrices.shape)
+    axes = eigh(matrices)[1]
     return jnp.sum(axes * (matrices @ axes), -2), axes
 
 

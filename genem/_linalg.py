@@ -1,16 +1,20 @@
-"""Cholesky factors of many matrices, with their inverses.
+"""Factorisations of many matrices.
 
 On a CPU, JAX 0.10 spreads a large batch of LAPACK calls over its thread pool and waits. Two such
 batches at once can occupy every thread, and hang. So batches are cut below the size at which that
-begins, also under `vmap`, and the derivatives are matrix products.
+begins, also under `vmap`, and the derivatives of Cholesky factors are matrix products.
 """
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+
+T = TypeVar("T")
 
 _MOST_WORK = 100_000  # matrices x size³ in one call
 _MOST_UNROLLED = 4  # rows of a matrix: up to here, a call costs more than its arithmetic
@@ -25,9 +29,7 @@ class Cholesky(NamedTuple):
 
 @jax.custom_jvp
 def cholesky(matrices: Array) -> Cholesky:
-    return (
-        _unrolled(matrices) if matrices.shape[-1] <= _MOST_UNROLLED else _in_small_batches(matrices)
-    )
+    return _unrolled(matrices) if matrices.shape[-1] <= _MOST_UNROLLED else _by_lapack(matrices)
 
 
 def is_positive_definite(matrices: Array) -> Array:
@@ -54,19 +56,33 @@ def _unrolled(matrices: Array) -> Cholesky:
     return Cholesky(jnp.tril(upper.mT), inverse)
 
 
-@jax.custom_batching.custom_vmap
-def _in_small_batches(matrices: Array) -> Cholesky:
-    def of_one(matrix: Array) -> Cholesky:
-        factor = jnp.linalg.cholesky(matrix)
-        identity = np.eye(len(matrix), dtype=matrix.dtype)
-        return Cholesky(factor, jax.scipy.linalg.solve_triangular(factor, identity, lower=True))
+def _in_small_batches(of_one: Callable[[Array], T], cost: int) -> Callable[[Array], T]:
+    """For any stack of matrices. `cost` is the work for one, relative to its Cholesky factor."""
 
-    d = matrices.shape[-1]
-    batch = max(_MOST_WORK // d**3, 1)
-    results = jax.lax.map(of_one, matrices.reshape(-1, d, d), batch_size=batch)
-    return Cholesky(*(result.reshape(matrices.shape) for result in results))
+    @jax.custom_batching.custom_vmap
+    def of_all(matrices: Array) -> T:
+        stack, shape = matrices.shape[:-2], matrices.shape[-2:]
+        batch = max(_MOST_WORK // (cost * max(shape) * min(shape) ** 2), 1)
+        if math.prod(stack) <= batch:
+            return of_one(matrices)
+        results = jax.lax.map(of_one, matrices.reshape(-1, *shape), batch_size=batch)
+        return jax.tree.map(lambda result: result.reshape(stack + result.shape[1:]), results)
+
+    @of_all.def_vmap
+    def over_lanes(size: int, batched: list[bool], matrices: Array) -> tuple[T, Any]:
+        results = of_all(matrices)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return of_all
 
 
-@_in_small_batches.def_vmap
-def _over_lanes(size: int, batched: list[bool], matrices: Array) -> tuple[Cholesky, tuple]:
-    return _in_small_batches(matrices), jax.tree.map(lambda _: True, Cholesky(matrices, matrices))
+def _factor_and_inverse(matrices: Array) -> Cholesky:
+    factor = jnp.linalg.cholesky(matrices)
+    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
+    return Cholesky(factor, jax.scipy.linalg.solve_triangular(factor, identity, lower=True))
+
+
+_by_lapack = _in_small_batches(_factor_and_inverse, 1)
+eigh = _in_small_batches(jnp.linalg.eigh, 50)
+qr = _in_small_batches(jnp.linalg.qr, 10)
+svd = _in_small_batches(partial(jnp.linalg.svd, full_matrices=False), 50)
