@@ -43,9 +43,8 @@ def test_missing_cells_and_fixed_loadings():
         known = ~np.isnan(row)
         inner = covariance[np.ix_(known, known)]
         assert_allclose(score, stats.multivariate_normal(mean[known], inner).logpdf(row[known]))
-        assert_allclose(
-            filled, mean + covariance[:, known] @ np.linalg.solve(inner, (row - mean)[known])
-        )
+        expected = mean + covariance[:, known] @ np.linalg.solve(inner, (row - mean)[known])
+        assert_allclose(filled, np.where(known, row, expected))
 
 
 @pytest.mark.parametrize("difference", [0.02, 0])

@@ -100,6 +100,13 @@ def test_binary_items_use_every_observed_cell():
     assert_allclose(result.posterior()[7], weights)
 
 
+def test_a_multinomial_sample_keeps_each_rows_total():
+    counts = np.random.default_rng(1).multinomial(np.arange(1, 201), [0.7, 0.2, 0.1])
+    new = genem.fit(Mixture(1, dist.Multinomial), counts).sample()
+    assert new.sum(1).tolist() == counts.sum(1).tolist()
+    assert_allclose(new.sum(0) / new.sum(), [0.7, 0.2, 0.1], atol=0.02)
+
+
 def test_an_unseen_category_is_impossible_and_one_out_of_range_an_error():
     result = genem.fit(Mixture(1, dist.Categorical), [0, 1, 3, 3])
     assert_allclose(result.score([3, 2, 0, 0]), [np.log(0.5), -np.inf, *np.log([0.25] * 2)])

@@ -68,7 +68,9 @@ def sample(runner: Runner, inputs: Inputs, params: Params, key: Array, x: Any, s
 def _draw(site: Site, key: Array) -> Array:
     d = site.distribution
     if site.family is dist.MultinomialProbs:  # NumPyro's needs a count that is known beforehand
-        return jax.random.multinomial(key, d.total_count, d.probs, shape=site.value.shape)
+        return jax.random.multinomial(
+            key, d.total_count, jnp.broadcast_to(d.probs, site.value.shape)
+        )
     return d.expand(site.batch_shape).sample(key)
 
 
