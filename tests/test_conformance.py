@@ -24,6 +24,7 @@ from genem.models import (
 
 POLLS = np.array([[125, 18, 20, 34], [60, 11, 9, 20], [12, 3, 1, 2]])
 COUNTS = np.random.default_rng(0).poisson(np.tile([1.0, 7.0], 60))
+DURATIONS = np.random.default_rng(0).gamma(5, np.tile([1.0, 12.0], 60))
 GROUPS = 2 * normal(60, 1) + normal(60, 4, seed=1)
 ITEMS = normal(100, 2) @ normal(2, 5, seed=1) + normal(100, 5, seed=2) / 2
 SPELLS = np.random.default_rng(0).poisson(np.resize(np.repeat([1.0, 7, 7], 7), (6, 20, 1)))
@@ -44,7 +45,7 @@ CASES = {  # the model, data, and the kind of its optimum
     "structure": (GaussianMixture(2, "VEV"), FAITHFUL, "maximum"),
     "common-axes": (GaussianMixture(2, "EVE"), FAITHFUL, "maximum"),
     "missing-cells": (GaussianMixture(2), GAPS, "maximum"),
-    "mixture": (Mixture(2, dist.Gamma), WAITING, "maximum"),
+    "mixture": (Mixture(2, dist.Gamma), DURATIONS, "maximum"),
     "hidden-markov": (HiddenMarkov(2, dist.Poisson), SPELLS, "maximum"),
     "factor-analysis": (FactorAnalysis(2), genem.datasets.holzinger()[:256, :6], "maximum"),
     "program": (zoo.gaussians, FAITHFUL, "maximum"),
