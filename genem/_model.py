@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, ExpandedDistribution, Independent
 
 from genem._errors import InputError
 
@@ -109,6 +109,13 @@ def innermost(constraint: Any) -> Any:
     while hasattr(constraint, "base_constraint"):
         constraint = constraint.base_constraint
     return constraint
+
+
+def unwrapped(distribution: Distribution) -> Distribution:
+    """Without `to_event` and `expand`, which only regroup and repeat the draws."""
+    while isinstance(distribution, Independent | ExpandedDistribution):
+        distribution = distribution.base_dist
+    return distribution
 
 
 def is_hard(model: Model) -> bool:

@@ -1,5 +1,6 @@
 """What differs between an eager call and one inside the caller's `jit`, `vmap` or `grad`."""
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
@@ -84,6 +85,13 @@ def stack(tree: T) -> T:
 def entry(stacked: T, index: int | slice) -> T:
     """One of several pytrees that were stacked along a first axis."""
     return jax.tree.map(lambda leaf: leaf[index], stacked)
+
+
+def split(vector: Array, shapes: dict[str, tuple[int, ...]]) -> dict[str, Array]:
+    """Consecutive entries as arrays of these shapes."""
+    ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
+    parts = zip(shapes.items(), jnp.split(jnp.ravel(vector), ends[:-1]), strict=True)
+    return {name: part.reshape(shape) for (name, shape), part in parts}
 
 
 def without_running(function: Callable[[], T]) -> T:

@@ -10,7 +10,7 @@ from numpyro.distributions import constraints
 
 from genem._model import Params, innermost
 from genem._parameters.charts import Chart, chart_type
-from genem._runtime import epsilon, real
+from genem._runtime import epsilon, real, split
 
 _MOST_OF_THE_WAY = 0.99
 
@@ -89,9 +89,7 @@ class Coordinates:
 
     def split(self, vector: Array) -> dict[str, Array]:
         """A value per coordinate, by parameter."""
-        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes.values()])
-        parts = zip(self._shapes.items(), jnp.split(vector, ends[:-1]), strict=True)
-        return {name: part.reshape(shape) for (name, shape), part in parts}
+        return split(vector, self._shapes)
 
     def _join(self, read: Callable[[Chart], Any]) -> Array:
         return jnp.concatenate(

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from numpyro import distributions as dist
 
 from genem._errors import InputError
+from genem._model import unwrapped
 from genem._posteriors.quadrature import quadrature
 from genem._posteriors.weighted import Weighted
 from genem._runtime import real
@@ -39,9 +40,7 @@ def points_of(posterior: dist.Distribution) -> Points:
     if isinstance(posterior, Weighted):
         values = posterior.values.reshape(-1, *posterior.event_shape)
         return Points(values, posterior.mass.ravel(), posterior.error)
-    base = posterior
-    while isinstance(base, dist.Independent | dist.ExpandedDistribution):
-        base = base.base_dist
+    base = unwrapped(posterior)
     if isinstance(base, dist.Delta):
         return Points(posterior.mean[None], jnp.ones(1), jnp.zeros(()))
     if isinstance(base, dist.Normal | dist.MultivariateNormal | dist.LowRankMultivariateNormal):

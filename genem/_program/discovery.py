@@ -17,7 +17,7 @@ from jax.extend.core import JaxprEqn, jaxpr_as_fun
 from numpyro import distributions as dist
 
 from genem._errors import InputError, listed
-from genem._model import innermost
+from genem._model import innermost, unwrapped
 from genem._posteriors.finite import MOST_JOINT_STATES, levels_of
 from genem._program.interpreter import dependencies, interpret, merge_names
 from genem._program.language import Tape
@@ -84,11 +84,8 @@ def _latent(name: str, distribution: dist.Distribution) -> Latent:
                 "bounds that are Python integers. Write it as a Categorical over a fixed range."
             )
         return Latent(name, shape, levels, shape)
-    base = distribution
-    while isinstance(base, dist.Independent | dist.ExpandedDistribution):
-        base = base.base_dist
     free_shape = dist.biject_to(distribution.support).inverse_shape(shape)
-    gaussian = type(base) in (dist.Normal, dist.MultivariateNormal)
+    gaussian = type(unwrapped(distribution)) in (dist.Normal, dist.MultivariateNormal)
     bounded = innermost(distribution.support) is not dist.constraints.real
     return Latent(name, shape, None, free_shape, gaussian, bounded)
 

@@ -20,8 +20,8 @@ from genem._posteriors.weighted import Weighted
 from genem._program.discovery import Inputs
 from genem._program.families import as_normal, whitened
 from genem._program.forms import with_forms
-from genem._program.outline import Latents, Runner, split
-from genem._runtime import without_running
+from genem._program.outline import Latents, Runner
+from genem._runtime import split, without_running
 
 _MOST_POINTS = 2**17  # of one row: states x nodes
 

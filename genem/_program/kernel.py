@@ -14,11 +14,11 @@ from genem._families.normal_kernel import NormalKernel
 from genem._model import Params, Weigh
 from genem._program.discovery import Inputs
 from genem._program.m_step import maximise
-from genem._program.outline import Runner, split
+from genem._program.outline import Runner
 from genem._program.plan import MStep
 from genem._program.sites import Site
 from genem._program.terms import Summary
-from genem._runtime import without_running
+from genem._runtime import split, without_running
 
 _MOST_STATES = 1024
 

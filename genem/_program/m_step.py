@@ -18,11 +18,11 @@ from jax import Array
 from genem._model import Params
 from genem._program import solvers
 from genem._program.forms import Form, offsets
-from genem._program.outline import Runner, split
+from genem._program.outline import Runner
 from genem._program.plan import MStep, System
 from genem._program.rules import MEAN, NATURAL, SHARES, Term
 from genem._program.terms import options_of
-from genem._runtime import by_precision
+from genem._runtime import by_precision, split
 
 _MOST_TURNS = 200  # between the means and the spreads
 

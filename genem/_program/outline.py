@@ -14,7 +14,7 @@ from numpyro.distributions import Distribution
 from genem._model import Params, Step
 from genem._program.language import Tape
 from genem._program.unknowns import with_unknowns
-from genem._runtime import real
+from genem._runtime import real, split
 
 Latents = dict[str, Array]
 MOVES = "(moves)"  # among the latents of a step, the expected move into it
@@ -109,12 +109,6 @@ class Outline:
         state, vector = (z if self.discrete else (0, z)) if self.continuous else (z, None)
         shapes = {latent.name: latent.shape for latent in self.continuous}
         return self.of_state(state) | (split(vector, shapes) if shapes else {})
-
-
-def split(vector: Array, shapes: dict[str, tuple[int, ...]]) -> dict[str, Array]:
-    ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
-    parts = zip(shapes.items(), jnp.split(jnp.ravel(vector), ends[:-1]), strict=True)
-    return {name: part.reshape(shape) for (name, shape), part in parts}
 
 
 @dataclass(frozen=True)

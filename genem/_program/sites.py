@@ -10,7 +10,7 @@ from numpyro.distributions import constraints
 
 from genem._families import densities
 from genem._families.normal import masked_log_density
-from genem._model import innermost
+from genem._model import innermost, unwrapped
 from genem._parameters.charts import chart_type
 from genem._program.unknowns import is_unknown
 
@@ -81,8 +81,7 @@ class Site(NamedTuple):
 
 
 def make_site(role: str, distribution: dist.Distribution, value: Array, missing: bool) -> Site:
-    while isinstance(distribution, dist.Independent | dist.ExpandedDistribution):
-        distribution = distribution.base_dist
+    distribution = unwrapped(distribution)
     if not missing or not value.size:
         return Site(role, distribution, value, None)
     known = ~is_unknown(value)

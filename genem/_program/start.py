@@ -17,8 +17,9 @@ from genem._program.e_step import centred
 from genem._program.families import as_normal, whitened
 from genem._program.language import Tape
 from genem._program.m_step import maximise
-from genem._program.outline import MOVES, Latents, Runner, split
+from genem._program.outline import MOVES, Latents, Runner
 from genem._program.plan import MStep
+from genem._runtime import split
 from genem._updates.gradient import gradient_step
 
 _MOST_CLUSTERS = 64  # more states are dealt at random
