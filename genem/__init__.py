@@ -1,5 +1,7 @@
 """Write down the model; genem does the EM."""
 
+import importlib
+
 from genem import datasets, models
 from genem._bootstrap import Bootstrap, LikelihoodRatio, bootstrap, likelihood_ratio_test
 from genem._data.groups import group
@@ -19,6 +21,14 @@ from genem._result import Result
 from genem._selection import Selection, select
 
 __version__ = "0.1.0"
+
+
+def __getattr__(name: str) -> object:
+    """These modules need extras, and so load when first used."""
+    if name in ("plot", "sklearn"):
+        return importlib.import_module(f"genem.{name}")
+    raise AttributeError(f"module 'genem' has no attribute {name!r}")
+
 
 __all__ = [
     "Bootstrap",

@@ -12,12 +12,13 @@ from jax.typing import DTypeLike
 
 from genem._bad_rows import require_no_complaints, require_possible_rows, require_valid_codes
 from genem._compiled import make_room
+from genem._data.frames import Framed, framed
 from genem._data.numbers import refuse_cells
 from genem._data.table import Table, as_steps, read_table
 from genem._engine import rowwise
 from genem._engine.problem import Problem
 from genem._engine.starts import parameter_shapes, settled
-from genem._errors import InputError
+from genem._errors import InputError, naming
 from genem._model import Params, has, require_model, takes
 from genem._parameters.charts import OwnConstraint
 from genem._parameters.coordinates import constraint_of
@@ -99,9 +100,6 @@ class Call(NamedTuple):
         rows = rows._replace(weights=jnp.where(sound, rows.weights, jnp.nan))
         return self._replace(problem=self.problem._replace(rows=rows))
 
-    def per_row(self, tree: Any) -> Any:
-        return self.table.as_given(tree)
-
     def require_possible_rows(self, params: Params, log_likelihood: Any, where: str) -> None:
         """Look for the row at fault, if some of the `log_likelihood` is not finite."""
         if not transformed() and not np.isfinite(np.asarray(log_likelihood)).all():
@@ -132,6 +130,11 @@ def opened(
         raise InputError("optimizer must be an optax optimiser, such as optax.adam(0.1).")
     with precision(dtype), ExitStack() as scope:
         frozen = scope.enter_context(snapshot(model))
+        if isinstance(data := framed(frozen.restore(), data), Framed):
+            scope.enter_context(naming(data.schema.numbered))
+            if data.schema.layout == "matrix" and not has(model, "columns"):
+                scope.enter_context(_hinting_at_columns())
+            data = data.schema.encode(data.data)
         table = read_table(frozen.restore(), data, weights, labels)
         if has(model, "bind"):
             bind = frozen.restore().bind
@@ -145,10 +148,28 @@ def opened(
 
 
 @contextmanager
+def _hinting_at_columns() -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, IndexError) as error:
+        error.add_note(
+            "The model got the data frame as a matrix. To read a row by name, list the names in "
+            "its attribute `columns`."
+        )
+        raise
+
+
+@contextmanager
 def opened_at(
     model: Any, params: Any, data: Any, *, fixed: Any = None, **options: Any
 ) -> Iterator[tuple[Call, Params]]:
     """For a call that is given all the parameters."""
+    require_model(model)
+    if isinstance(data := framed(model, data), Framed) and not data.declared:
+        raise InputError(
+            "data has a text column, and parameters alone do not say which code each text had. "
+            "Use the Result's methods, or declare the levels: a pandas Categorical or Polars Enum."
+        )
     with opened(model, data, params=params, **options) as call:
         shapes = call.shapes()
         params = read_values(params, shapes, "params")

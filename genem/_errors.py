@@ -1,10 +1,15 @@
 """What genem raises, and what it warns."""
 
 import os
+import re
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
+
+_columns: ContextVar[Sequence[str]] = ContextVar("columns", default=())
 
 
 class InputError(ValueError):
@@ -27,4 +32,23 @@ def warn(message: str) -> None:
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, FitWarning, stacklevel=level)
+    warnings.warn(with_names(message, _columns.get()), FitWarning, stacklevel=level)
+
+
+def with_names(message: str, columns: Sequence[str]) -> str:
+    """Models number the columns of a matrix. Those of a data frame have names."""
+    names = {f"column {j}": f"column {name!r}" for j, name in enumerate(columns)}
+    return re.sub(r"\bcolumn \d+\b", lambda found: names.get(found[0], found[0]), message)
+
+
+@contextmanager
+def naming(columns: Sequence[str]) -> Iterator[None]:
+    """Within this, errors and warnings use these names."""
+    token = _columns.set(columns)
+    try:
+        yield
+    except InputError as error:
+        error.args = (with_names(str(error), columns),)
+        raise
+    finally:
+        _columns.reset(token)

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from genem._call import Call, opened, read_key
 from genem._compiled import compiled
+from genem._data.frames import Framed, framed
 from genem._data.rows import Rows
 from genem._engine.implicit import following
 from genem._engine.problem import Problem
@@ -20,7 +21,7 @@ from genem._engine.search import Run, best_run, make_options, with_saddle_test
 from genem._engine.status import Status
 from genem._engine.stopping import RULES, Options
 from genem._errors import InputError, warn
-from genem._model import Model, Params, has
+from genem._model import Model, Params, has, require_model
 from genem._parameters.read import read_fixed, require_inside
 from genem._report import notes
 from genem._result import Result
@@ -60,7 +61,7 @@ def fit(
 
     Args:
         model: an object with `log_joint` and `posterior`; see `Model`.
-        data: an array or list with a row for each observation, or a dict of columns.
+        data: an array with a row for each observation, a dict of columns, or a data frame.
         init: a dict of parameters, completed if partial; a state for each row; or the name of one
             of the model's strategies. By default, the model's `init`.
         seed: an integer or a JAX key; the only source of randomness.
@@ -84,6 +85,9 @@ def fit(
         FitWarning: the fit did not converge. Inside `jit` or `vmap`, read `Result.status`.
     """
     _require_options(restarts, stop, tol, max_iter)
+    require_model(model)
+    data = framed(model, data)
+    data = data._replace(declared=True) if isinstance(data, Framed) else data  # by this fit
     with opened(
         model, data, weights=weights, labels=labels, optimizer=optimizer, dtype=dtype, params=init
     ) as call:
@@ -97,14 +101,16 @@ def fit(
         options = make_options(accelerate, RULES.index(stop), np.nan if tol is None else tol)
         sample = None if starts.sample is None else starts.sample.rows()
         search = _traced_search if transformed() else _search
-        best, failures = search(call.problem, starts.values, sample, options, int(max_iter))
+        best, tally = search(call.problem, starts.values, sample, options, int(max_iter))
         live = live._replace(fixed=call.problem.fixed)
         if transformed():
             live = live._replace(fixed=_moving(call, fixed, starts.first))
             best = _differentiable(live, best)
         result = Result(
-            **to_host(_fields(best, live, starts.size, failures)),
+            **to_host(_fields(best, live, starts.size, tally.failures)),
             _model=live.snapshot,
+            _schema=data.schema if isinstance(data, Framed) else None,
+            histories=() if sample else tally.histories,
             _data=None if transformed() else (data, labels, weights),
         )
         if not transformed():
@@ -123,8 +129,8 @@ def _search(
         starts = stack(
             select(winner.verdict.status < Status.DEGENERATE, winner.params, winner.start)
         )
-    best, failures = best_run(problem, starts, options._replace(max_iter=np.int32(max_iter)))
-    return with_saddle_test(problem, best), failures if dropped is None else dropped
+    best, tally = best_run(problem, starts, options._replace(max_iter=np.int32(max_iter)))
+    return with_saddle_test(problem, best), dropped or tally
 
 
 @compiled(static=(4,))

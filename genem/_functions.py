@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 from numpyro.distributions import Distribution
 
 from genem._call import Call, opened_at
+from genem._data.frames import Framed
 from genem._data.numbers import as_numbers, in_precision, refuse_cells
 from genem._data.sequences import joined, may_be_sequences
 from genem._data.table import Table
@@ -161,7 +162,7 @@ def score(model: Model, params: Params, data: Any, **options: Any) -> Any:
     with opened_at(model, params, data, **options) as (call, at):
         scores = rowwise.scores(call.problem, at)
         call.require_defined_rows(at, scores)
-        scores = call.per_row(scores)
+        scores = call.table.as_given(scores)
         if call.table.listed:
             return namespace(scores).stack([sequence.sum() for sequence in scores])
         return scores
@@ -177,15 +178,16 @@ def latents(model: Model, params: Params, data: Any, **options: Any) -> Any:
 def impute(model: Model, params: Params, data: Any, **options: Any) -> Any:
     with opened_at(model, params, data, **options) as (call, at):
         if not has(call.problem.model, "impute"):
-            return call.per_row(call.table.data)  # it has refused any missing cell
+            return call.table.as_given(call.table.data)  # it has refused any missing cell
         rows = _of_possible_rows(rowwise.imputations, call, at)
-        return rows if isinstance(rows, dict | list) else rows.reshape(np.shape(data))
+        as_is = isinstance(rows, dict | list) or isinstance(data, Framed)
+        return rows if as_is else rows.reshape(np.shape(data))
 
 
 def _of_possible_rows(function: Any, call: Call, params: Params) -> Any:
     values, scores = function(call.problem, params)
     call.require_possible_rows(params, scores, _HERE)
-    return call.per_row(values)
+    return call.table.as_given(values)
 
 
 def _read_probabilities(q: Any, example: Any, count: int) -> list[Any]:

@@ -44,6 +44,10 @@ class Model(Protocol):
     - `sample(params, key)`: one new row. If it takes `x`, it gets a row with covariates.
     - `starts`: strategy name to a function like `init`.
     - `prepare(data)`: the data as rows of the shape that `log_joint` expects.
+    - `columns`: the names that it reads from a data frame, or a function from a row to them. With
+      none, it gets the whole frame as a matrix.
+    - `accepts_text(column)`: whether that may hold text or categories, as codes.
+    - `axes(name, count)`: for a parameter's axes, `"column"`, `"level"` or None, for the summary.
     - `bind(data)`: the model to use for such data.
     - `structure(given)`: values that the model holds fixed, NaN where free.
     - `conjugate`: if true, `m_step` allows for `log_prior`.

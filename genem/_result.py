@@ -9,11 +9,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from genem import _functions
+from genem._data.frames import Framed, Schema, with_schema
 from genem._diagnostics.stationarity import stationarity
 from genem._diagnostics.uncertainty import Uncertainty, uncertainty, upper_tail, warn_of_gaps
 from genem._engine.status import Status
 from genem._engine.verdict import Findings
-from genem._errors import InputError, warn
+from genem._errors import InputError, warn, with_names
 from genem._model import Params
 from genem._report import describe
 from genem._runtime import namespace, to_host, traced, transformed
@@ -49,7 +50,16 @@ class Result:
     _status: Any
     _findings: Findings
     _model: Snapshot
-    _data: tuple[Any, ...] | None = None  # with labels and weights; not part of the pytree
+    _schema: Schema | None = None
+    # These two are not part of the pytree.
+    histories: tuple[Any, ...] = ()
+    """The history from every start of an eager fit, unless they competed on a sample."""
+    _data: tuple[Any, ...] | None = None  # with labels and weights
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        """The names of those that the model read, if the data were a data frame."""
+        return self._schema.names if self._schema else None
 
     @property
     def status(self) -> Any:
@@ -67,7 +77,8 @@ class Result:
         if not self._is_single:
             return "A traced or batched result has a status, but no message, for each lane."
         findings, started = to_host(self._findings), np.isfinite(np.asarray(self.history)[0])
-        return describe(self.status, findings, int(self.iterations), bool(started))
+        text = describe(self.status, findings, int(self.iterations), bool(started))
+        return with_names(text, self._schema.numbered if self._schema else ())
 
     @property
     def aic(self) -> Any:
@@ -98,16 +109,20 @@ class Result:
 
     def impute(self, data: Any = None) -> Any:
         """The data, with each missing cell at its expectation given the rest of its row."""
-        return self._apply(_functions.impute, data)
+        data, rows = self._inputs(data)[0], self._apply(_functions.impute, data)
+        named = isinstance(data, Framed) and not traced(rows)
+        return data.schema.decode(rows, data.data, within=True) if named else rows
 
     def sample(self, n: int | None = None, seed: ArrayLike = 0, *, data: Any = None) -> Any:
         """`n` new rows from the fitted model.
 
         Their covariates come from random rows of the data; without `n`, from each row in turn.
         """
-        data, _, weights = self._data if data is None and self._data else (data, None, None)
+        data, _, weights = (None,) * 3 if data is None and not self._data else self._inputs(data)
         model = self._fitted_model()
-        return sample(model, self.params, n, seed, data, weights=weights, dtype=self._dtype)
+        return self._named(
+            sample(model, self.params, n, seed, data, weights=weights, dtype=self._dtype), data
+        )
 
     def filter(self, data: Any = None) -> Any:
         """For a Markov model: each step's state probabilities, given no later steps."""
@@ -115,7 +130,13 @@ class Result:
 
     def forecast(self, horizon: int, data: Any = None) -> Any:
         """For a Markov model: the `.states` and `.values` of the steps after each sequence."""
-        return self._apply(partial(_functions.forecast, horizon=horizon), data)
+        found = self._apply(partial(_functions.forecast, horizon=horizon), data)
+        data = self._inputs(data)[0]
+        named = [
+            one._replace(values=self._named(one.values, data))
+            for one in (found if isinstance(found, list) else [found])
+        ]
+        return named if isinstance(found, list) else named[0]
 
     def uncertainty(
         self, data: Any = None, *, sandwich: bool = False, weights: Any = None, labels: Any = None
@@ -150,7 +171,7 @@ class Result:
         except InputError as error:
             found = str(error)
         kind = "sandwich" if sandwich else "observed information"
-        return summarise(to_host(self), found, verdict, level, kind)
+        return summarise(to_host(self), self._model.restore(), found, verdict, level, kind)
 
     def __repr__(self) -> str:
         if not self._is_single:
@@ -177,8 +198,20 @@ class Result:
     def _inputs(self, data: Any, weights: Any = None, labels: Any = None) -> tuple[Any, ...]:
         """The data, labels and weights: those given, or else the fit's."""
         if data is None and self._data is None:
-            raise InputError("This result has been through JAX, and keeps no data. Pass them.")
-        return self._data if data is None and self._data else (data, labels, weights)
+            raise InputError(
+                "This result has been through JAX or a file, and keeps no data. Pass them."
+            )
+        if data is None and self._data:
+            return self._data
+        return with_schema(data, self._schema), labels, weights
+
+    def _named(self, rows: Any, data: Any) -> Any:
+        """New rows, as a frame like the data."""
+        if self._schema is None or traced(rows):
+            return rows
+        like = data.data if isinstance(data, Framed) else None
+        like = like[0] if isinstance(like, list | tuple) else like
+        return self._schema.decode(rows, [like] * len(rows) if isinstance(rows, list) else like)
 
     def _apply(self, function: Any, data: Any) -> Any:
         data, labels, _ = self._inputs(data)
@@ -192,7 +225,7 @@ class Result:
 
 jax.tree_util.register_dataclass(
     Result,
-    data_fields=[field.name for field in fields(Result) if field.name != "_data"],
-    meta_fields=[],
-    drop_fields=["_data"],
+    data_fields=[field.name for field in fields(Result)][:-3],
+    meta_fields=["_schema"],
+    drop_fields=["histories", "_data"],
 )

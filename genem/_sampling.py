@@ -32,7 +32,7 @@ def sample(model: Any, params: Params, n: Any, seed: Any, data: Any, **options: 
     with opened_at(model, params, data, **options) as (call, params):
         key, frozen, table = read_key(seed), call.problem.snapshot, call.table
         if sequential:
-            return call.per_row(_along(call.problem, params, key))
+            return call.table.as_given(_along(call.problem, params, key))
         rows = table.data if n is None else table.drawn(jax.random.fold_in(key, 1), int(n))
         return to_host(_rows(frozen, params, key, rows, len(table) if n is None else int(n)))
 

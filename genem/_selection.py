@@ -106,7 +106,7 @@ def select(
                 result = fit(stand_in, data, **options)
                 score = np.nan
                 if result.converged:
-                    score = _score(criterion, result, data, held_out, options)
+                    score = _score(criterion, result, held_out, options)
         except InputError as error:
             errors.append(error)
             results.append(None)
@@ -158,13 +158,14 @@ def _unpadded(result: Result, stand_in: Any, model: Any) -> Result:
         )
 
 
-def _score(criterion: str, result: Result, data: Any, held_out: Any, options: Any) -> Any:
+def _score(criterion: str, result: Result, held_out: Any, options: Any) -> Any:
     """What the criterion adds to BIC or AIC, or for held-out data all of it."""
     if criterion in ("bic", "aic"):
         return 0.0
     shared = {name: options.get(name) for name in ("labels", "dtype")}
-    fitted = result._fitted_model()
+    fitted, data = result._fitted_model(), result._inputs(None)[0]
     if held_out is not None:
+        held_out = result._inputs(held_out)[0]
         return -2 * log_likelihood(fitted, result.params, held_out, dtype=shared["dtype"])
     with opened(fitted, data, weights=options.get("weights")) as call:
         table = call.table

@@ -2,11 +2,14 @@
 
 import html
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from genem._data.frames import Schema
 from genem._diagnostics.uncertainty import Uncertainty, entry_name
+from genem._model import has
 
 
 class Report(str):
@@ -43,7 +46,7 @@ def report(lines: Sequence[str], rows: Sequence[Sequence[str]]) -> Report:
 
 
 def summarise(
-    result: Any, found: Uncertainty | str, verdict: str, level: float, kind: str
+    result: Any, model: Any, found: Uncertainty | str, verdict: str, level: float, kind: str
 ) -> Report:
     """`found` is the errors, or why there are none."""
     prior = f"   log-prior {result.log_prior:.4f}" if result.log_prior else ""
@@ -56,20 +59,36 @@ def summarise(
         f"No standard errors. {found}" if isinstance(found, str) else f"Standard errors: {kind}",
     ]
     entries = [(n, i) for n in sorted(result.params) for i in np.ndindex(result.params[n].shape)]
+    label = partial(_label, model, result._schema)
     if isinstance(found, str):
-        rows = [[entry_name(n, i), f"{result.params[n][i]:.6g}", ""] for n, i in entries]
+        rows = [[label(n, i), f"{result.params[n][i]:.6g}", ""] for n, i in entries]
         return report(lines, [["", "estimate", ""], *rows])
     ends, reasons, tail = found.intervals(level), found.reasons, 50 * (1 - level)
     rows = [["", "estimate", "std. error", f"{tail:.4g}%", f"{100 - tail:.4g}%", ""]]
     for name, index in entries:
         value, error = result.params[name][index], found.standard_errors[name][index]
-        note = reasons.get(label := entry_name(name, index), "fixed" * bool(error == 0))
+        note = reasons.get(entry_name(name, index), "fixed" * bool(error == 0))
         if note:
-            rows.append([label, f"{value:.6g}", "", "", "", note])
+            rows.append([label(name, index), f"{value:.6g}", "", "", "", note])
         else:
             numbers = value, error, *(end[index] for end in ends[name])
-            rows.append([label, *(_to_the_error(number, value, error) for number in numbers), ""])
+            cells = (_to_the_error(number, value, error) for number in numbers)
+            rows.append([label(name, index), *cells, ""])
     return report(lines, rows)
+
+
+def _label(model: Any, schema: Schema | None, name: str, index: tuple[int, ...]) -> str:
+    """With a column or a level by name, on the axes where the model says that they are."""
+    if schema is None or not has(model, "axes") or not index:
+        return entry_name(name, index)
+    words, column = list(map(str, index)), name.rpartition(".")[0] or schema.names[0]
+    for axis, meaning in enumerate(model.axes(name, len(index))):
+        levels = dict(zip(schema.names, schema.levels, strict=True)).get(column) or ()
+        if meaning == "column" and schema.numbered:
+            words[axis] = column = schema.names[index[axis]]
+        elif meaning == "level" and index[axis] < len(levels):
+            words[axis] = str(levels[index[axis]])
+    return f"{name}[{', '.join(words)}]"
 
 
 def _to_the_error(number: float, value: float, error: float) -> str:

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from genem._data.numbers import as_numbers, refuse_cells
+from genem._data.columns import read_column
+from genem._data.numbers import refuse_cells
 from genem._errors import InputError
 
 MEMBER = "_member"
@@ -17,7 +18,7 @@ def group(frame: Any, by: str) -> dict[str, np.ndarray]:
     `frame` is a dict of columns or a data frame. The result has a row for each group, in sorted
     order, in which each column is a vector over the members. Smaller groups are padded at the end:
     programs treat the padding as missing, and `row["_member"]` is false there. If `by` holds
-    numbers, `row[by]` is the group's own.
+    numbers, `row[by]` is the group's own. Other text must be declared as categories.
     """
     if not hasattr(frame, "columns") and not hasattr(frame, "keys"):
         raise InputError("group needs a dict of columns or a data frame.")
@@ -39,7 +40,8 @@ def group(frame: Any, by: str) -> dict[str, np.ndarray]:
     grouped = {MEMBER: member} | ({by: labels} if labels.dtype.kind in "biuf" else {})
     order = np.argsort(codes, kind="stable")
     for name in (name for name in names if name != by):
-        column = as_numbers(frame[name], f"data[{name!r}]")
+        found = read_column(frame[name], name)
+        column = found.coded(found.levels if found.declared else None)
         if column.shape[:1] != keys.shape:
             raise InputError(f"data[{name!r}] and data[{by!r}] differ in length.")
         padding = np.nan if column.dtype.kind == "f" else 0

@@ -31,14 +31,21 @@ class Run(NamedTuple):
     verdict: Verdict
 
 
-def best_run(problem: Problem, starts: Params, options: Options) -> tuple[Run, Array]:
-    """The winner among `starts`, which are stacked, and how many of them failed."""
-    hard = is_hard(problem.model)
+class Tally(NamedTuple):
+    failures: Any
+    histories: tuple[Any, ...]  # from every start, if eager
+
+
+def best_run(problem: Problem, starts: Params, options: Options) -> tuple[Run, Tally]:
+    """The winner among `starts`, which are stacked."""
+    hard, histories = is_hard(problem.model), []
 
     def attempt(start: Params, best: Run | None = None) -> Run:
         state, history = run(problem, start, options)
-        if not transformed() and best and _repeats(_on_host(state), best, hard):
-            return best  # which spares the verdict
+        if not transformed():
+            histories.append(history)
+            if best and _repeats(_on_host(state), best, hard):
+                return best  # which spares the verdict
         verdict = judge(problem, state, options)
         return _on_host(Run(start, state.params, state.height, history, state.iterations, verdict))
 
@@ -51,7 +58,7 @@ def best_run(problem: Problem, starts: Params, options: Options) -> tuple[Run, A
 
     nobody = zeros_like_result(attempt, entry(starts, 0)) if transformed() else None
     best, _, failures = _fold(compete, (nobody, 0, 0), starts)
-    return best, failures
+    return best, Tally(failures, tuple(histories))
 
 
 def with_saddle_test(problem: Problem, best: Run) -> Run:

@@ -3,7 +3,7 @@
 import math
 import os
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -68,11 +68,36 @@ def discover(function: Callable[[Any], Any], row: Any, missing: bool) -> Outline
 
 
 def calls_markov(function: Callable[[Any], Any], row: Any) -> bool:
-    """Whether a run gets as far as `markov`, on a row that may be of the wrong shape."""
+    """Whether a run gets as far as `markov`."""
+    return _rehearse(function, row)[0].markov is not None
+
+
+def names_read(function: Callable[[Any], Any], row: dict[str, Any]) -> list[str]:
+    """The columns that a run asks for. None are, if it takes the row for a vector."""
+    read = set()
+
+    class Noting(Mapping[str, Any]):
+        def __getitem__(self, key: str) -> Any:
+            read.update([key] if isinstance(key, str) else [])
+            return jnp.asarray(row[key])
+
+        def __iter__(self) -> Iterator[str]:
+            return iter(row)
+
+        def __len__(self) -> int:
+            return len(row)
+
+    _, finished = _rehearse(lambda _: function(Noting()), None)
+    names = [name for name in row if name in read] + sorted(read - row.keys())
+    return names if finished or not read or read - row.keys() else list(row)
+
+
+def _rehearse(function: Callable[[Any], Any], row: Any) -> tuple[Tape, bool]:
+    """A run on a row that may be of the wrong shape, and whether it reached the end."""
     tape = Tape(None, lambda name, d: jnp.ones(d.shape(), int if d.is_discrete else float))
     with suppress(Exception):
-        without_running(lambda: tape.record(function, row))
-    return tape.markov is not None
+        return without_running(lambda: tape.record(function, row)), True
+    return tape, False
 
 
 def _latent(name: str, distribution: dist.Distribution) -> Latent:

@@ -18,7 +18,7 @@ from genem._errors import InputError
 from genem._model import Expect, Params
 from genem._program import e_step, generate
 from genem._program.analysis import Analysis, analyse
-from genem._program.discovery import calls_markov
+from genem._program.discovery import calls_markov, names_read
 from genem._program.e_step import centred
 from genem._program.families import FAMILIES
 from genem._program.kernel import MixtureKernel
@@ -65,6 +65,15 @@ class Source(ABC):
                 frozen,
             )
             return BoundProgram(self, _analysis(request))
+
+    def columns(self, row: dict[str, Any]) -> list[Any]:
+        return names_read(self.describe, row)
+
+    def accepts_text(self, column: str) -> bool:
+        return True
+
+    def axes(self, name: str, count: int) -> list[str | None]:
+        return []
 
     def structure(self, given: Params) -> Params:
         return {}
@@ -162,8 +171,10 @@ class BoundProgram:
     def reads_sequences(self, steps: Any) -> bool:
         return self.analysis.outline.markov is not None
 
-    def structure(self, given: Params) -> Params:
-        return self.source.structure(given)
+    def __getattr__(self, name: str) -> Any:
+        if name in ("columns", "accepts_text", "axes", "structure"):
+            return getattr(self.source, name)
+        raise AttributeError(name)
 
     @property
     def transitions(self) -> Any:

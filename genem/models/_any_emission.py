@@ -2,6 +2,7 @@
 
 import copy
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,6 +35,21 @@ class _WithEmissions(Source):
             e.for_data(data, weights, params or {}) for e in emissions
         )
         return Source.bind(resolved, data)
+
+    def columns(self, row: Any) -> list[Any]:
+        return list(self.emission) if isinstance(self.emission, Mapping) else []
+
+    def accepts_text(self, column: str) -> bool:
+        emissions = read_emissions(self.emission, self.levels)
+        families = {e.family for e in emissions if e.column in (None, column)}
+        return families <= {dist.CategoricalProbs, dist.BernoulliProbs}
+
+    def axes(self, name: str, count: int) -> list[str | None]:
+        for emission in self._resolved:
+            if name in map(emission.key, emission.free):
+                last = "level" if emission.family is dist.CategoricalProbs else "column"
+                return [None, *["column"] * (count - 2), last][:count]
+        return []
 
     def structure(self, given: Params) -> Params:
         return {n: v for e in self._resolved for n, v in e.zeros(self._count).items()}

@@ -112,6 +112,9 @@ class FactorAnalysis:
             raise InputError(f"{self.factors} factors need more columns than {data.shape[1]}.")
         return data
 
+    def axes(self, name: str, count: int) -> list[str | None]:
+        return ["column"]
+
     def validate(self, data: np.ndarray) -> None:
         require_some_values(data)
         constant = np.flatnonzero(np.nanmin(data, 0) == np.nanmax(data, 0))

@@ -111,6 +111,10 @@ class GaussianMixture(NormalMixture):
             )
         return data
 
+    def axes(self, name: str, count: int) -> list[str | None]:
+        shared = name == "covariances" and self._structure.code == "EEE"
+        return ["column"] * count if shared else super().axes(name, count)
+
     def validate(self, data: np.ndarray) -> None:
         super().validate(data)
         notes, earlier = [], dict[bytes, int]()

@@ -77,6 +77,9 @@ class NormalMixture(ABC):
     def prepare(self, data: Any) -> Any:
         return as_matrix(self, data)
 
+    def axes(self, name: str, count: int) -> list[str | None]:
+        return [None, *["column"] * (count - 1)]
+
     def validate(self, data: np.ndarray) -> None:
         require_distinct_rows(data, self.components, "components")
 
