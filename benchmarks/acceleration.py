@@ -17,7 +17,7 @@ import genem
 from genem import datasets
 from genem.models import FactorAnalysis, GaussianMixture, HiddenMarkov, Mixture
 
-STARTS, ACCURACY = 10, 1e-8
+STARTS, ACCURACY = 30, 1e-8
 
 
 def example(file: str, name: str) -> Any:

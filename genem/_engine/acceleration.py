@@ -34,6 +34,25 @@ class Memory(NamedTuple):
         return select(jnp.isfinite(latest[1]).all(), Memory(*added), self)
 
 
+class Flight(NamedTuple):
+    """The leaps since the last accepted point. Lengths are in updates."""
+
+    top: Array  # the objective where the latest began
+    runway: Params  # one update on from there
+    leaps: Array
+    length: Array  # of the latest; 0 once it has failed
+    limit: Array  # on a length
+    longest: Array  # that ever succeeded
+
+    def rewarded(self) -> "Flight":
+        """The limit grows only when it binds."""
+        limit = self.limit * jnp.where(self.length == self.limit, 4, 1)
+        return self._replace(limit=limit, longest=jnp.maximum(self.longest, self.length))
+
+    def checked(self) -> "Flight":
+        return self._replace(limit=jnp.maximum(self.length / 4, 1), length=0 * self.length)
+
+
 def yardstick(params: Params) -> Array:
     """A size for each entry, which frees a distance of the parameters' units."""
     sizes = ravel_pytree(jax.tree.map(lambda v: abs(v) + abs(v).max() / 100, params))[0]

@@ -1,8 +1,8 @@
 """EM from one start. Each turn of the loop is one update, so the update is compiled once.
 
-With acceleration, a plain update is followed by a leap to an extrapolated point and a landing, one
-update further. The landing is kept only if the objective there is no lower; otherwise the plain
-sequence resumes where it was.
+With acceleration, there are leaps to extrapolated points, for as long as they climb, and then a
+landing, one update further. Only a landing can be kept, since only the M-step knows all the
+constraints. If the objective there is lower, the plain sequence resumes where it was.
 """
 
 from functools import partial
@@ -15,7 +15,7 @@ from jax import Array
 
 from genem._compiled import compiled
 from genem._engine import stopping
-from genem._engine.acceleration import Memory, extrapolate
+from genem._engine.acceleration import Flight, Memory, extrapolate
 from genem._engine.problem import Problem
 from genem._engine.status import RUNNING, Status
 from genem._engine.step import Height, update
@@ -25,6 +25,7 @@ from genem._parameters.coordinates import pulled_inside
 from genem._runtime import epsilon, in_any_lane, select, transformed
 
 _START, _PLAIN, _LEAP, _LANDING = range(4)
+_MOST_LEAPS = 12  # before a landing
 _PATIENCE = 100  # updates without a gain above rounding, or a tiny value that grows
 _CHUNK = 256  # updates between returns to Python in an eager fit
 
@@ -39,9 +40,7 @@ class State(NamedTuple):
     status: Array
     progress: Progress
     memory: Memory
-    leap: Array  # the length of the leap under way
-    leap_limit: Array
-    longest_leap: Array  # that was kept
+    flight: Flight
     record: Array  # the objective when it last rose by more than rounding
     record_time: Array
 
@@ -72,9 +71,7 @@ def _begin(start: Params) -> State:
         status=count(RUNNING),
         progress=Progress(zero, zero, count(0)),
         memory=Memory.of(start),
-        leap=one,
-        leap_limit=4 * one,
-        longest_leap=one,
+        flight=Flight(zero, start, count(0), one, 4 * one, one),
         record=zero - jnp.inf,
         record_time=count(0),
     )
@@ -101,56 +98,58 @@ def _turn(problem: Problem, state: State, options: Options) -> State:
         jnp.isfinite(height.objective), state.memory.adding(state.trial, successor), state.memory
     )
     state = state._replace(iterations=state.iterations + 1, memory=memory)
-    arrived = state._replace(
-        params=state.trial,
-        height=height,
-        successor=successor,
-        trial=successor,
-        phase=jnp.full_like(state.phase, _PLAIN),
-    )
+    arrived = state._replace(params=state.trial, height=height, successor=successor)
+    arrived = _towards(arrived, successor, _PLAIN)
     finite, noise = jnp.isfinite(height.objective), 4 * epsilon() * state.height.magnitude
     level = jnp.maximum(state.height.objective, state.record)
 
     started = select(finite, arrived, _ended(arrived, Status.NON_FINITE))
 
+    flight = select(state.phase == _PLAIN, state.flight, state.flight.rewarded())
+    trial, length = extrapolate(memory, state.trial, flight.limit)
+    trial = pulled_inside(problem.model, trial, successor, problem.fixed)
+    may_leap = options.accelerate & (length > 0.05) & (state.iterations + 2 <= options.max_iter)
+    may_leap &= not is_hard(problem.model)
+    blur = epsilon() ** (2 / 3) * state.height.magnitude
+    worthwhile = jnp.maximum(blur, stopping.tolerance(options, height, problem.rows.total))
+
+    def leaping(state: State, leaps: Array) -> State:
+        onward = flight._replace(top=height.objective, runway=successor, leaps=leaps, length=length)
+        return _towards(state, trial, _LEAP)._replace(flight=onward)
+
+    first = jnp.ones_like(flight.leaps)
     plain = _after_plain_update(problem, state, arrived, options)
-    fell = height.objective < level - epsilon() ** (2 / 3) * state.height.magnitude
-    plain = select(fell, _ended(state, Status.DECREASED), plain)
+    plain = select(may_leap & (plain.progress.streak == 0), leaping(plain, first), plain)
+    plain = select(height.objective < level - blur, _ended(state, Status.DECREASED), plain)
     plain = select(finite, plain, _ended(state, Status.NON_FINITE))
 
-    leapt = state._replace(trial=successor, phase=jnp.full_like(state.phase, _LANDING))
-    factor = jnp.where(state.leap == state.leap_limit, 4, 1)  # the limit moves only when it binds
-    landed = arrived._replace(
-        leap_limit=state.leap_limit * factor,
-        longest_leap=jnp.maximum(state.longest_leap, state.leap),
-    )
-    missed = state._replace(
-        trial=state.successor, phase=arrived.phase, leap_limit=jnp.maximum(state.leap / 4, 1)
-    )
-    outcomes = (
-        started,
-        plain,
-        select(finite, leapt, missed),
-        select(finite & (height.objective >= level - noise), landed, missed),
-    )
+    checked = state._replace(flight=state.flight.checked())
+    missed = _towards(checked, state.successor, _PLAIN)
+    # A first leap that fell gets its landing all the same, which often mends it.
+    leapt = select(finite, _towards(state, successor, _LANDING), missed)
+    overshot = (flight.leaps > 1) & ~(height.objective >= flight.top - noise)
+    leapt = select(overshot, _towards(checked, flight.runway, _LANDING), leapt)
+    climbed = finite & (height.objective > flight.top + worthwhile) & (flight.leaps < _MOST_LEAPS)
+    leapt = select(climbed & may_leap, leaping(state, flight.leaps + 1), leapt)
+
+    landed = arrived._replace(flight=flight)
+    again = may_leap & (flight.length > 0) & (height.objective > level + worthwhile)
+    landed = select(again, leaping(landed, first), landed)
+    landed = select(finite & (height.objective >= level - noise), landed, missed)
+    outcomes = started, plain, leapt, landed
     phase = state.phase.astype(jnp.int32)
     state = jax.tree.map(lambda *leaves: jax.lax.select_n(phase, *leaves), *outcomes)
     return _within_limits(state, options)
 
 
 def _after_plain_update(problem: Problem, old: State, new: State, options: Options) -> State:
-    """Stop, leap or carry on."""
+    """Stop, or carry on."""
     stride = stopping.measure((old.params, new.params, new.successor))
     hard = is_hard(problem.model)  # hard EM comes to an exact stop, and needs no tolerance
     heights, scale = (old.height, new.height), 0 if hard else problem.rows.total
-    progress = stopping.advance(old.progress, heights, stride, old.longest_leap, options, scale)
+    progress = stopping.advance(old.progress, heights, stride, old.flight.longest, options, scale)
     record_time = jnp.where(stride.leaving, new.iterations, new.record_time)
     new = new._replace(progress=progress, record_time=record_time)
-    trial, length = extrapolate(new.memory, new.params, old.leap_limit)
-    trial = pulled_inside(problem.model, trial, new.successor, problem.fixed)
-    leaping = new._replace(trial=trial, phase=jnp.full_like(new.phase, _LEAP), leap=length)
-    leap = options.accelerate & (length > 0.05) & (progress.streak == 0) & (not hard)
-    new = select(leap & (new.iterations + 2 <= options.max_iter), leaping, new)
     return select(progress.finished, _ended(new, Status.CONVERGED), new)
 
 
@@ -162,6 +161,10 @@ def _within_limits(state: State, options: Options) -> State:
     limit = jnp.where(state.iterations >= options.max_iter, Status.MAX_ITER.value, RUNNING)
     limit = jnp.where(stalled, Status.CONVERGED.value, limit)
     return state._replace(status=jnp.where(state.status == RUNNING, limit, state.status))
+
+
+def _towards(state: State, trial: Params, phase: int) -> State:
+    return state._replace(trial=trial, phase=jnp.full_like(state.phase, phase))
 
 
 def _ended(state: State, status: Status) -> State:

@@ -53,6 +53,14 @@ class Progress(NamedTuple):
         return self.streak >= 2
 
 
+def tolerance(options: Options, height: Height, observations: ArrayLike) -> Array:
+    """The rule's own, as a gain in the objective."""
+    optimum = by_precision(1e-14, 1e-10) * observations
+    defaults = jnp.stack([optimum, by_precision(1e-9, 1e-5), by_precision(1e-12, 1e-8)])
+    tol = jnp.where(jnp.isnan(options.tol), defaults[options.rule], options.tol)
+    return tol * jnp.where(options.rule == RULES.index("relative"), abs(height.objective), 1)
+
+
 def advance(
     progress: Progress,
     heights: tuple[Height, Height],
@@ -71,16 +79,8 @@ def advance(
     # Just after a leap the fast modes hide the slow one, whose reach the leaps have shown.
     remaining = jnp.where(stride.leaving, jnp.inf, gain * jnp.maximum(stride.reach, longest_leap))
 
-    measures = jnp.stack([remaining, abs(change), abs(change / heights[1].objective)])
-    defaults = jnp.stack(
-        [
-            by_precision(1e-14, 1e-10) * observations,
-            by_precision(1e-9, 1e-5),
-            by_precision(1e-12, 1e-8),
-        ]
-    )
-    tol = jnp.where(jnp.isnan(options.tol), defaults[options.rule], options.tol)
+    measure = jnp.where(options.rule == RULES.index("optimum"), remaining, abs(change))
     # An estimate must hold twice. The textbook rules stop at once.
     streak = progress.streak + jnp.where(options.rule == RULES.index("optimum"), 1, 2)
-    met = (measures[options.rule] <= tol) & (options.tol != 0)
+    met = (measure <= tolerance(options, heights[1], observations)) & (options.tol != 0)
     return Progress(gain, stride.size, jnp.where(met, streak, 0))
