@@ -4,6 +4,7 @@ import importlib
 
 from genem import datasets, models
 from genem._bootstrap import Bootstrap, LikelihoodRatio, bootstrap, likelihood_ratio_test
+from genem._data.batches import Batches
 from genem._data.groups import group
 from genem._diagnostics.check import Check, check
 from genem._diagnostics.stationarity import Stationarity, stationarity
@@ -31,6 +32,7 @@ def __getattr__(name: str) -> object:
 
 
 __all__ = [
+    "Batches",
     "Bootstrap",
     "Check",
     "Expect",

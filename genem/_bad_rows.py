@@ -7,17 +7,21 @@ import jax
 import numpy as np
 
 from genem._data.numbers import cell_name
+from genem._data.rows import Rows
+from genem._data.stream import Stream
 from genem._data.table import Table
 from genem._engine import rowwise
 from genem._engine.problem import Problem
-from genem._errors import InputError
+from genem._errors import InputError, renumbering
 from genem._model import Params, has, is_tuned
 from genem._runtime import to_host, traced, transformed
+
+Data = Table | Stream
 
 _MOST_CELLS = 1024  # tried in one row
 
 
-def require_possible_rows(problem: Problem, table: Table, params: Params, where: str) -> None:
+def require_possible_rows(problem: Problem, table: Data, params: Params, where: str) -> None:
     _require(
         lambda rows: ~np.isneginf(np.asarray(rowwise.scores(problem._replace(rows=rows), params))),
         problem,
@@ -27,20 +31,21 @@ def require_possible_rows(problem: Problem, table: Table, params: Params, where:
     )
 
 
-def require_no_complaints(problem: Problem, table: Table, params: Params) -> None:
+def require_no_complaints(problem: Problem, table: Data, params: Params) -> None:
     def flags(rows: Any) -> dict[str, Any]:
         return to_host(rowwise.complaints(problem._replace(rows=rows), params))
 
-    for text in flags(problem.rows) if has(problem.model, "complaints") else ():
+    found = flags(problem.rows) if has(problem.model, "complaints") else {}
+    for text in (text for text in found if found[text].any()):
         _require(lambda rows, text=text: ~flags(rows)[text], problem, table, text)  # type: ignore[misc]
 
 
-def require_valid_codes(problem: Problem, table: Table, params: Params) -> Any:
+def require_valid_codes(problem: Problem, table: Data, params: Params) -> Any:
     """JAX reads an array's last entry for an index past its end, without a word.
 
     Returns whether traced codes are valid.
     """
-    columns = table.columns().values()
+    columns = table.digest.columns().values()
     if is_tuned(problem.model) or not any(map(_may_hold_codes, columns)):
         return True
     if transformed():
@@ -62,8 +67,18 @@ def _may_hold_codes(column: Any) -> bool:
     return bool(((np.floor(head) == head) | np.isnan(head)).all(0).any())
 
 
-def _require(passes: Callable[[Any], Any], problem: Problem, table: Table, complaint: str) -> None:
-    good = passes(problem.rows)[: len(table)] | (table.weights == 0)
+def _require(passes: Callable[[Any], Any], problem: Problem, table: Data, complaint: str) -> None:
+    if isinstance(table, Table):
+        return _require_of(passes, problem.rows, table, complaint)
+    start = 0
+    for piece in table.pieces():
+        with renumbering(start.__add__):
+            _require_of(passes, piece.rows(), piece, complaint)
+        start += len(piece)
+
+
+def _require_of(passes: Callable[[Any], Any], rows: Rows, table: Table, complaint: str) -> None:
+    good = passes(rows)[: len(table)] | (table.weights == 0)
     if good.all():
         return
     # The cell at fault is the one that mends the row when it takes a good row's value.

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
 from genem._call import opened, read_key
+from genem._data.processes import is_shared
 from genem._data.table import Table
 from genem._diagnostics.uncertainty import upper_tail
 from genem._engine.status import Status
@@ -138,8 +139,9 @@ def _opened(result: Result, replicates: Any, parametric: bool) -> tuple[Any, Tab
     if not isinstance(replicates, numbers.Integral) or int(replicates) < 2:
         raise InputError(f"replicates must be an integer, 2 or more, not {replicates!r}.")
     (data, labels, weights), model = result._data, result._fitted_model()
-    with opened(model, data, weights=weights, dtype=result._dtype) as call:
-        table = call.table
+    mesh = result._mesh if is_shared(result._mesh) else None
+    with opened(model, data, weights=weights, dtype=result._dtype, mesh=mesh, spread=False) as call:
+        table = call.whole
     if not parametric or (weights is None and labels is None):
         return model, table
     if labels is not None or table.listed or np.any(table.weights % 1):

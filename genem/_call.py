@@ -12,9 +12,13 @@ from jax.typing import DTypeLike
 
 from genem._bad_rows import require_no_complaints, require_possible_rows, require_valid_codes
 from genem._compiled import make_room
+from genem._data.batches import Batches, is_mapped, sliced
 from genem._data.frames import Framed, framed
 from genem._data.numbers import refuse_cells
-from genem._data.table import Table, as_steps, read_table
+from genem._data.processes import gathered, is_shared, require_mesh
+from genem._data.reading import read_table
+from genem._data.stream import Stream
+from genem._data.table import Table
 from genem._engine import rowwise
 from genem._engine.problem import Problem
 from genem._engine.starts import parameter_shapes, settled
@@ -35,14 +39,21 @@ from genem._snapshot import snapshot
 
 class Call(NamedTuple):
     problem: Problem
-    table: Table
+    table: Table | Stream
+    mesh: Any = None
+
+    @property
+    def whole(self) -> Table:
+        if isinstance(self.table, Stream):
+            raise InputError("This needs all the data in memory, in one process.")
+        return self.table
 
     def shapes(self) -> Shapes | None:
         if has(self.problem.model, "shapes"):
             return self.problem.model.shapes
         if not has(self.problem.model, "init"):
             return None
-        return parameter_shapes(self.problem.snapshot, self.table.data)
+        return parameter_shapes(self.problem.snapshot, self.table.digest.data)
 
     def with_parameters(self, params: Params, fixed: Any, given: Params | None = None) -> "Call":
         """Check what depends on the parameters' names and shapes, and take in `fixed`."""
@@ -122,10 +133,15 @@ def opened(
     optimizer: Any = None,
     dtype: DTypeLike | None = None,
     params: Any = None,
+    mesh: Any = None,
+    spread: bool = True,
 ) -> Iterator[Call]:
+    """Unless the rows may be `spread` over parts, the call's `problem` holds them all."""
     params = params if isinstance(params, Mapping) else {}  # what is known of them
     require_model(model)
     make_room()
+    if mesh is not None:
+        require_mesh(mesh)
     if optimizer is not None and not (has(optimizer, "init") and has(optimizer, "update")):
         raise InputError("optimizer must be an optax optimiser, such as optax.adam(0.1).")
     with precision(dtype), ExitStack() as scope:
@@ -134,17 +150,51 @@ def opened(
             scope.enter_context(naming(data.schema.numbered))
             if data.schema.layout == "matrix" and not has(model, "columns"):
                 scope.enter_context(_hinting_at_columns())
+            if len(set(gathered(lambda: data.schema, mesh))) > 1:
+                raise InputError("The processes differ in their columns, or the levels of text.")
             data = data.schema.encode(data.data)
-        table = read_table(frozen.restore(), data, weights, labels)
-        if has(model, "bind"):
-            bind = frozen.restore().bind
-            bound = bind(table.data, **takes(bind, weights=table.weights, params=params))
-            frozen = scope.enter_context(snapshot(bound))
-        if has(frozen.restore(), "transitions"):
-            table = as_steps(table, weights is not None)
-        finite = table.require_finite(getattr(frozen.restore(), "accepts_missing", False))
-        problem = Problem(frozen, table.rows(), {}, scope.enter_context(snapshot(optimizer)))
-        yield Call(problem, table).provided(finite)
+        spread = spread and not transformed()
+        table = _read(frozen.restore(), data, weights, labels, mesh, spread)
+        with table.numbering():
+            if has(model, "bind"):
+                bind, digest = frozen.restore().bind, table.digest
+                extra = takes(bind, weights=digest.weights, params=params, whole=digest is table)
+                frozen = scope.enter_context(snapshot(bind(digest.data, **extra)))
+            if has(frozen.restore(), "transitions") and isinstance(table, Table):
+                table = table.as_steps(weights is not None)
+            missing = getattr(frozen.restore(), "accepts_missing", False)
+            finite = table.digest.require_finite(missing)
+        optimizer = scope.enter_context(snapshot(optimizer))
+        problem = Problem(frozen, table.rows(mesh, spread), {}, optimizer)
+        yield Call(problem, table, mesh).provided(finite)
+
+
+def _read(model: Any, data: Any, weights: Any, labels: Any, mesh: Any, spread: bool) -> Any:
+    batched = isinstance(data, Batches)
+    if not spread and (batched or mesh is not None):
+        raise InputError(
+            f"This call needs its data in memory, and takes no {'Batches' if batched else 'mesh'}. "
+            "Nor does any call inside jit, vmap or grad."
+        )
+    if not spread or not (batched or is_mapped(data) or is_shared(mesh)):
+        return read_table(model, data, weights, labels)
+    first = next(iter(data if batched else sliced(data)()), None)
+    sequential = first is not None and _is_sequential(model, first)
+    if batched:
+        return Stream(model, data, weights, labels, mesh, False, sequential)
+    whole = sequential and getattr(data, "ndim", 0) < 3  # one sequence cannot be cut
+    batches = (lambda: [data]) if whole else sliced(data)
+    return Stream(model, batches, weights, labels, mesh, whole or not is_mapped(data), sequential)
+
+
+def _is_sequential(model: Any, batch: Any) -> bool:
+    try:
+        steps = read_table(model, batch).data
+    except InputError:  # it is raised again when all the processes can hear it
+        return False
+    return has(model, "transitions") or (
+        has(model, "reads_sequences") and model.reads_sequences(steps)
+    )
 
 
 @contextmanager

@@ -4,10 +4,11 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
+from typing import Any
 
 _columns: ContextVar[Sequence[str]] = ContextVar("columns", default=())
 
@@ -52,3 +53,13 @@ def naming(columns: Sequence[str]) -> Iterator[None]:
         raise
     finally:
         _columns.reset(token)
+
+
+@contextmanager
+def renumbering(place: Callable[[int], Any]) -> Iterator[None]:
+    """Within this, an error about a row of some piece gives that row's `place` in the whole."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (re.sub(r"(?<=, row )\d+", lambda i: str(place(int(i[0]))), str(error)),)
+        raise

@@ -1,6 +1,7 @@
 """`fit`: read the input, search from the starts, report."""
 
 import numbers
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.sharding import Mesh
 from jax.typing import ArrayLike, DTypeLike
 
 from genem._call import Call, opened, read_key
@@ -26,7 +28,6 @@ from genem._parameters.read import read_fixed, require_inside
 from genem._report import notes
 from genem._result import Result
 from genem._runtime import (
-    namespace,
     not_differentiable,
     select,
     stack,
@@ -56,12 +57,16 @@ def fit(
     tol: float | None = None,
     max_iter: int = 10_000,
     dtype: DTypeLike | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    mesh: Mesh | None = None,
 ) -> Result:
     """Maximise the likelihood, times the model's prior if it has one, by EM.
 
     Args:
         model: an object with `log_joint` and `posterior`; see `Model`.
-        data: an array with a row for each observation, a dict of columns, or a data frame.
+        data: an array with a row for each observation, a dict of columns, a data frame, a memory
+            map, or `Batches`.
         init: a dict of parameters, completed if partial; a state for each row; or the name of one
             of the model's strategies. By default, the model's `init`.
         seed: an integer or a JAX key; the only source of randomness.
@@ -77,6 +82,9 @@ def fit(
         tol: by default, suited to the rule and the precision. 0 runs exactly `max_iter` updates.
         max_iter: the most updates from one start.
         dtype: float32 or float64. By default float64, or inside `jit` or `vmap` the caller's.
+        progress: whether to show a bar. By default, in a terminal or notebook once a fit is slow.
+        checkpoint: a file that the fit keeps up to date, and resumes from if it exists.
+        mesh: devices that share the rows. Under `jax.distributed`, each process passes its own.
 
     Raises:
         InputError: the input cannot be used.
@@ -88,13 +96,12 @@ def fit(
     require_model(model)
     data = framed(model, data)
     data = data._replace(declared=True) if isinstance(data, Framed) else data  # by this fit
-    with opened(
-        model, data, weights=weights, labels=labels, optimizer=optimizer, dtype=dtype, params=init
-    ) as call:
-        if has(call.problem.model, "validate") and not traced(
-            (call.table.data, call.table.weights)
-        ):
-            call.problem.model.validate(call.table.counted())
+    given = {"weights": weights, "labels": labels, "optimizer": optimizer, "mesh": mesh}
+    with opened(model, data, dtype=dtype, params=init, **given) as call:
+        digest = call.table.digest
+        if has(call.problem.model, "validate") and not traced((digest.data, digest.weights)):
+            with call.table.numbering():
+                call.problem.model.validate(digest.counted())
         live = call.problem  # the search runs on constants, and only its optimum has derivatives
         call, init, held, tol = _constant(call), _constant(init), _constant(fixed), _constant(tol)
         call, starts = read_starts(call, init, read_key(seed), restarts, held)
@@ -111,6 +118,7 @@ def fit(
             _model=live.snapshot,
             _schema=data.schema if isinstance(data, Framed) else None,
             histories=() if sample else tally.histories,
+            _mesh=mesh,
             _data=None if transformed() else (data, labels, weights),
         )
         if not transformed():
@@ -123,7 +131,7 @@ def _search(
 ) -> tuple[Run, Any]:
     dropped = None
     if sample is not None:
-        tol = _SCREENING_TOL * namespace(sample).asarray(sample.weights).sum()
+        tol = _SCREENING_TOL * sample.total
         quick = make_options(tol=tol, max_iter=_SCREENING_UPDATES)
         winner, dropped = best_run(problem._replace(rows=sample), starts, quick)
         starts = stack(
@@ -142,7 +150,7 @@ def _traced_search(*arguments: Any) -> tuple[Run, Any]:
 
 def _constant(value: Any) -> Any:
     if isinstance(value, Call) and transformed():
-        table = value.table
+        table = value.whole
         data, weights = _constant((table.data, table.weights))
         return Call(_constant(value.problem), replace(table, data=data, weights=weights))
     if not traced(value):
@@ -177,7 +185,7 @@ def _fields(best: Run, problem: Problem, starts: int, failures: Any) -> dict[str
         "history": best.history,
         "iterations": best.iterations,
         "free_parameters": best.verdict.free_parameters,
-        "observations": namespace(problem.rows).asarray(problem.rows.weights).sum(),
+        "observations": problem.rows.total,
         "starts": starts,
         "failed_starts": failures,
         "_fixed": problem.fixed,

@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 from numpyro.distributions import Distribution
 
 from genem._call import Call, opened_at
+from genem._data.batches import Batches
 from genem._data.frames import Framed
 from genem._data.numbers import as_numbers, in_precision, refuse_cells
 from genem._data.sequences import joined, may_be_sequences
@@ -103,11 +104,12 @@ def elbo(
 
     It falls short of the log-likelihood by the KL divergence from `q` to the posterior.
     """
-    with opened_at(model, params, data, weights=weights, labels=labels, dtype=dtype) as (call, at):
+    options = {"weights": weights, "labels": labels, "dtype": dtype}
+    with opened_at(model, params, data, spread=False, **options) as (call, at):
         example, _ = rowwise.posteriors.shapes(call.problem, at)
         read = _read_distribution if isinstance(example, Distribution) else _read_probabilities
         q = joined(q, "q")[0] if call.table.listed and may_be_sequences(q) else q
-        padded = Table(read(q, example, len(call.table)), call.table.weights, None).rows().data
+        padded = Table(read(q, example, len(call.table)), call.whole.weights, None).rows().data
         return to_host(bound.elbo(call.problem, at, padded))
 
 
@@ -136,8 +138,9 @@ def forecast(model: Model, params: Params, data: Any, *, horizon: int, **options
     """The steps to come are missing ones, added to each sequence."""
     if not isinstance(horizon, numbers.Integral) or horizon < 1:
         raise InputError(f"horizon must be a Python integer, 1 or more, not {horizon!r}.")
-    with opened_at(model, params, data, **options) as (call, _):
-        table = _require_steps(call)
+    with opened_at(model, params, data, spread=False, **options) as (call, _):
+        _require_steps(call)
+        table = call.whole
 
     def extended(rows: Any, filling: float) -> list[Any]:
         def extend(a: Any) -> Any:
@@ -152,10 +155,9 @@ def forecast(model: Model, params: Params, data: Any, *, horizon: int, **options
     return found if table.listed else found[0]
 
 
-def _require_steps(call: Call) -> Table:
+def _require_steps(call: Call) -> None:
     if call.table.lengths is None:
         raise InputError("The rows of this model are independent, not the steps of a sequence.")
-    return call.table
 
 
 def score(model: Model, params: Params, data: Any, **options: Any) -> Any:
@@ -177,10 +179,8 @@ def latents(model: Model, params: Params, data: Any, **options: Any) -> Any:
 
 def impute(model: Model, params: Params, data: Any, **options: Any) -> Any:
     with opened_at(model, params, data, **options) as (call, at):
-        if not has(call.problem.model, "impute"):
-            return call.table.as_given(call.table.data)  # it has refused any missing cell
         rows = _of_possible_rows(rowwise.imputations, call, at)
-        as_is = isinstance(rows, dict | list) or isinstance(data, Framed)
+        as_is = isinstance(rows, dict | list) or isinstance(data, Framed | Batches)
         return rows if as_is else rows.reshape(np.shape(data))
 
 

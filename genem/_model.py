@@ -48,7 +48,8 @@ class Model(Protocol):
       none, it gets the whole frame as a matrix.
     - `accepts_text(column)`: whether that may hold text or categories, as codes.
     - `axes(name, count)`: for a parameter's axes, `"column"`, `"level"` or None, for the summary.
-    - `bind(data)`: the model to use for such data.
+    - `bind(data)`: the model to use for such data. It may also take `weights`, `params`, and
+      `whole`, which is false if these rows are only a sample, with the extremes and gaps of all.
     - `structure(given)`: values that the model holds fixed, NaN where free.
     - `conjugate`: if true, `m_step` allows for `log_prior`.
     - `cautions(params)`: messages with a `{}`, to flags whose positions fill it, for a warning.

@@ -51,10 +51,11 @@ class Result:
     _findings: Findings
     _model: Snapshot
     _schema: Schema | None = None
-    # These two are not part of the pytree.
+    # These three are not part of the pytree.
     histories: tuple[Any, ...] = ()
     """The history from every start of an eager fit, unless they competed on a sample."""
     _data: tuple[Any, ...] | None = None  # with labels and weights
+    _mesh: Any = None
 
     @property
     def columns(self) -> tuple[str, ...] | None:
@@ -211,7 +212,7 @@ class Result:
             return rows
         like = data.data if isinstance(data, Framed) else None
         like = like[0] if isinstance(like, list | tuple) else like
-        return self._schema.decode(rows, [like] * len(rows) if isinstance(rows, list) else like)
+        return self._schema.decode(rows, like)
 
     def _apply(self, function: Any, data: Any) -> Any:
         data, labels, _ = self._inputs(data)
@@ -220,12 +221,12 @@ class Result:
     def _at_the_fit(self, function: Any, data: Any = None, *weights_and_labels: Any) -> Any:
         data, labels, weights = self._inputs(data, *weights_and_labels)
         options = {"weights": weights, "labels": labels, "fixed": self._fixed, "dtype": self._dtype}
-        return function(self._fitted_model(), self.params, data, **options)
+        return function(self._fitted_model(), self.params, data, mesh=self._mesh, **options)
 
 
 jax.tree_util.register_dataclass(
     Result,
-    data_fields=[field.name for field in fields(Result)][:-3],
+    data_fields=[field.name for field in fields(Result)][:-4],
     meta_fields=["_schema"],
-    drop_fields=["histories", "_data"],
+    drop_fields=["histories", "_data", "_mesh"],
 )

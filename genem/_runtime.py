@@ -1,7 +1,7 @@
 """What differs between an eager call and one inside the caller's `jit`, `vmap` or `grad`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
+from jax.extend.core import JaxprEqn, get_opaque_trace_state
 from jax.typing import ArrayLike, DTypeLike
 
 from genem._errors import InputError
@@ -92,6 +92,12 @@ def split(vector: Array, shapes: dict[str, tuple[int, ...]]) -> dict[str, Array]
     ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
     parts = zip(shapes.items(), jnp.split(jnp.ravel(vector), ends[:-1]), strict=True)
     return {name: part.reshape(shape) for (name, shape), part in parts}
+
+
+def apply(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    primitive = equation.primitive
+    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]
 
 
 def without_running(function: Callable[[], T]) -> T:

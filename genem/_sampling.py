@@ -29,11 +29,11 @@ def sample(model: Any, params: Params, n: Any, seed: Any, data: Any, **options: 
         with precision(options["dtype"]), snapshot(model) as frozen:
             draw = _sequence if sequential and n else _rows
             return to_host(draw(frozen, params, read_key(seed), None, int(n)))
-    with opened_at(model, params, data, **options) as (call, params):
+    with opened_at(model, params, data, spread=n is not None, **options) as (call, params):
         key, frozen, table = read_key(seed), call.problem.snapshot, call.table
         if sequential:
             return call.table.as_given(_along(call.problem, params, key))
-        rows = table.data if n is None else table.drawn(jax.random.fold_in(key, 1), int(n))
+        rows = call.whole.data if n is None else table.drawn(jax.random.fold_in(key, 1), int(n))
         return to_host(_rows(frozen, params, key, rows, len(table) if n is None else int(n)))
 
 

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from genem._call import opened
+from genem._data.batches import Batches
+from genem._data.processes import is_shared
 from genem._errors import FitWarning, InputError, warn
 from genem._fit import fit
 from genem._functions import log_likelihood, posterior
@@ -94,6 +96,8 @@ def select(
         raise InputError(f"criterion must be one of {_CRITERIA}, not {criterion!r}.")
     if held_out is not None and criterion != "held-out":
         raise InputError('held_out is for criterion="held-out".')
+    if options.get("checkpoint") is not None:
+        raise InputError("A checkpoint belongs to one fit, and select makes many.")
     if not isinstance(models, Iterable) or not (models := list(models)) or transformed():
         raise InputError("select needs a list of one or more models, outside jit and vmap.")
     results, scores, notes, errors = list[Result | None](), [], [], []
@@ -126,7 +130,8 @@ def select(
 
 def _stand_ins(models: list[Any], data: Any, options: dict[str, Any]) -> list[Any]:
     """Mixtures that differ only in their number of components become one padded model."""
-    chosen = any(options.get(name) is not None for name in ("init", "labels", "fixed"))
+    chosen = any(options.get(name) is not None for name in ("init", "labels", "fixed", "mesh"))
+    chosen |= isinstance(data, Batches)
     alike = [model for model in models if padded(model, 1)]
     if (
         chosen
@@ -164,11 +169,11 @@ def _score(criterion: str, result: Result, held_out: Any, options: Any) -> Any:
         return 0.0
     shared = {name: options.get(name) for name in ("labels", "dtype")}
     fitted, data = result._fitted_model(), result._inputs(None)[0]
-    if held_out is not None:
+    if held_out is not None and not is_shared(result._mesh):
         held_out = result._inputs(held_out)[0]
         return -2 * log_likelihood(fitted, result.params, held_out, dtype=shared["dtype"])
-    with opened(fitted, data, weights=options.get("weights")) as call:
-        table = call.table
+    with opened(fitted, data, weights=options.get("weights"), mesh=result._mesh) as call:
+        table = call.whole
     if criterion == "icl":
         states = posterior(fitted, result.params, data, **shared)
         if not isinstance(states, np.ndarray | list):

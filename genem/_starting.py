@@ -7,7 +7,9 @@ import numpy as np
 from jax import Array
 
 from genem._call import Call
-from genem._data.table import SAMPLE_SIZE, Table, read_states
+from genem._data.reading import read_states
+from genem._data.sampling import SAMPLE_SIZE
+from genem._data.table import Table
 from genem._engine import starts as engine
 from genem._errors import InputError
 from genem._model import Params, has
@@ -50,7 +52,7 @@ def _by_strategy(
         raise InputError("The model has no init method. Add one, or pass init= to fit.")
     if name is not None and name not in (known := sorted(getattr(model, "starts", ()))):
         raise InputError(f"init={name!r} is not among this model's named starts, {known}.")
-    large = restarts is None and len(call.table) > 2 * SAMPLE_SIZE
+    large = restarts is None and call.table.size > 2 * SAMPLE_SIZE
     # A sample could miss the few labelled rows, and with them which component is which.
     count = restarts or (2 if large and labels is not None else _DEFAULT_STARTS)
     drawn = engine.draw(call.problem.snapshot, call.table.sample().data, key, {}, name, count)
@@ -85,7 +87,7 @@ def _from_partition(call: Call, partition: Any, key: Array, fixed: Any) -> tuple
         values = stack(_without_init(call, partition))
     call, starts = _settled(call, values, fixed)
     states = call.require_states(partition, starts.first, "init")
-    if states is not None and not traced(call.table.weights):
+    if states is not None and isinstance(call.table, Table) and not traced(call.table.weights):
         used = partition[call.table.weights > 0]
         if len(empty := np.setdiff1d(states, used)) and -1 not in used:
             raise InputError(f"init puts no row in state {empty[0]}. Each state needs some.")
@@ -110,7 +112,9 @@ def _fitted_to(call: Call, partition: Any, params: Params) -> Params:
 
 
 def _partitioned(call: Call, partition: Any) -> Any:
-    labels = Table((), call.table.weights, partition).rows().labels
+    if call.problem.rows.elsewhere:
+        return call.problem._replace(rows=call.table.relabelled(partition).rows(call.mesh, True))
+    labels = Table((), call.whole.weights, partition).rows().labels
     return call.problem._replace(rows=call.problem.rows._replace(labels=labels))
 
 

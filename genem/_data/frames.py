@@ -8,6 +8,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals.stable.v2.dependencies import is_into_dataframe, is_into_series
 
+from genem._data.batches import Batches
 from genem._data.columns import Column, read_column
 from genem._errors import InputError, listed
 from genem._model import has
@@ -27,6 +28,8 @@ class Schema:
         return () if self.layout == "dict" else self.names
 
     def encode(self, data: Any) -> Any:
+        if isinstance(data, Batches):
+            return Batches(lambda: map(self.encode, data))
         if isinstance(data, list | tuple):
             return [self.encode(sequence) for sequence in data]
         columns = _columns(data)
@@ -48,6 +51,7 @@ class Schema:
     def decode(self, rows: Any, like: Any = None, within: bool = False) -> Any:
         """As a frame of the same kind as `like`, or else a dict; or `within` that frame."""
         if isinstance(rows, list):
+            like = like if isinstance(like, list | tuple) else [like] * len(rows)
             return [self.decode(*pair, within) for pair in zip(rows, like, strict=True)]
         if not isinstance(rows, Mapping):
             rows = dict(zip(self.names, rows.reshape(len(rows), len(self.names)).T, strict=True))
@@ -90,7 +94,8 @@ def is_frame(data: Any) -> bool:
 
 def with_schema(data: Any, schema: Schema | None) -> Any:
     """Later data: matched by name if they have names, and otherwise by position."""
-    first = data[0] if isinstance(data, list | tuple) and data else data
+    first = next(iter(data), None) if schema and isinstance(data, Batches) else data
+    first = first[0] if isinstance(first, list | tuple) and first else first
     named = is_frame(first) or isinstance(first, Mapping)
     return Framed(data, schema) if schema and named and not isinstance(data, Framed) else data
 
@@ -99,6 +104,9 @@ def framed(model: Any, data: Any) -> Any:
     """Frames, or a list of them, with the schema that suits the model. Other data as they are."""
     if isinstance(data, Framed):
         return data
+    if isinstance(data, Batches):  # the first sets the levels
+        found_first = framed(model, next(iter(data), None))
+        return found_first._replace(data=data) if isinstance(found_first, Framed) else data
     frames = data if isinstance(data, list | tuple) and data else [data]
     if not is_frame(frames[0]) and hasattr(frames[0], "collect"):
         raise InputError("data is a lazy frame. Collect it, or pass its parts as genem.Batches.")

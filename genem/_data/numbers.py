@@ -46,7 +46,7 @@ def in_precision(array: Any) -> Any:
     if array.dtype.kind in "iu":
         limit = math.isqrt(np.iinfo(integer).max)
         if traced(array) or -limit <= array.min(initial=0) <= array.max(initial=0) <= limit:
-            return array.astype(integer)
+            return array if array.dtype == integer else array.astype(integer)
     with np.errstate(over="ignore"):  # the infinity is reported with its row
         return array if array.dtype == real() else array.astype(real())
 

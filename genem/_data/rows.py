@@ -1,5 +1,6 @@
 """Weighted rows, and the pass over them in blocks."""
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -8,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from genem._runtime import entry, zeros_like_result
+from genem._hosted.primitive import Elsewhere, total
+from genem._runtime import entry, namespace, zeros_like_result
 
 T = TypeVar("T")
 
@@ -23,6 +25,7 @@ class Rows(NamedTuple):
     weights: Array
     labels: Any  # -1 where the latent is not known; None if it never is
     steps: Any = None  # if the rows are not independent, their `Steps` in sequences
+    elsewhere: Elsewhere | None = None  # if so, these rows only show the shape of a part
 
     @property
     def size(self) -> int:
@@ -36,7 +39,8 @@ class Rows(NamedTuple):
     @property
     def total(self) -> Array:
         """The number of observations."""
-        return self.weights.sum()
+        own = namespace(self.weights).asarray(self.weights)
+        return self.elsewhere.total if self.elsewhere else own.sum()
 
     def as_block(self) -> "Rows":
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), self)
@@ -52,22 +56,29 @@ def padded_size(count: int) -> int:
 
 
 def block_size(rows: Rows, numbers_per_row: int) -> int:
-    size = min(rows.size, _MOST_ROWS)
+    size = math.gcd(rows.size, _MOST_ROWS)
     while size > 16 and size * numbers_per_row > _MOST_NUMBERS:
         size //= 2
     return size
 
 
+def sum_parts(function: Callable[[Rows], T], rows: Rows) -> T:
+    """The sum of `function` over parts, each of which is rows at hand."""
+    return total(function, rows._replace(elsewhere=None)) if rows.elsewhere else function(rows)
+
+
 def sum_blocks(function: Callable[[Rows], T], rows: Rows, size: int) -> T:
     """The sum of `function` over blocks. Neither it nor its derivative holds more than one."""
+    if rows.elsewhere:
+        return sum_parts(lambda part: sum_blocks(function, part, size), rows)
     if size == rows.size:
         return function(rows.as_block())
     blocks = _split(rows, size)
     term = jax.checkpoint(lambda part: function(part.as_block()), prevent_cse=False)
     zero = zeros_like_result(term, entry(blocks, 0))
 
-    def add(total: T, part: Rows) -> tuple[T, None]:
-        return jax.tree.map(operator.add, total, term(part)), None
+    def add(sums: T, part: Rows) -> tuple[T, None]:
+        return jax.tree.map(operator.add, sums, term(part)), None
 
     return jax.lax.scan(add, zero, blocks)[0]
 

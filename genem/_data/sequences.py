@@ -44,16 +44,21 @@ class Steps:
         return jax.tree.map(read, tree)
 
 
-def packed(lengths: np.ndarray, rows: int) -> Steps:
-    """For sequences that lie end to end in the first of `rows` rows."""
-    time = _rounded(max(lengths.max(), -(-lengths.sum() // _MOST_LANES)))
-    lanes, offsets, lane, used = [], [], 0, 0
+def lanes_of(lengths: np.ndarray, time: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each sequence, its lane and when it begins there."""
+    places, lane, used = [], 0, 0
     for length in lengths.tolist():
         lane, used = (lane + 1, 0) if used + length > time else (lane, used)
-        lanes.append(lane)
-        offsets.append(used)
+        places.append((lane, used))
         used += length
-    width = _rounded(lane + 1)
+    return tuple(np.transpose(places))
+
+
+def packed(lengths: np.ndarray, rows: int, grid: tuple[int, int] | None = None) -> Steps:
+    """For sequences that lie end to end in the first of `rows` rows."""
+    time = grid[0] if grid else _rounded(max(lengths.max(), -(-lengths.sum() // _MOST_LANES)))
+    lanes, offsets = lanes_of(lengths, time)
+    width = grid[1] if grid else _rounded(lanes[-1] + 1)
     within = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
     place = (np.repeat(offsets, lengths) + within) * width + np.repeat(lanes, lengths)
     padding = 0, rows - len(place)

@@ -65,7 +65,7 @@ def check(
         call, starts = read_starts(call, init, read_key(seed), 1, None)
         params = starts.first
         # An M-step that completes missing cells maximises another Q than that of `log_joint`.
-        gaps = any(np.isnan(column).any() for column in call.table.columns().values())
+        gaps = any(np.isnan(column).any() for column in call.table.digest.columns().values())
         completes = gaps and has(call.problem.model, "impute")
         for index in range(_ROUNDS):
             params = entry(to_host(_scattered(call.problem, params)), index % 2)

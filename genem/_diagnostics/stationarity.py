@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from genem._call import opened_at
@@ -71,13 +72,14 @@ def stationarity(
     labels: Any = None,
     fixed: Mapping[str, Any] | None = None,
     dtype: DTypeLike | None = None,
+    mesh: Mesh | None = None,
 ) -> Stationarity:
     """Whether `params` is a maximum, a saddle, on a boundary, not identified, or none of these.
 
     It takes a few passes over the data for each parameter. The options are those of `fit`.
     """
     with opened_at(
-        model, params, data, weights=weights, labels=labels, fixed=fixed, dtype=dtype
+        model, params, data, weights=weights, labels=labels, fixed=fixed, dtype=dtype, mesh=mesh
     ) as (call, params):
         shape = to_host(_shape(call.problem, params))
         warn_of_posterior(shape.posterior_faults)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from genem._call import opened_at
@@ -118,6 +119,7 @@ def uncertainty(
     labels: Any = None,
     fixed: Mapping[str, Any] | None = None,
     dtype: DTypeLike | None = None,
+    mesh: Mesh | None = None,
 ) -> Uncertainty:
     """From the observed information at a maximum, with the prior's if there is one.
 
@@ -125,7 +127,7 @@ def uncertainty(
     The other options are those of `fit`.
     """
     with opened_at(
-        model, params, data, weights=weights, labels=labels, fixed=fixed, dtype=dtype
+        model, params, data, weights=weights, labels=labels, fixed=fixed, dtype=dtype, mesh=mesh
     ) as (call, params):
         if is_hard(call.problem.model):
             raise InputError("Hard EM has no likelihood to take errors from. Use genem.bootstrap.")

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
-from genem._data.rows import Rows, block_size, sum_blocks
+from genem._data.rows import Rows, block_size, sum_blocks, sum_parts
 from genem._engine.completion import Completion, Context, complete, is_listed, listed_states
 from genem._engine.sequential import in_context
 from genem._model import Kernel, Params, Step, has, is_hard, is_tuned, takes
@@ -70,7 +71,9 @@ class RowWise(Expectation):
     def __init__(
         self, model: Any, params: Params, rows: Rows, states: Any, partition: bool = False
     ) -> None:
-        rows = in_context(model, params, rows, partition)
+        self._in_context = partial(in_context, model, params, partition=partition)
+        self._observations = rows.total
+        rows = rows if rows.elsewhere else self._in_context(rows)
         self._model, self._params, self._rows = model, params, rows
         self._states, self._partition = states, partition
         self._listed = not params or is_listed(model, params, rows)
@@ -79,7 +82,8 @@ class RowWise(Expectation):
         one = jax.eval_shape(lambda data: self._complete(entry(data, 0), None), rows.data)
         self.block_size = block_size(rows, len(one.mass) * rows.width)
         # Data that fit one block are completed once, however many sums follow.
-        self._kept = self._completed(rows.as_block()) if self.block_size == rows.size else None
+        one_block = self.block_size == rows.size and not rows.elsewhere
+        self._kept = self._completed(rows.as_block()) if one_block else None
 
     def expect(self, function: Callable[..., Any], gradient_at: Any = None) -> Any:
         """The weighted sum over rows of E[function(x, z) | x].
@@ -110,7 +114,9 @@ class RowWise(Expectation):
             sums = total() if gradient_at is None else jax.grad(total)(gradient_at)
             return sums, _totals(block, done.log_likelihood, done.mismatch, done.rule_error)
 
-        sums, totals = sum_blocks(of_block, self._rows, self.block_size)
+        sums, totals = sum_parts(
+            lambda part: sum_blocks(of_block, self._in_context(part), self.block_size), self._rows
+        )
         # The likelihood rides along with the first pass, unless the model has nested the call.
         if self._totals is None and get_opaque_trace_state() == self._trace:
             self._totals = totals
@@ -137,7 +143,7 @@ class RowWise(Expectation):
         if self._partition and self._listed:
             indifferent, moves = jnp.zeros(len(self._states)), None
             if isinstance(label, Context):  # EM could never leave a count of 0
-                label, moves = label.label, label.moves(0) + 1e-3 / self._rows.size
+                label, moves = label.label, label.moves(0) + 1e-3 / self._observations
             mass = bayes(indifferent, allowed_by(label, self._states))[1]
             return Completion(None, mass, jnp.zeros(()), indifferent, jnp.zeros(()), moves)
         return complete(self._model, self._params, self._states, x, label)

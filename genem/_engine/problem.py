@@ -1,12 +1,15 @@
 """Everything that stays the same throughout a fit."""
 
-from collections.abc import Collection
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection
+from typing import Any, Generic, NamedTuple, TypeVar
 
+from genem._compiled import compiled
 from genem._data.rows import Rows
 from genem._model import Params
 from genem._parameters.coordinates import Coordinates
 from genem._snapshot import Snapshot
+
+T = TypeVar("T")
 
 
 class Problem(NamedTuple):
@@ -23,3 +26,18 @@ class Problem(NamedTuple):
 
     def coordinates(self, params: Params, names: Collection[str] | None = None) -> Coordinates:
         return Coordinates(self.model, params, self.fixed, names)
+
+
+class PerRow(Generic[T]):
+    """A compiled function with results for each row, which serves data in parts too."""
+
+    def __init__(self, function: Callable[[Problem, Params], T]) -> None:
+        self._function = compiled()(function)
+        self.shapes = self._function.shapes
+
+    def __call__(self, problem: Problem, params: Params) -> T:
+        def of_rows(rows: Rows) -> T:
+            return self._function(problem._replace(rows=rows), params)
+
+        elsewhere = problem.rows.elsewhere
+        return elsewhere.parts.map(of_rows) if elsewhere else of_rows(problem.rows)

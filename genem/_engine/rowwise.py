@@ -14,9 +14,9 @@ from numpyro.distributions.batch_util import promote_batch_shape
 from genem._compiled import compiled
 from genem._data.rows import block_size, map_rows
 from genem._engine.completion import Completion, complete, listed_states, posterior_of
-from genem._engine.problem import Problem
+from genem._engine.problem import PerRow, Problem
 from genem._engine.sequential import in_context
-from genem._model import Params
+from genem._model import Params, has
 from genem._posteriors.weighted import Weighted
 from genem._runtime import entry
 
@@ -38,12 +38,12 @@ def states(problem: Problem, params: Params) -> Array | None:
     return None if found is None else jnp.asarray(found)
 
 
-@compiled()
+@PerRow
 def scores(problem: Problem, params: Params) -> Array:
     return _each_row(problem, params, lambda done, *_: done.log_likelihood)
 
 
-@compiled()
+@PerRow
 def overruns(problem: Problem, params: Params) -> Array:
     """For each row, whether `log_joint` indexes past the end of an array."""
     model = problem.model
@@ -57,7 +57,7 @@ def overruns(problem: Problem, params: Params) -> Array:
     return _each_row(problem, params, of_row)
 
 
-@compiled()
+@PerRow
 def predictions(problem: Problem, params: Params) -> tuple[Array, Array]:
     """The most probable state, or a continuous latent's posterior mean; and the scores."""
 
@@ -71,7 +71,7 @@ def predictions(problem: Problem, params: Params) -> tuple[Array, Array]:
     return _each_row(problem, params, predict)
 
 
-@compiled()
+@PerRow
 def posteriors(problem: Problem, params: Params) -> tuple[Any, Array]:
     """Probabilities of the listed states, or else the model's distributions; and the scores."""
     model, rows = problem.model, problem.rows
@@ -82,7 +82,7 @@ def posteriors(problem: Problem, params: Params) -> tuple[Any, Array]:
     return jax.vmap(lambda x: posterior_of(model, params, x))(rows.data), scores(problem, params)
 
 
-@compiled()
+@PerRow
 def latents(problem: Problem, params: Params) -> tuple[Any, Array]:
     """The posterior mean of each of the model's named latents; and the scores."""
     read = problem.model.latents
@@ -93,9 +93,11 @@ def latents(problem: Problem, params: Params) -> tuple[Any, Array]:
     )
 
 
-@compiled()
+@PerRow
 def imputations(problem: Problem, params: Params) -> tuple[Any, Array]:
     """The rows with their missing cells filled; and the scores."""
+    if not has(problem.model, "impute"):  # it has refused any missing cell
+        return problem.rows.data, jnp.zeros(problem.rows.size)
 
     def impute(done: Completion, states: Any, x: Any) -> tuple[Any, Array]:
         return problem.model.impute(
@@ -105,7 +107,7 @@ def imputations(problem: Problem, params: Params) -> tuple[Any, Array]:
     return _each_row(problem, params, impute)
 
 
-@compiled()
+@PerRow
 def complaints(problem: Problem, params: Params) -> dict[str, Array]:
     """The model's reasons why each row's likelihood may be NaN."""
     return _each_row(problem, params, lambda _, __, x: problem.model.complaints(params, x))

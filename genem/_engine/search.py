@@ -74,7 +74,7 @@ def rises_nearby(problem: Problem, nudges: Nudges, objective: Any, suspect: Any)
     if (not transformed() and not suspect) or is_hard(problem.model):
         return False
     options = make_options(max_iter=_PROBE_UPDATES)
-    margin = negligible_gain(_on_host(problem.rows.weights).sum())
+    margin = negligible_gain(problem.rows.total)
 
     def probe(found: Any, point: Params) -> Any:
         state, _ = run(problem, point, options, wanted=suspect & ~found)

@@ -11,10 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from genem._compiled import compiled
 from genem._data.rows import Rows, block_size, map_rows
 from genem._engine.completion import Context, listed_states, log_moves, posterior_of
-from genem._engine.problem import Problem
+from genem._engine.problem import PerRow, Problem
 from genem._model import Params
 from genem._posteriors.chain import NEVER, Chain, coupling_bound
 from genem._posteriors.finite import allowed_by
@@ -32,14 +31,14 @@ def in_context(model: Any, params: Params, rows: Rows, partition: bool = False) 
     return Rows(rows.data, rows.weights, Context(rows.labels, *found))
 
 
-@compiled()
+@PerRow
 def filtered(problem: Problem, params: Params) -> tuple[Array, Array]:
     """p(state | steps so far); and the scores."""
     _, after, totals = _chain(problem.model, params, problem.rows).filtered()
     return problem.rows.steps.to_rows((jnp.exp(after), totals))
 
 
-@compiled()
+@PerRow
 def best_path(problem: Problem, params: Params) -> tuple[Array, Array]:
     """The most probable sequence of states; and the scores."""
     chain = _chain(problem.model, params, problem.rows)

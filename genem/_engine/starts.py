@@ -10,7 +10,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from genem._compiled import compiled
-from genem._data.table import SAMPLE_SIZE
+from genem._data.sampling import SAMPLE_SIZE
 from genem._engine.expectation import RowWise, e_step
 from genem._engine.problem import Problem
 from genem._engine.step import checked_closed_form, m_step

@@ -23,8 +23,8 @@ class Patterns(NamedTuple):
     known: Any = None
 
 
-def patterns_of(data: Any, components: int) -> Patterns | None:
-    """None if the data are complete."""
+def patterns_of(data: Any, components: int, whole: bool) -> Patterns | None:
+    """None if the data are complete. Unless they are `whole`, other rows have other patterns."""
     if traced(data):
         return Patterns()
     if not np.isnan(data.min()):
@@ -33,7 +33,7 @@ def patterns_of(data: Any, components: int) -> Patterns | None:
     packed = np.ascontiguousarray(np.packbits(~np.isnan(data), 1))
     distinct = np.unique(packed.view(f"V{packed.shape[1]}"))
     size = 2 ** (len(distinct) - 1).bit_length()  # few sizes, which share compiled code
-    if size * components * d**2 > _MOST_NUMBERS:
+    if not whole or size * components * d**2 > _MOST_NUMBERS:
         return Patterns()
     known = np.unpackbits(distinct.view(np.uint8).reshape(len(distinct), -1), 1, count=d) > 0
     return Patterns(jax.device_put(np.resize(known, (size, d))))

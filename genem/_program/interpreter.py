@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
+from genem._runtime import apply
+
 Rule = Callable[[JaxprEqn, list[Any], list[Any]], tuple[list[Any], list[Any]]]
 """From an equation with its operands and their tags, to its results and their tags."""
 
@@ -39,12 +41,6 @@ def interpret(function: Callable[[Any], Any], argument: Any, tags: list[Any], ru
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
     values, tags = _run(closed, jax.tree.leaves(argument), tags, rule)
     return jax.tree.unflatten(jax.tree.structure(shapes), map(Tagged, values, tags))
-
-
-def apply(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-    primitive = equation.primitive
-    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-    return list(results) if primitive.multiple_results else [results]
 
 
 def compares_with_itself(equation: JaxprEqn, comparison: str) -> bool:

@@ -45,10 +45,15 @@ class GaussianMixture(NormalMixture):
         if not isinstance(self.prior, ConjugatePrior | bool | None):
             raise InputError(f"prior must be True or a ConjugatePrior, not {self.prior!r}.")
 
-    def bind(self, data: Any, weights: Any = None) -> "GaussianMixture":
-        bound = super().bind(data)
+    def bind(self, data: Any, weights: Any = None, whole: bool = True) -> "GaussianMixture":  # type: ignore[override]
+        bound = super().bind(data, whole)
         if self.prior:
             prior = ConjugatePrior() if self.prior is True else self.prior
+            if not whole and (prior.mean is None or prior.scale is None):
+                raise InputError(
+                    "The default prior is made from all the data at once. For data in a file, in "
+                    "batches or in several processes, pass ConjugatePrior(mean=..., scale=...)."
+                )
             weights = np.ones(len(data)) if weights is None else weights
             vars(bound)["prior"] = prior.for_data(data, weights, self.components)
         return bound

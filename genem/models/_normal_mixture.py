@@ -63,9 +63,9 @@ class NormalMixture(ABC):
         )
         return jnp.where(jnp.isnan(x), expect(lambda z: (now.means + guesses)[z]), x)
 
-    def bind(self, data: Any) -> Any:
+    def bind(self, data: Any, whole: bool = True) -> Any:
         bound = copy.copy(self)
-        vars(bound)["_patterns"] = patterns_of(data, self.components)
+        vars(bound)["_patterns"] = patterns_of(data, self.components, whole)
         return bound
 
     def block_kernel(self, params: Params) -> Kernel:

@@ -1,0 +1,140 @@
+"""Large data as parts of one shape, on all the cores and devices.
+
+The parts depend on the data alone, and their sums are added in order. So the result is the same,
+bit for bit, on any number of threads.
+"""
+
+import operator
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from genem._data.processes import summed
+from genem._data.rows import Rows
+from genem._data.sequences import lanes_of
+from genem._hosted.primitive import Elsewhere
+from genem._runtime import precision, real
+
+_USUAL_PARTS = 16
+_LEAST_ROWS = 2048  # in a part, unless they are too wide
+_MOST_NUMBERS = 2**19
+_USUAL_LANES = 64
+
+
+def is_large(rows: int, width: int) -> bool:
+    return rows > _USUAL_PARTS * _LEAST_ROWS or (rows * width > _MOST_NUMBERS and rows > 1)
+
+
+class Layout(NamedTuple):
+    ends: np.ndarray  # of the parts, in rows
+    size: int  # to which each is padded
+    grid: tuple[int, int] | None  # time x lanes, for sequences, which no part cuts
+
+    @classmethod
+    def of(cls, rows: int, width: int, lengths: np.ndarray | None) -> "Layout":
+        size = min(max(-(-rows // _USUAL_PARTS), _LEAST_ROWS), -(-_MOST_NUMBERS // width), rows)
+        if lengths is None:
+            size = _divisible(size)
+            return cls(np.r_[size:rows:size, rows], size, None)
+        time = int(max(lengths.max(), size // _USUAL_LANES))
+        lanes = max(size // time, 1)
+        last = np.flatnonzero(np.diff(lanes_of(lengths, time)[0] // lanes, append=-1))
+        return cls(np.cumsum(lengths)[last], _divisible(time * lanes), (time, lanes))
+
+
+def _divisible(size: int) -> int:
+    """A little more, so that blocks of a good size divide it."""
+    unit = 2 ** max(size.bit_length() - 5, 0)
+    return -(-size // unit) * unit
+
+
+class _Part(NamedTuple):
+    rows: Rows
+    filled: int  # rows, before the padding
+    counts: bool  # whether any has weight
+    device: Any
+
+
+class Parts:
+    """`pieces()` gives tables, cut as the layout says. Unless `resident`, on every pass."""
+
+    def __init__(
+        self, pieces: Callable[[], Iterable[Any]], layout: Layout, mesh: Any, resident: bool
+    ) -> None:
+        self._pieces, self._layout, self._mesh = pieces, layout, mesh
+        self._devices = [None] if mesh is None else mesh.local_devices
+        self._kept = [_placed(part) for part in self._read()] if resident else None
+
+    def as_rows(self, total: Any) -> Rows:
+        """One part, for its shapes, and the way to all."""
+        first = next(iter(self._kept or self._read())).rows
+        return first._replace(elsewhere=Elsewhere(np.asarray(total, real()), self))
+
+    def sum(self, function: Callable[[Any, Rows], Any], operands: Any) -> Any:
+        """Of `function(operands, part)`, over all processes."""
+        copies, sums = {d: jax.device_put(operands, d) for d in self._devices}, dict[Any, Any]()
+        parts = (part for part in self._kept or self._read() if part.counts)
+        for part, term in _in_order(lambda p: function(copies[p.device], p.rows), parts):
+            with np.errstate(all="ignore"):
+                earlier = sums.get(part.device)
+                sums[part.device] = jax.tree.map(operator.add, earlier, term) if earlier else term
+        return sums[None] if self._mesh is None else summed(sums, self._mesh, operands)
+
+    def map(self, function: Callable[[Rows], Any]) -> Any:
+        """Results for each row of this process, joined."""
+        whole, start, count = None, 0, self._layout.ends[-1]
+        for part, found in _in_order(lambda p: function(p.rows), self._kept or self._read()):
+            if whole is None:
+                whole = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), found)
+            for into, values in zip(*map(jax.tree.leaves, (whole, found)), strict=True):
+                into[start : start + part.filled] = values[: part.filled]
+            start += part.filled
+        return whole
+
+    def _read(self) -> Iterator[_Part]:
+        for index, piece in enumerate(self._pieces()):
+            rows = piece.padded(self._layout.size, self._layout.grid)
+            device = self._devices[index % len(self._devices)]
+            yield _Part(rows, len(piece), bool(piece.weights.any()), device)
+
+
+def _placed(part: _Part) -> _Part:
+    return part._replace(rows=jax.device_put(part.rows, part.device))
+
+
+def _in_order(function: Callable[[_Part], Any], parts: Iterable[_Part]) -> Iterator[Any]:
+    """Each part with its result. This thread reads ahead while the others compute."""
+    dtype, waiting = real(), deque[tuple[_Part, Future[Any]]]()
+
+    def compute(part: _Part) -> Any:
+        with precision(dtype):
+            arrived = isinstance(part.rows.weights, jax.Array)
+            return jax.tree.map(np.asarray, function(part if arrived else _placed(part)))
+
+    try:
+        for part in parts:
+            waiting.append((part, _pool().submit(compute, part)))
+            if len(waiting) > 2 * _threads():
+                yield waiting[0][0], waiting.popleft()[1].result()
+        while waiting:
+            yield waiting[0][0], waiting.popleft()[1].result()
+    finally:
+        for _, future in waiting:
+            future.cancel()
+
+
+@cache
+def _threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(cores or 1, jax.local_device_count())
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_threads(), "genem")

@@ -1,0 +1,99 @@
+"""What the devices and processes of a mesh tell each other."""
+
+import pickle
+import zlib
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from genem._errors import InputError
+from genem._runtime import real
+
+T = TypeVar("T")
+
+
+def require_mesh(mesh: Any) -> None:
+    if not isinstance(mesh, Mesh) or mesh.empty or not mesh.local_devices:
+        raise InputError(
+            "mesh must be a jax.sharding.Mesh with a device of this process, such as "
+            "jax.make_mesh((jax.device_count(),), ('rows',))."
+        )
+
+
+def is_shared(mesh: Any) -> bool:
+    """Whether other processes hold some of the rows."""
+    return mesh is not None and len(mesh.local_devices) < mesh.size
+
+
+def summed(sums: dict[Any, list[Any]], mesh: Mesh, operands: list[Any]) -> list[Any]:
+    """The total of what each device found. It also proves that all were given equal operands."""
+    like = next(iter(sums.values()))
+    known = (operand.tobytes() for operand in operands if isinstance(operand, np.ndarray))
+    mark = np.frombuffer(zlib.crc32(b"".join(known)).to_bytes(4), np.uint8)
+    vectors = {
+        device: np.concatenate(
+            [mark, *map(np.ravel, sums.get(device) or map(np.zeros_like, like))], dtype=real()
+        )
+        for device in mesh.local_devices
+    }
+    ends = np.cumsum([len(mark), *map(np.size, like)])
+    marks, *totals = np.split(_all_reduce(vectors, mesh), ends[:-1])
+    if (marks != mark * float(mesh.size)).any():
+        raise InputError(
+            "The processes have different parameters. Give each the same model, seed, start and "
+            "options, the same versions of genem and JAX, and the same kind of machine."
+        )
+    return [flat.reshape(a.shape).astype(a.dtype) for flat, a in zip(totals, like, strict=True)]
+
+
+def gathered(find: Callable[[], T], mesh: Any) -> list[T]:
+    """What each process finds, in their order. If one has bad input, all raise its error."""
+    if not is_shared(mesh):
+        return [find()]
+    found: T | InputError
+    try:
+        found = find()
+    except InputError as error:
+        found = InputError(f"In process {jax.process_index()}: {error}")
+    ranks = np.array(sorted({device.process_index for device in mesh.devices.flat}))
+    own, message = ranks == jax.process_index(), np.frombuffer(pickle.dumps(found), np.uint8)
+
+    def exchanged(vector: np.ndarray) -> np.ndarray:  # a sum, in which each fills its own places
+        first, *others = mesh.local_devices
+        return _all_reduce({first: vector} | dict.fromkeys(others, 0 * vector), mesh)
+
+    sizes = exchanged((own * len(message)).astype(np.int32))
+    whole = np.zeros(sizes.sum(), np.uint8)
+    whole[np.repeat(own, sizes)] = message
+    messages = np.split(exchanged(whole), np.cumsum(sizes)[:-1])
+    everything = [pickle.loads(one.data) for one in messages]
+    if errors := [item for item in everything if isinstance(item, InputError)]:
+        raise errors[0]
+    return everything
+
+
+def rank(mesh: Any) -> int:
+    """The place of this process in what is gathered."""
+    ranks = {device.process_index for device in mesh.devices.flat} if is_shared(mesh) else ()
+    return sum(other < jax.process_index() for other in ranks)
+
+
+def _all_reduce(vectors: dict[Any, np.ndarray], mesh: Mesh) -> np.ndarray:
+    shards = [jax.device_put(vector[None], device) for device, vector in vectors.items()]
+    sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+    shape = mesh.size, shards[0].size
+    stacked = jax.make_array_from_single_device_arrays(shape, sharding, shards)
+    return np.asarray(_reducer(mesh)(stacked).addressable_data(0))[0]
+
+
+@cache
+def _reducer(mesh: Mesh) -> Callable[[jax.Array], jax.Array]:
+    def reduce(row: jax.Array) -> jax.Array:
+        return jax.lax.psum(row, mesh.axis_names)
+
+    rows = PartitionSpec(mesh.axis_names)
+    return jax.jit(jax.shard_map(reduce, mesh=mesh, in_specs=rows, out_specs=PartitionSpec()))

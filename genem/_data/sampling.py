@@ -1,0 +1,67 @@
+"""Samples on which starts are drawn and compete. Each piece of the data gives its own share."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from genem._runtime import namespace, real, traced
+
+SAMPLE_SIZE = 4096
+_STRETCH = 128
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+class Census(NamedTuple):
+    rows: int = 0
+    weight: Any = 0.0
+    fractions: int = 0  # pieces whose weights are not known to be whole numbers
+
+    @classmethod
+    def of(cls, table: Any) -> "Census":
+        weights = table.weights
+        whole = not traced(weights) and np.array_equal(weights, np.floor(weights))
+        return cls(len(table), weights.sum(dtype=float), int(not whole))
+
+    @classmethod
+    def sum(cls, counts: Iterable["Census"]) -> "Census":
+        return cls(*map(sum, zip(cls(), *counts, strict=True)))
+
+
+def sample_of(table: Any, whole: Census, before: Census | None = None) -> tuple[Any, Any]:
+    """Equally weighted rows, the same for a row of weight 3 as for three copies; and their places.
+
+    With `before`, the table is a piece of the `whole`, and follows that much.
+    """
+    xp = namespace(table.weights)
+    if whole.fractions:
+        size = SAMPLE_SIZE if whole.rows > SAMPLE_SIZE // 4 else SAMPLE_SIZE // 4
+    else:
+        size = int(min(whole.weight, SAMPLE_SIZE))
+    # One row from each of `size` equal strata, at offsets that no periodic data can echo.
+    strata = np.arange(size)
+    positions = (strata + 0.1 + 0.8 * (strata * _GOLDEN_RATIO % 1)) / size * whole.weight
+    ends = xp.cumsum(table.weights, dtype=float)
+    if before is not None:
+        positions -= before.weight
+        positions = positions[(positions >= 0) & (positions < ends[-1])]
+    source = xp.searchsorted(ends, positions, side="right")
+    if table.lengths is not None:  # the copies of a sequence follow each other whole
+        lasts = np.cumsum(table.lengths) - 1
+        sequence = xp.searchsorted(lasts, source)
+        length, last = xp.take(table.lengths, sequence), xp.take(lasts, sequence)
+        source = last - (xp.take(ends, last) - positions).astype(int) % length
+    weights = xp.full(len(positions), whole.weight / size, real())
+    return replace(table.taken(source), weights=weights), source
+
+
+def stretches_of(table: Any, whole: Census, before: Census) -> Any:
+    """Of sequences: evenly spaced runs of steps."""
+    starts = np.linspace(0, whole.rows - _STRETCH, SAMPLE_SIZE // _STRETCH).astype(int)
+    source = (starts[:, None] + np.arange(_STRETCH)).ravel() - before.rows
+    first = np.isin(source, np.r_[0, np.cumsum(table.lengths)])
+    first |= np.arange(len(source)) % _STRETCH == 0
+    own = (source >= 0) & (source < len(table))
+    lengths = np.diff(np.flatnonzero(first[own]), append=own.sum())
+    return replace(table.taken(source[own]), lengths=lengths)

@@ -1,0 +1,194 @@
+"""Rows that are never all at hand: in a file, in batches, or partly in other processes."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
+from copy import copy
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from genem._data.batches import Batches, Fingerprint, changed
+from genem._data.parts import Layout, Parts
+from genem._data.processes import gathered, rank
+from genem._data.reading import read_states, read_table, read_weights
+from genem._data.rows import Rows
+from genem._data.sampling import Census, sample_of, stretches_of
+from genem._data.table import Table, concatenated, per_sequence
+from genem._errors import InputError, renumbering
+from genem._runtime import real
+
+_MOST_COLUMNS = 256  # whose extremes are sought one by one
+
+
+class Stream:
+    """It stands in for a `Table`. Two passes count the rows and sample them."""
+
+    def __init__(
+        self,
+        model: Any,
+        batches: Callable[[], Iterable[Any]] | Batches,
+        weights: Any,
+        labels: Any,
+        mesh: Any,
+        resident: bool,
+        sequential: bool,
+    ) -> None:
+        self._model, self._mesh, self._resident = model, mesh, resident
+        self._volatile, self._sequential = isinstance(batches, Batches), sequential
+        self._batches = batches.__iter__ if isinstance(batches, Batches) else batches
+        self._weights, self.labels = weights, labels
+        self._fingerprint: Fingerprint | None = None
+
+        counts, extremes = zip(*gathered(self._survey, mesh), strict=True)
+        _require_alike(extremes, "the processes")
+        self._before = Census.sum(counts[: rank(mesh)])
+        self._census, self._first = Census.sum(counts), concatenated(extremes)
+        self.size = self._census.rows
+        found = [triple for triples in gathered(self._draw, mesh) for triple in triples]
+        samples, stretches, numbers = zip(*found, strict=True)
+        self._sample, self._stretches = concatenated(samples), concatenated(stretches)
+        starts = np.cumsum([0, *(count.rows for count in counts)])
+        self._numbers = np.concatenate(
+            [*numbers, *(t.labels + start for t, start in zip(extremes, starts, strict=False))]
+        )
+        both = concatenated([replace(t, labels=None) for t in (self._sample, self._first)])
+        self.digest = replace(both, weights=np.ones(len(both), real()))
+
+    def __len__(self) -> int:
+        """The rows of this process."""
+        return self._count
+
+    def sample(self) -> Table:
+        return self._sample
+
+    def excerpt(self) -> Table:
+        return self._stretches if self._sequential else self._sample
+
+    def drawn(self, key: jax.Array, count: int) -> Any:
+        return self._sample.drawn(key, count)
+
+    def numbering(self) -> AbstractContextManager[None]:
+        """Within this, an error about a row of the digest gives its place among all."""
+        return renumbering(self._numbers.__getitem__)
+
+    def relabelled(self, labels: Any) -> "Stream":
+        stream = copy(self)
+        stream.labels = labels
+        return stream
+
+    def as_given(self, tree: Any) -> Any:
+        return per_sequence(tree, self.lengths) if self.listed else tree
+
+    def rows(self, mesh: Any = None, spread: bool = True) -> Rows:
+        parts = Parts(self.pieces, self._layout, self._mesh, self._resident)
+        return parts.as_rows(self._census.weight)
+
+    def pieces(self) -> Iterator[Table]:
+        """The rows of this process, cut as the layout says."""
+        sizes, held = iter(np.diff(self._layout.ends, prepend=0)), list[Table]()
+        room = next(sizes)
+        for table in self._tables():
+            while room and len(table) >= room:
+                yield concatenated([*held, table[:room]])
+                table, held, room = table[room:], [], next(sizes, 0)
+            held, room = [*held, table], room - len(table)
+
+    def _survey(self) -> tuple[Census, Table]:
+        """The counts; and rows with extreme or missing cells, with their numbers as labels."""
+        if self._weights is not None:
+            self._weights = read_weights(self._weights, None)
+        if self.labels is not None:
+            self.labels = read_states(self.labels, None, "labels")
+        census, lengths, extremes = Census(), [], list[Table]()
+        for table in self._read():
+            numbered = Table(table.data, table.weights, census.rows + np.arange(len(table)))
+            _require_alike([*extremes, numbered], "the batches")
+            extremes = [_extremes(concatenated([*extremes, _extremes(numbered)]))]
+            census, self.listed = Census.sum([census, Census.of(table)]), table.listed
+            lengths += [] if table.lengths is None else [table.lengths]
+        if not extremes:
+            raise InputError("The batches hold no rows. Is their iterator used up?")
+        self._count = census.rows
+        self.lengths: Any = np.concatenate(lengths) if lengths else None
+        units = len(self.lengths) if self.listed else census.rows
+        for name, given, count in (
+            ("weights", self._weights, units),
+            ("labels", self.labels, len(self)),
+        ):
+            if given is not None and len(given) != count:
+                raise InputError(f"There are {len(given)} {name}, but the data need {count}.")
+        self._layout = Layout.of(census.rows, extremes[0].width, self.lengths)
+        return census, extremes[0]
+
+    def _draw(self) -> list[tuple[Table, Table, np.ndarray]]:
+        before, found = self._before, []
+        for table in self._tables():
+            sample, source = sample_of(table, self._census, before)
+            stretches = stretches_of(table, self._census, before) if self._sequential else sample
+            found.append((sample, stretches, before.rows + source))
+            before = Census.sum([before, Census.of(table)])
+        return found
+
+    def _tables(self) -> Iterator[Table]:
+        """A later pass, in the types that hold every batch."""
+        fingerprint, count = Fingerprint(), 0
+        for table in self._read():
+            _require_alike([self._first, table], "the batches")
+            if (count := count + len(table)) > len(self):
+                raise changed("more", len(self))
+            # A copy, as an iterator may reuse its buffer.
+            data = jax.tree.map(
+                lambda a, like: a.astype(like.dtype, copy=self._volatile),
+                table.data,
+                self._first.data,
+            )
+            if self._volatile:
+                fingerprint.add((data, table.lengths))
+            yield replace(table, data=data)
+        self._fingerprint = self._fingerprint or fingerprint
+        if count != len(self) or fingerprint != self._fingerprint:
+            raise changed(count, len(self))
+
+    def _read(self) -> Iterator[Table]:
+        rows = sequences = 0
+        for batch in self._batches():
+            with renumbering(rows.__add__):
+                table = read_table(self._model, batch)
+            if self._sequential:
+                table = table.as_steps(self._weights is not None)
+            own, weights = slice(rows, rows + len(table)), table.weights
+            if self._weights is not None and table.listed:
+                each = _fitted(self._weights, slice(sequences, sequences + len(table.lengths)))
+                weights, sequences = np.repeat(each, table.lengths), sequences + len(each)
+            elif self._weights is not None:
+                weights = _fitted(self._weights, own)
+            labels = None if self.labels is None else _fitted(self.labels, own)
+            yield replace(table, weights=weights, labels=labels)
+            rows = own.stop
+
+
+def _fitted(values: np.ndarray, part: slice) -> np.ndarray:
+    """Padded if there are too few, which is reported once the rows are counted."""
+    return np.pad(values[part], (0, part.stop - part.start - len(values[part])))
+
+
+def _require_alike(tables: Any, what: str) -> None:
+    shapes = [jax.tree.map(lambda column: column.shape[1:], table.data) for table in tables]
+    if other := [shape for shape in shapes if shape != shapes[0]]:
+        raise InputError(
+            f"A row has shape {shapes[0]} in one of {what}, and {other[0]} in another."
+        )
+
+
+def _extremes(table: Table) -> Table:
+    """Rows with the least, the greatest and the first missing cell of each column."""
+    counted, chosen = np.flatnonzero(table.weights), [np.zeros(0, int)]
+    for array in jax.tree.leaves(table.counted()) if len(counted) else ():
+        cells = np.array(array.reshape(len(array), -1).T, float, order="C")
+        cells = cells if len(cells) <= _MOST_COLUMNS else cells.reshape(1, -1)
+        gaps = np.isnan(cells)
+        low, high = (np.where(gaps, end, cells) for end in (np.inf, -np.inf))
+        chosen += [np.r_[low.argmin(1), high.argmax(1), gaps.argmax(1)] % len(array)]
+    return table.taken(counted[np.unique(np.concatenate(chosen))])
