@@ -1,0 +1,137 @@
+"""`save` and `load`. The format is in docs/saving.md, and every later genem must read it."""
+
+from collections import OrderedDict
+from typing import Any
+
+import numpy as np
+
+from genem._data.frames import Schema
+from genem._engine.status import Status
+from genem._engine.verdict import Findings
+from genem._errors import InputError
+from genem._model import Model
+from genem._report import raised
+from genem._result import Result
+from genem._runtime import precision, to_host, traced
+from genem._snapshot import snapshot
+from genem._storage import archive
+from genem._storage.model import checked_model, describe_model, included_model
+
+_SCALARS = (
+    *("log_likelihood", "log_prior", "iterations", "free_parameters"),
+    *("observations", "starts", "failed_starts"),
+)
+
+
+def save(result: Result, path: archive.Path) -> None:
+    """Write a fit, without its data, to one .npz file. A crash leaves any old file whole."""
+    if not isinstance(result, Result):
+        raise InputError(f"save takes a Result and then a path, not a {type(result).__name__}.")
+    if traced(result) or not result._is_single:
+        raise InputError("A traced or batched result cannot be saved. Save each lane, outside jit.")
+    schema = result._schema
+    contents = {
+        name: getattr(result, name) for name in (*_SCALARS, "params", "history", "histories")
+    }
+    archive.write(
+        path,
+        {
+            "model": describe_model(result),
+            "status": str(result.status),
+            "message": result.message,
+            "findings": _plain_findings(to_host(result._findings)),
+            "columns": schema and _plain_columns(schema),
+            "fixed": result._fixed,
+            **contents,
+        },
+    )
+
+
+def load(path: archive.Path, model: Model | None = None) -> Result:
+    """Read a saved fit. No code in the file is run.
+
+    An included model is rebuilt. A model or program of your own is passed as `model`, and checked
+    against the file. The result has no data, so pass them to its methods.
+
+    Raises:
+        InputError: the file is damaged, oversized, foreign or newer, or `model` is another one.
+    """
+    saved = archive.read(path)
+    try:
+        with precision(saved["log_likelihood"].dtype):
+            return _result(saved, _model(saved, model, path))
+    except InputError:
+        raise
+    except archive.MALFORMED as error:
+        raise archive.damaged(path, error) from error
+
+
+def _model(saved: dict[str, Any], model: Any, path: archive.Path) -> Any:
+    if model is not None:
+        return checked_model(model, saved["model"], saved["params"])
+    if not saved["model"]["recipe"]:
+        raise InputError(
+            f"{path} is a fit of {saved['model']['name']}, whose code is not in the file. In "
+            "Python, pass it: genem.load(path, model=...)."
+        )
+    return included_model(saved["model"], saved["params"])
+
+
+def _result(saved: dict[str, Any], model: Any) -> Result:
+    with snapshot(model) as frozen:
+        result = Result(
+            **{name: np.reshape(saved[name] + 0, ())[()] for name in _SCALARS},
+            params={name: value.copy() for name, value in saved["params"].items()},
+            history=saved["history"],
+            histories=tuple(saved["histories"]),
+            _fixed=dict(saved["fixed"]),
+            _status=np.int32(Status[saved["status"].upper()]),
+            _findings=_findings(saved["findings"]),
+            _model=frozen,
+            _schema=saved["columns"] and _schema(saved["columns"]),
+        )
+    repr(result)  # which reads most fields, so that damage shows now and not later
+    return result
+
+
+def _plain_findings(findings: Findings) -> dict[str, Any]:
+    """Finished sentences, so that the file depends on no wording of today's."""
+    return {
+        "sloping": [name for name, flag in findings.sloping.items() if np.any(flag)],
+        "broken": [name for name, flag in findings.broken.items() if np.any(flag)],
+        "idle": findings.idle,
+        "faults": raised(findings.faults),
+        "posterior": raised(findings.posterior),
+        "cautions": raised(findings.cautions),
+        "differentiable": bool(findings.differentiable),
+    }
+
+
+def _findings(saved: dict[str, Any]) -> Findings:
+    def flags(texts: Any) -> Any:  # JAX would sort a plain dict
+        return OrderedDict.fromkeys(texts, np.True_)
+
+    def sentences(name: str) -> Any:  # they pass through `str.format`, which must find no fields
+        return flags(text.replace("{", "{{").replace("}", "}}") for text in saved[name])
+
+    return Findings(
+        sloping=flags(saved["sloping"]),
+        broken=flags(saved["broken"]),
+        idle=saved["idle"],
+        faults=sentences("faults"),
+        posterior=sentences("posterior"),
+        cautions=sentences("cautions"),
+        differentiable=to_host(saved["differentiable"]),
+    )
+
+
+def _plain_columns(schema: Schema) -> dict[str, Any]:
+    levels = [
+        own and [v.item() if isinstance(v, np.generic) else v for v in own] for own in schema.levels
+    ]
+    return {"names": schema.names, "levels": levels, "layout": schema.layout}
+
+
+def _schema(saved: dict[str, Any]) -> Schema:
+    levels = tuple(None if own is None else tuple(own) for own in saved["levels"])
+    return Schema(tuple(saved["names"]), levels, saved["layout"])
