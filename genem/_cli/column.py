@@ -56,6 +56,8 @@ class Column:
 
     def words(self, note: Note) -> pl.Series:
         words = self._without(spelling.MISSING_TEXT).str.normalize("NFC")
+        if self.kind == "numbers":  # 2.0 is the category 2
+            words = self._without(spelling.MISSING).str.replace(r"^([0-9]+)[.,]0{1,2}$", "$1")
         levels = words.drop_nulls().unique().sort()
         loosely = levels.str.normalize("NFKC").str.to_lowercase().str.strip_chars_end(".")
         if alike := levels.filter(loosely.is_duplicated()).to_list():

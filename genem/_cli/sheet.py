@@ -50,7 +50,7 @@ class Sheet:
         return reasons
 
     def frame(self, names: Sequence[str], text: Collection[str] = ()) -> pl.DataFrame:
-        """The columns in `text` may hold words. Whole numbers are integers."""
+        """The columns in `text` are read as words. Whole numbers are integers."""
         frame = pl.DataFrame([self._values(name, name in text) for name in names])
         numbers = frame.select(pl.selectors.numeric()).cast(pl.Float64)
         if numbers.width and len(frame) > 4 and _ends_in_sums(numbers):
@@ -62,7 +62,7 @@ class Sheet:
 
     def _values(self, name: str, text: bool) -> pl.Series:
         column = self.columns[name]
-        if text and column.kind == "text":
+        if text:
             return column.words(self.note)
         values = column.numbers(self.decimal, self._usual_mark, self.note)
         whole = ((values == values.round()) & (values.abs() < 2**53)).all()

@@ -4,7 +4,25 @@ import re
 
 MISSING_TEXT = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "?")
 # In a column of words, these could be categories.
-MISSING = (*MISSING_TEXT, *"none nil missing n.a. #na #nv -nan . .. - -- --- – —".split())
+MISSING = (
+    *MISSING_TEXT,
+    *(
+        "none",
+        "nil",
+        "missing",
+        "n.a.",
+        "#na",
+        "#nv",
+        "-nan",
+        ".",
+        "..",
+        "-",
+        "--",
+        "---",
+        "–",
+        "—",
+    ),
+)
 
 SYMBOLS = r"^[$€£¥]\s?|\s?[%$€£¥]$"
 # Not all of NFKC, which would make 102 of 10².

@@ -1,0 +1,6 @@
+"""`python -m genem`."""
+
+from genem._cli import run
+
+if __name__ == "__main__":
+    run()

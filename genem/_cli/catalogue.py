@@ -1,0 +1,34 @@
+"""The models that `--model` names."""
+
+from numpyro import distributions as dist
+
+from genem import models
+from genem._errors import InputError
+from genem._model import Model
+
+_FAMILIES = {
+    "poisson": dist.Poisson,
+    "bernoulli": dist.Bernoulli,
+    "categorical": dist.Categorical,
+    "exponential": dist.Exponential,
+    "gamma": dist.Gamma,
+}
+_NORMALS = {"full": dist.MultivariateNormal, "diag": dist.Normal}
+MODELS = ("gaussian", "kmeans", "factors", *_FAMILIES, "hmm", *(f"hmm-{f}" for f in _FAMILIES))
+
+
+def make_model(name: str, k: int, covariance: str | None, columns: int) -> Model:
+    if covariance and name not in ("gaussian", "hmm"):
+        raise InputError(f"--covariance is for the models gaussian and hmm, not {name}.")
+    covariance = covariance or "full"
+    if name == "gaussian":
+        return models.GaussianMixture(k, covariance)
+    if name == "hmm":
+        if covariance not in _NORMALS:
+            raise InputError(f"For hmm, --covariance is full or diag, not {covariance!r}.")
+        return models.HiddenMarkov(k, _NORMALS[covariance if columns > 1 else "diag"])
+    if name.startswith("hmm-"):
+        return models.HiddenMarkov(k, _FAMILIES[name.removeprefix("hmm-")])
+    if name in _FAMILIES:
+        return models.Mixture(k, _FAMILIES[name])
+    return models.KMeans(k) if name == "kmeans" else models.FactorAnalysis(k)
