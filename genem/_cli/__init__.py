@@ -57,7 +57,8 @@ def _keep_compiled_code() -> None:
     """Compiling is most of a run on a small file. A cache that fails only costs that time."""
     warnings.filterwarnings("ignore", ".*persistent compilation cache")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if os.environ.get("JAX_COMPILATION_CACHE_DIR") or not jax.config.jax_enable_compilation_cache:
+    settings = jax.config.values
+    if settings["jax_compilation_cache_dir"] or not settings["jax_enable_compilation_cache"]:
         return
     with suppress(OSError, RuntimeError):
         home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")

@@ -9,7 +9,7 @@ from statistics import mode
 from typing import NamedTuple
 
 from genem._cli.spelling import is_number
-from genem._cli.text import MOST_BYTES, Note
+from genem._cli.text import MOST_BYTES
 from genem._errors import InputError
 
 SAMPLE = 200  # rows, from which the layout is judged
@@ -17,6 +17,7 @@ SAMPLE = 200  # rows, from which the layout is judged
 
 class Record(NamedTuple):
     line: int
+    last_line: int  # a quoted cell may have several
     cells: list[str]
 
     @property
@@ -24,7 +25,7 @@ class Record(NamedTuple):
         return [cell.strip() for cell in self.cells if cell.strip()]
 
 
-def read_records(text: str, separator: str | None, note: Note) -> tuple[list[Record], str]:
+def read_records(text: str, separator: str | None) -> tuple[list[Record], str]:
     """Those that are not empty, and the separator."""
     csv.field_size_limit(MOST_BYTES)
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
@@ -34,22 +35,18 @@ def read_records(text: str, separator: str | None, note: Note) -> tuple[list[Rec
     separator = separator or _separator(text[: 2**20])
     if separator != " ":  # `csv` allows spaces before a quoted cell, but not after it
         text = re.sub(rf'" +(?=[{re.escape(separator)}\n])', '"', text)
-    return list(_split(text, separator, note)), separator
+    return list(_split(text, separator, strict=True)), separator
 
 
-def _split(text: str, separator: str, note: Note | None = None) -> Iterator[Record]:
-    """Without `note`, it is a trial, and forgives all."""
+def _split(text: str, separator: str, strict: bool = False) -> Iterator[Record]:
     reader = csv.reader(
-        io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=bool(note)
+        io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict
     )
     line = 1
     try:
         for cells in reader:
-            if note and reader.line_num > line:
-                note(f"Lines {line} to {reader.line_num} are one row, joined by quotation marks.")
-                note = None
             if "".join(cells).strip():
-                yield Record(line, cells)
+                yield Record(line, reader.line_num, cells)
             line = reader.line_num + 1
     except csv.Error:
         raise InputError(
@@ -59,7 +56,7 @@ def _split(text: str, separator: str, note: Note | None = None) -> Iterator[Reco
 
 def _separator(text: str) -> str:
     """The one that splits most rows, and leaves the most of the text as numbers."""
-    digits = {}
+    digits: dict[str, int] = {}
     for separator in "\t;|, ":  # the first wins a tie
         rows = [record.cells for record in islice(_split(text, separator), SAMPLE)]
         rows = [row for row in rows if not row[0].startswith("# ")]

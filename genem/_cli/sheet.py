@@ -87,7 +87,7 @@ def read_sheet(
     header: int | None = None,
 ) -> Sheet:
     """What is not given is found from the file."""
-    records, separator = read_records(read_text(path, encoding, note), separator, note)
+    records, separator = read_records(read_text(path, encoding, note), separator)
     names, width, rows = find_layout(records, header, note)
     lines, columns = [row.line for row in rows], dict[str, Column]()
     for place, given in enumerate(names or [""] * width):
@@ -95,7 +95,7 @@ def read_sheet(
         while name in columns:
             name += f"_{place + 1}"
             note(f"The name {given!r} repeats, so column {place + 1} is called {name!r}.")
-        cells = [row[place] if place < len(row) else "" for _, row in rows]
+        cells = [row[place] if place < len(row) else "" for _, _, row in rows]
         columns[name] = Column(pl.Series(name, cells, pl.String), lines)
     return Sheet(columns, names, lines, separator, decimal, note)
 

@@ -78,14 +78,15 @@ def _model(saved: dict[str, Any], model: Any, path: archive.Path) -> Any:
 
 
 def _result(saved: dict[str, Any], model: Any) -> Result:
+    scalars: dict[str, Any] = {name: saved[name].reshape(())[()] for name in _SCALARS}
     with snapshot(model) as frozen:
         result = Result(
-            **{name: np.reshape(saved[name] + 0, ())[()] for name in _SCALARS},
+            **scalars,
             params={name: value.copy() for name, value in saved["params"].items()},
             history=saved["history"],
             histories=tuple(saved["histories"]),
             _fixed=dict(saved["fixed"]),
-            _status=np.int32(Status[saved["status"].upper()]),
+            _status=np.int64(Status[saved["status"].upper()]),
             _findings=_findings(saved["findings"]),
             _model=frozen,
             _schema=saved["columns"] and _schema(saved["columns"]),

@@ -117,10 +117,10 @@ def _row_type(row: Any) -> dict[str, Any]:
     return {"shape": list(np.shape(row)), "dtype": row.dtype.name}
 
 
-def _rows(row: dict[str, Any], values: list[int]) -> Any:
-    if "columns" in row:
-        return {name: _rows(cell, values) for name, cell in row["columns"]}
-    if math.prod(row["shape"]) > _MOST_CELLS or np.dtype(row["dtype"]).kind not in "biuf":
+def _rows(row: dict[str, Any], values: list[int], room: float = _MOST_CELLS) -> Any:
+    if columns := row.get("columns"):
+        return {name: _rows(cell, values, room / len(columns)) for name, cell in columns}
+    if math.prod(row["shape"]) > room or np.dtype(row["dtype"]).kind not in "biuf":
         raise ValueError("its rows are too large, or not numbers")
     # Booleans stay true, since they may mark the members of a group.
     filled = [np.full(row["shape"], value or row["dtype"] == "bool") for value in values]
