@@ -4,12 +4,12 @@ import inspect
 import sys
 from pathlib import Path
 
-import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from matplotlib.figure import Figure
 
 import genem
+import genem.plot
 
 
 @genem.program
@@ -30,17 +30,10 @@ def main(picture: str = "output/faithful.png") -> None:
     print("Stationarity:", genem.stationarity(two_kinds, result.params, data))
 
     figure = Figure(figsize=(6.5, 4.5), layout="constrained")
-    axes = figure.subplots()
-    first = result.posterior()[:, 0]
-    dots = axes.scatter(data[:, 0], data[:, 1], c=first, cmap="cividis", s=18, ec="k", lw=0.2)
-    angles = np.linspace(0, 2 * np.pi, 200)
-    circle = np.stack([np.cos(angles), np.sin(angles)])
-    for mean, covariance in zip(result.params["means"], result.params["covariances"], strict=True):
-        for sds in 1, 2:
-            axes.plot(*mean[:, None] + sds * np.linalg.cholesky(covariance) @ circle, "k", lw=0.8)
-    axes.set(title="Old Faithful: two Gaussians, at 1 and 2 sd")
-    axes.set(xlabel="eruption (minutes)", ylabel="wait until the next (minutes)")
-    figure.colorbar(dots, label="probability of component 0")
+    axes = genem.plot.clusters(result, ax=figure.subplots())
+    axes.set(
+        title="Old Faithful", xlabel="eruption (minutes)", ylabel="wait for the next (minutes)"
+    )
     Path(picture).parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(picture, dpi=120)
     print("Wrote", picture)
