@@ -72,14 +72,18 @@ class GaussianMixture(mixture.GaussianMixture):
                 tol=self.tol,
                 max_iter=self.max_iter,
             )
+        if not np.isfinite(result.history[0]):
+            raise InputError("The likelihood of X overflows at the start. Rescale its columns.")
         self.weights_, self.means_, self.covariances_ = (
             result.params[name] for name in ("weights", "means", "covariances")
         )
         self.precisions_cholesky_, self.precisions_ = self._inverted(self.covariances_)
         self.n_iter_, self.lower_bounds_ = int(result.iterations), result.history[1:].tolist()
         self.lower_bound_ = _mean(self._each_row(_functions.score, X), weights)
-        # As in scikit-learn, meeting `tol` is enough, however loose it is.
-        self.converged_ = result.status in (Status.CONVERGED, Status.NOT_STATIONARY)
+        # As in scikit-learn, meeting `tol` is enough, unless equal components have met it.
+        apart = len(np.unique(self.means_.astype(np.float32), axis=0)) == self.n_components
+        met = Status.CONVERGED, Status.NOT_STATIONARY, *[Status.SADDLE] * apart
+        self.converged_ = result.status in met
         if self.verbose:
             for update in range(0, self.n_iter_ + 1, self.verbose_interval):
                 print(f"Update {update}: objective {result.history[update]:.6f}")

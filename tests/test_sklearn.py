@@ -214,3 +214,10 @@ def test_verbose_reports_at_the_interval(capsys):
 def test_a_bad_start_is_refused(options, cause):
     with pytest.raises(genem.InputError, match=cause):
         GaussianMixture(**started(**options)).fit(X)
+
+
+def test_what_is_no_fit_says_so():
+    with pytest.warns(ConvergenceWarning, match="saddle"):
+        assert not GaussianMixture(2, means_init=X[[0, 0]]).fit(X).converged_
+    with pytest.raises(genem.InputError, match="overflows"):
+        GaussianMixture(2).fit(X * 1e200)
