@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse
+from matplotlib.patheffects import withStroke
 
 from genem._errors import InputError
 from genem._functions import posterior
@@ -127,7 +128,9 @@ def _ellipse(mean: Any, covariance: np.ndarray, edge: str) -> Ellipse:
     # The squared Mahalanobis distance is χ² with 2 degrees of freedom: an exponential of mean 2.
     width, height = 2 * np.sqrt(-2 * np.log(1 - _MASS) * variances.clip(0))
     angle = np.degrees(np.arctan2(directions[1, 0], directions[0, 0]))
-    return Ellipse(mean, width, height, angle=angle, fill=False, ec=edge, lw=1.4, zorder=3)
+    ellipse = Ellipse(mean, width, height, angle=angle, fill=False, ec=edge, lw=1.4, zorder=3)
+    ellipse.set_path_effects([withStroke(linewidth=2.4, foreground="w")])  # for dense rows
+    return ellipse
 
 
 def _key(fit: View, chosen: list[Column], shares: np.ndarray, ellipses: bool) -> list[Line2D]:

@@ -79,7 +79,7 @@ def density(
             ax.fill_between(grid, part, color=colour(k), alpha=0.22, lw=0)
     ax.set_ylabel("probability" if discrete else "density")
     # A spike may leave the frame.
-    top = max(heights.max(), min(parts.sum(1).max(), 3 * heights.max() or np.inf))
+    top = max(heights.max(), min(parts.sum(1).max(), 2 * heights.max() or np.inf))
     ax.set_ylim(0, 1.03 * top / (1 - legend_on_top(ax)))
     if discrete:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
