@@ -8,7 +8,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse
-from matplotlib.patheffects import withStroke
 
 from genem._errors import InputError
 from genem._functions import posterior
@@ -46,6 +45,7 @@ def clusters(
         raise InputError("clusters needs two or more different columns. For one, use density.")
     shares, side = fit.per_row(posterior), len(chosen) - 1
     ax = axes(ax, None if side == 1 else (2.5 + 1.6 * side,) * 2)
+    crowded = len(shares) > 2000  # an ellipse would vanish among rows of its own colour
     jitter = np.random.default_rng(0).uniform(-0.25, 0.25, (len(chosen), len(shares)))
     places = [c.values + _is_coarse(c) * shift for c, shift in zip(chosen, jitter, strict=True)]
     panels: dict[tuple[int, int], Axes] = {}
@@ -56,7 +56,7 @@ def clusters(
         for k, (mean, covariance) in _normals(fit, chosen[i], chosen[j], shares) if ordered else ():
             panel.plot(*mean, "P", ms=9 / side**0.15, color="k", mec="w", mew=0.7, zorder=4)
             if not is_hard(fit.model):
-                panel.add_patch(_ellipse(mean, covariance, colour(k)))
+                panel.add_patch(_ellipse(mean, covariance, "k" if crowded else colour(k)))
         panel.autoscale_view()
         for column, axis, outer in (i, panel.xaxis, j == side), (j, panel.yaxis, i == 0):
             chosen[column].label(axis)
@@ -128,9 +128,7 @@ def _ellipse(mean: Any, covariance: np.ndarray, edge: str) -> Ellipse:
     # The squared Mahalanobis distance is χ² with 2 degrees of freedom: an exponential of mean 2.
     width, height = 2 * np.sqrt(-2 * np.log(1 - _MASS) * variances.clip(0))
     angle = np.degrees(np.arctan2(directions[1, 0], directions[0, 0]))
-    ellipse = Ellipse(mean, width, height, angle=angle, fill=False, ec=edge, lw=1.4, zorder=3)
-    ellipse.set_path_effects([withStroke(linewidth=2.4, foreground="w")])  # for dense rows
-    return ellipse
+    return Ellipse(mean, width, height, angle=angle, fill=False, ec=edge, lw=1.4, zorder=3)
 
 
 def _key(fit: View, chosen: list[Column], shares: np.ndarray, ellipses: bool) -> list[Line2D]:
