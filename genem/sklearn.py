@@ -147,6 +147,8 @@ class GaussianMixture(mixture.GaussianMixture):
         """What is known of the start."""
         if self.warm_start and hasattr(self, "means_"):
             return self._params()
+        if self.weights_init is not None and not np.all(self.weights_init):
+            raise InputError("weights_init has a 0, and that component would stay empty.")
         given = {"weights": self.weights_init, "means": self.means_init}
         if self.precisions_init is not None:
             try:

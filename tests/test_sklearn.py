@@ -207,6 +207,7 @@ def test_verbose_reports_at_the_interval(capsys):
         ({"precisions_init": [[[1, 0.5], [0, 1]]] * 2}, "precisions_init"),
         ({"precisions_init": [1, 1]}, "precisions_init"),
         ({"weights_init": [0.5, 0.9]}, "weights"),
+        ({"weights_init": [0, 1]}, "stay empty"),
         ({"means_init": np.ones((3, 2))}, "means"),
         ({"n_components": 251}, "distinct rows"),
     ],
