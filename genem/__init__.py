@@ -19,6 +19,7 @@ from genem._program.language import latent, markov, observe, param
 from genem._program.model import program
 from genem._result import Result
 from genem._selection import Selection, select
+from genem._storage import load, save
 
 __version__ = "0.1.0"
 
@@ -55,6 +56,7 @@ __all__ = [
     "group",
     "latent",
     "likelihood_ratio_test",
+    "load",
     "log_likelihood",
     "markov",
     "models",
@@ -63,6 +65,7 @@ __all__ = [
     "posterior",
     "program",
     "register_family",
+    "save",
     "select",
     "stationarity",
     "step",
