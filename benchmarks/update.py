@@ -1,65 +1,48 @@
-"""Time one EM update of a Gaussian mixture beside scikit-learn: full covariances, float64.
+"""One EM update of a Gaussian mixture, beside scikit-learn and pomegranate."""
 
-Both libraries go through their public `fit` from one start, and must first agree on the result.
-The time of an update is the difference between a long fit and a short one, over the extra updates,
-which leaves out compilation and set-up. Each fit's time is the least of several.
-"""
-
-import sys
-import time
 import warnings
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
-import sklearn
+import torch
+from mixtures import simulate
+from pomegranate.distributions import Normal
+from pomegranate.gmm import GeneralMixtureModel
 from sklearn import exceptions, mixture
+from timing import against, finish, per_update, require_agreement, row, seconds, updates_of
 
 import genem
 
-CASES = [(1_024_000, 2, 4), (204_800, 16, 16)]  # rows, columns, components
-BAR = 5.0  # scikit-learn over the included model, at least
-PROGRAM_BAR = 3.0  # the program over the included model, at most
-SHORT, LONG, REPEATS = 2, 12, 3
+CASES = [  # rows, columns, components, covariance; the bar
+    (1_024_000, 2, 4, "full", 12),
+    (204_800, 16, 16, "full", 8),
+    (51_200, 64, 16, "full", 4),
+    (204_800, 32, 64, "diag", 5),
+]
 
 
-def simulate(rows: int, columns: int, components: int) -> tuple[np.ndarray, genem.Params]:
-    """Overlapping clusters with correlated columns, and a rough start."""
-    rng = np.random.default_rng(0)
-    centres = 3 * rng.normal(size=(components, columns)) / columns**0.25
-    mixing = np.eye(columns) + 0.3 * rng.normal(size=(columns, columns)) / columns**0.5
-    data = centres[rng.integers(components, size=rows)] + rng.normal(size=(rows, columns)) @ mixing
-    return data, {
-        "weights": np.full(components, 1 / components),
-        "means": centres + rng.normal(size=centres.shape),
-        "covariances": np.tile(2 * np.eye(columns), (components, 1, 1)),
-    }
-
-
-def as_program(components: int, x: jax.Array) -> None:
+def as_program(components: int, full: bool, x: jax.Array) -> None:
     weights = genem.param("weights", (components,), dist.constraints.simplex)
     means = genem.param("means", (components, len(x)))
-    shape = components, len(x), len(x)
-    covariances = genem.param("covariances", shape, dist.constraints.positive_definite)
     z = genem.latent("z", dist.Categorical(weights))
-    genem.observe("x", dist.MultivariateNormal(means[z], covariances[z]), x)
+    if full:
+        shape = components, len(x), len(x)
+        covariances = genem.param("covariances", shape, dist.constraints.positive_definite)
+        genem.observe("x", dist.MultivariateNormal(means[z], covariances[z]), x)
+    else:
+        variances = genem.param("covariances", means.shape, dist.constraints.positive)
+        genem.observe("x", dist.Normal(means[z], variances[z] ** 0.5), x)
 
 
-def with_genem(model: Any, data: np.ndarray, start: genem.Params, updates: int) -> genem.Params:
-    result = genem.fit(model, data, init=start, accelerate=False, tol=0, max_iter=updates)
-    assert result.iterations == updates
-    return result.params
-
-
-def with_sklearn(data: np.ndarray, start: genem.Params, updates: int) -> genem.Params:
+def with_sklearn(kind: str, data: np.ndarray, start: genem.Params, updates: int) -> genem.Params:
     peer = mixture.GaussianMixture(
         len(start["weights"]),
+        covariance_type=kind,
         weights_init=start["weights"],
         means_init=start["means"],
-        precisions_init=np.linalg.inv(start["covariances"]),
+        precisions_init=(np.linalg.inv if kind == "full" else np.reciprocal)(start["covariances"]),
         init_params="random_from_data",
         reg_covar=0,
         tol=0,
@@ -68,42 +51,56 @@ def with_sklearn(data: np.ndarray, start: genem.Params, updates: int) -> genem.P
     return {"weights": peer.weights_, "means": peer.means_, "covariances": peer.covariances_}
 
 
-def seconds_per_update(fit: Callable[[int], object]) -> float:
-    def seconds(updates: int) -> float:
-        began = time.perf_counter()
-        fit(updates)
-        return time.perf_counter() - began
+def with_pomegranate(
+    kind: str, data: np.ndarray, start: genem.Params, updates: int
+) -> genem.Params:
+    weights, means, covariances = map(torch.tensor, start.values())
+    parts = [Normal(m, c, kind, check_data=False) for m, c in zip(means, covariances, strict=True)]
+    peer = GeneralMixtureModel(parts, priors=weights, check_data=False)
+    peer.max_iter, peer.tol = updates, -np.inf
+    peer.fit(torch.from_numpy(data))
+    return {
+        "weights": peer.priors.numpy(),
+        "means": np.stack([part.means for part in parts]),
+        "covariances": np.stack([part.covs for part in parts]),
+    }
 
-    short, long = np.min([(seconds(SHORT), seconds(LONG)) for _ in range(REPEATS)], axis=0)
-    return (long - short) / (LONG - SHORT)
+
+def products(rows: int, columns: int, components: int, full: bool) -> float:
+    """The ms that an update's two matrix products take at the speed of BLAS on large matrices."""
+    square = np.ones((2048, 2048))
+    speed = 2048**3 / min(seconds(np.matmul, square, square.T.copy()) for _ in range(5))
+    monomials = (columns + 1) * (columns + 2) // 2 if full else 2 * columns + 1
+    return 2e3 * rows * monomials * components / speed
 
 
 def main() -> None:
     warnings.simplefilter("ignore", exceptions.ConvergenceWarning)
-    print(f"JAX {jax.__version__}, scikit-learn {sklearn.__version__}; ms per update\n")
-    print("| rows x columns, K | scikit-learn | GaussianMixture | program | largest difference |")
-    print("|---|---|---|---|---|")
-    missed = False
-    for rows, columns, components in CASES:
-        problem = simulate(rows, columns, components)
+    torch.set_default_dtype(torch.float64)
+    peers = "rows x columns, K", "scikit-learn, ms", "pomegranate"
+    ours = "genem", "times faster", "program", "of genem's time", "float32", "two products"
+    row(*peers, *ours, heading=True)
+    for rows, columns, components, kind, bar in CASES:
+        problem = simulate(rows, columns, components, kind == "full")
+        included = genem.models.GaussianMixture(components, kind)
         fits = [
-            partial(with_sklearn, *problem),
-            partial(with_genem, genem.models.GaussianMixture(components), *problem),
-            partial(with_genem, genem.program(partial(as_program, components)), *problem),
+            partial(with_sklearn, kind, *problem),
+            partial(with_pomegranate, kind, *problem),
+            updates_of(included, *problem),
+            updates_of(genem.program(partial(as_program, components, kind == "full")), *problem),
+            updates_of(included, *problem, dtype=np.float32),
         ]
-        expected, *others = (fit(LONG) for fit in fits)
-        difference = max(abs(found[n] - expected[n]).max() for found in others for n in expected)
-        if not difference < 1e-8:
-            sys.exit(f"The parameters differ by {difference:.1e}, so the times mean nothing.")
-        theirs, ours, program = map(seconds_per_update, fits)
-        missed |= theirs < BAR * ours or program > min(PROGRAM_BAR * ours, theirs)
-        print(
-            f"| {rows:,} x {columns}, {components} | {1e3 * theirs:.0f} "
-            f"| {1e3 * ours:.0f} ({theirs / ours:.1f}x faster) "
-            f"| {1e3 * program:.0f} ({program / ours:.1f}x the model's time) | {difference:.0e} |"
+        expected = fits[0](3)
+        for fit, tolerance in zip(fits[1:], (1e-8, 1e-8, 1e-8, 1e-2), strict=True):
+            require_agreement(expected, fit(3), tolerance)
+        theirs, other, model, program, single = per_update(fits)
+        row(
+            f"{rows:,} x {columns}, {components}, {kind}",
+            *(theirs, other, model, against(theirs / model, bar)),
+            *(program, against(program / model, 1.5, at_most=True), single),
+            products(rows, columns, components, kind == "full"),
         )
-    if missed:
-        sys.exit("A ratio misses its bar.")
+    finish()
 
 
 if __name__ == "__main__":

@@ -70,7 +70,14 @@ class Model(Protocol):
 
 
 class Kernel(Protocol):
-    """A tuned pass over blocks of rows, at given parameters, for a latent with K states."""
+    """A tuned pass over blocks of rows, at given parameters, for a latent with K states.
+
+    These members are optional, as is `faults`:
+
+    - `numbers_per_row`: the work space of `e_step`, from which the size of a block is chosen.
+    - `choose(run, rows)`: picks among forms of `e_step` once for a whole pass. `run(form)` gives
+      a pair: something to hand on, and the summed statistics. It returns such a pair.
+    """
 
     def e_step(self, block: Any, weigh: Weigh) -> tuple[Array, Any]:
         """log p(x) for each row, as `weigh` gave it, and statistics that add up over blocks.

@@ -74,7 +74,7 @@ def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """`where` over two pytrees."""
     if not traced(condition):
         return if_true if condition else if_false
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def stack(tree: T) -> T:
@@ -82,7 +82,7 @@ def stack(tree: T) -> T:
     return jax.tree.map(lambda leaf: leaf[None], to_host(tree))
 
 
-def entry(stacked: T, index: int | slice) -> T:
+def entry(stacked: T, index: int | slice | Array) -> T:
     """One of several pytrees that were stacked along a first axis."""
     return jax.tree.map(lambda leaf: leaf[index], stacked)
 

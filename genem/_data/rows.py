@@ -15,7 +15,9 @@ from genem._runtime import entry, namespace, zeros_like_result
 T = TypeVar("T")
 
 _MOST_ROWS = 4096  # in one block
-_MOST_NUMBERS = 2**19  # in one block's work space
+_USUAL_ROWS = 128  # with fewer, matrix products are slow
+_CACHED_NUMBERS = 2**16  # in one block's work space, if that leaves it the usual rows
+_MOST_NUMBERS = 2**19
 
 
 class Rows(NamedTuple):
@@ -57,8 +59,9 @@ def padded_size(count: int) -> int:
 
 def block_size(rows: Rows, numbers_per_row: int) -> int:
     size = math.gcd(rows.size, _MOST_ROWS)
-    while size > 16 and size * numbers_per_row > _MOST_NUMBERS:
-        size //= 2
+    for least, most in (_USUAL_ROWS, _CACHED_NUMBERS), (16, _MOST_NUMBERS):
+        while size > least and size * numbers_per_row > most:
+            size //= 2
     return size
 
 
@@ -81,6 +84,13 @@ def sum_blocks(function: Callable[[Rows], T], rows: Rows, size: int) -> T:
         return jax.tree.map(operator.add, sums, term(part)), None
 
     return jax.lax.scan(add, zero, blocks)[0]
+
+
+def map_blocks(function: Callable[[Rows], Array], rows: Rows, size: int) -> Array:
+    """From results (..., size) for each block, (rows, ...)."""
+    term = jax.checkpoint(lambda part: jnp.moveaxis(function(part.as_block()), -1, 0))
+    found = jax.lax.map(term, _split(rows, size))
+    return found.reshape(-1, *found.shape[2:])
 
 
 def map_rows(function: Callable[[Any, Array | None], T], rows: Rows, size: int) -> T:

@@ -23,6 +23,7 @@ class Steps:
     another, so one long sequence among short ones costs no more than its own length."""
 
     place: Array  # time * lanes + lane; past the end for a row of padding
+    source: Array  # the row in each place, or -1
     first: Array  # whether the row begins a sequence
     grid: tuple[int, int] = field(metadata={"static": True})
 
@@ -31,9 +32,7 @@ class Steps:
 
         An empty place becomes a sequence of one step, which no row reads back.
         """
-        size = self.grid[0] * self.grid[1]
-        source = jnp.zeros(size, int).at[self.place].set(jnp.arange(len(self.place)), mode="drop")
-        source = source.reshape(self.grid)  # row 0 begins a sequence
+        source = jnp.maximum(self.source, 0).reshape(self.grid)  # row 0 begins a sequence
         return jax.tree.map(lambda a: jnp.moveaxis(a[source], 1, -1), tree), self.first[source]
 
     def to_rows(self, tree: Any) -> Any:
@@ -61,9 +60,10 @@ def packed(lengths: np.ndarray, rows: int, grid: tuple[int, int] | None = None) 
     width = grid[1] if grid else _rounded(lanes[-1] + 1)
     within = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
     place = (np.repeat(offsets, lengths) + within) * width + np.repeat(lanes, lengths)
-    padding = 0, rows - len(place)
+    source, padding = np.full(time * width, -1, np.int32), (0, rows - len(place))
+    source[place] = np.arange(len(place))
     place = np.pad(place, padding, constant_values=time * width).astype(np.int32)
-    return Steps(place, np.pad(within == 0, padding), (time, width))  # type: ignore[arg-type]
+    return Steps(place, source, np.pad(within == 0, padding), (time, width))  # type: ignore[arg-type]
 
 
 def _rounded(count: int) -> int:

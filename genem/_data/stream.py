@@ -112,7 +112,7 @@ class Stream:
             raise InputError("The batches hold no rows. Is their iterator used up?")
         self._count = census.rows
         self.lengths: Any = np.concatenate(lengths) if lengths else None
-        units = len(self.lengths) if self.listed else census.rows
+        units = sum(map(len, lengths)) if self.listed else census.rows
         for name, given, count in (
             ("weights", self._weights, units),
             ("labels", self.labels, len(self)),

@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution
 from genem._data.rows import Rows
 from genem._errors import InputError
 from genem._model import Model, Params, is_hard
-from genem._posteriors.chain import safe_log
+from genem._posteriors.chain import move_posterior, safe_log
 from genem._posteriors.finite import allowed_by, bayes, states_of
 from genem._posteriors.points import log_density, points_of
 from genem._posteriors.weighted import Weighted
@@ -37,7 +37,7 @@ class Context(NamedTuple):
     log_likelihood: Array  # given the earlier steps
 
     def moves(self, log_moves: Any) -> Array:
-        return jax.nn.softmax(self.before[:, None] + log_moves + self.after, (0, 1))
+        return move_posterior(self.before, log_moves, self.after)
 
 
 def log_moves(model: Any, params: Params, x: Any) -> Array:

@@ -7,16 +7,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 from genem._data.rows import Rows, block_size, sum_blocks, sum_parts
-from genem._engine.completion import Completion, Context, complete, is_listed, listed_states
-from genem._engine.sequential import in_context
-from genem._model import Kernel, Params, Step, has, is_hard, is_tuned, takes
+from genem._engine.completion import (
+    Completion,
+    Context,
+    complete,
+    is_listed,
+    listed_states,
+    log_moves,
+)
+from genem._engine.sequential import in_context, through_kernel
+from genem._model import Params, Step, has, is_hard, is_tuned, takes
 from genem._posteriors.finite import allowed_by, bayes
-from genem._runtime import by_precision, entry, epsilon, real
+from genem._runtime import by_precision, entry, epsilon
 
 
 class Totals(NamedTuple):
@@ -61,7 +67,7 @@ class Expectation(ABC):
 
 def e_step(model: Any, params: Params, rows: Rows, partition: bool = False) -> Expectation:
     """With `partition`, the labels alone decide the responsibilities."""
-    kind = Tuned if is_tuned(model) else RowWise
+    kind = Tuned if is_tuned(model) and not (partition and rows.steps) else RowWise
     return kind(model, params, rows, listed_states(model, params, rows), partition)
 
 
@@ -112,7 +118,8 @@ class RowWise(Expectation):
                 )
 
             sums = total() if gradient_at is None else jax.grad(total)(gradient_at)
-            return sums, _totals(block, done.log_likelihood, done.mismatch, done.rule_error)
+            mismatch = abs(done.mismatch).sum(0)
+            return sums, _totals(block, done.log_likelihood, mismatch, done.rule_error)
 
         sums, totals = sum_parts(
             lambda part: sum_blocks(of_block, self._in_context(part), self.block_size), self._rows
@@ -158,9 +165,11 @@ class Tuned(Expectation):
     def __init__(
         self, model: Any, params: Params, rows: Rows, states: Any, partition: bool = False
     ) -> None:
-        self._kernel: Kernel = model.block_kernel(params)
+        self._kernel = kernel = model.block_kernel(params)
+        usual = len(states) + rows.width**2 // 4
+        size = block_size(rows, getattr(kernel, "numbers_per_row", None) or usual)
 
-        def of_block(block: Rows) -> tuple[Any, Totals]:
+        def of_block(e_step: Any, block: Rows) -> tuple[Totals, Any]:
             def weigh(log_joint: Array) -> tuple[Array, Array]:
                 log_likelihood, responsibilities = bayes(
                     jnp.zeros_like(log_joint) if partition else log_joint,
@@ -169,13 +178,22 @@ class Tuned(Expectation):
                 )
                 return log_likelihood, responsibilities * block.weights
 
-            log_likelihood, statistics = self._kernel.e_step(block.data, weigh)
-            exact = np.zeros((1, 1), real())
-            return statistics, _totals(block, log_likelihood, exact, exact[0])
+            log_likelihood, statistics = e_step(block.data, weigh)
+            return _totals(block, log_likelihood), statistics
 
-        usual = len(states) + rows.width**2 // 4
-        size = block_size(rows, getattr(self._kernel, "numbers_per_row", None) or usual)
-        self._statistics, self._totals = sum_blocks(of_block, rows, size)
+        def of_sequences(part: Rows) -> tuple[Totals, Any]:
+            moves = log_moves(model, params, entry(part.data, 0))
+            statistics, steps, log_likelihood = through_kernel(kernel, moves, part, size)
+            return _totals(steps, log_likelihood), statistics
+
+        def run(e_step: Any) -> tuple[Totals, Any]:
+            return sum_blocks(partial(of_block, e_step), rows, size)
+
+        if rows.steps:
+            found = sum_parts(of_sequences, rows)
+        else:
+            found = kernel.choose(run, rows.size) if has(kernel, "choose") else run(kernel.e_step)
+        self._totals, self._statistics = found
 
     @property
     def totals(self) -> Totals:
@@ -191,7 +209,9 @@ class Tuned(Expectation):
         return self._kernel.faults(self._statistics) if has(self._kernel, "faults") else {}
 
 
-def _totals(block: Rows, log_likelihood: Array, mismatch: Any, rule_error: Any) -> Totals:
-    beyond_rounding = jnp.maximum(abs(mismatch).sum(0) - 64 * epsilon() * abs(log_likelihood), 0)
+def _totals(
+    block: Rows, log_likelihood: Array, mismatch: Any = 0.0, rule_error: Any = 0.0
+) -> Totals:
+    beyond_rounding = jnp.maximum(mismatch - 64 * epsilon() * abs(log_likelihood), 0)
     terms = log_likelihood, abs(log_likelihood), beyond_rounding, rule_error
     return Totals(*((block.weights * jnp.where(block.weights == 0, 0, t)).sum() for t in terms))

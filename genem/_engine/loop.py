@@ -138,7 +138,11 @@ def _turn(problem: Problem, state: State, options: Options) -> State:
     landed = select(finite & (height.objective >= level - noise), landed, missed)
     outcomes = started, plain, leapt, landed
     phase = state.phase.astype(jnp.int32)
-    state = jax.tree.map(lambda *leaves: jax.lax.select_n(phase, *leaves), *outcomes)
+
+    def in_this_phase(*leaves: Array) -> Array:
+        return jax.lax.select_n(phase, *leaves) if len(set(map(id, leaves))) > 1 else leaves[0]
+
+    state = jax.tree.map(in_this_phase, *outcomes)
     return _within_limits(state, options)
 
 

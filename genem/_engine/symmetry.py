@@ -17,6 +17,8 @@ from genem._parameters.coordinates import Coordinates
 from genem._runtime import by_precision, epsilon, real
 from genem._updates.slope import Slope
 
+_VIEWS = 4  # of a slice; in fewer, many slices would tie by chance
+
 
 class Nudges(NamedTuple):
     symmetric: Array  # whether the parameters have a tie, or a zero, to break
@@ -35,22 +37,23 @@ def nudges(coordinates: Coordinates, slope: Slope) -> Nudges:
         for name, chart in coordinates.charts.items()
         if not (isinstance(chart, Simplex) and chart.value.ndim == 1)
     }
-    values = jnp.concatenate([*(_slices(params[name]) for name in params), jnp.zeros(1)])
+    values = jnp.concatenate([*(_slices(params[name]) for name in params), jnp.zeros((1, _VIEWS))])
     moves = [_slices(abs(ahead[name] - params[name])) for name in params]
-    margins = by_precision(1e-5, 1e-3) * jnp.concatenate([*moves, jnp.full(1, jnp.inf)])
-    order = jnp.argsort(values)
+    margins = by_precision(1e-5, 1e-3) * jnp.concatenate([*moves, jnp.full((1, _VIEWS), jnp.inf)])
+    order = jnp.argsort(values[:, 0])
     values, margins = values[order], jnp.minimum(margins[order][1:], margins[order][:-1])
-    tied = (margins > 0) & (jnp.diff(values) < margins + 4 * epsilon() * abs(values[1:]))
+    close = jnp.abs(jnp.diff(values, axis=0)) < margins + 4 * epsilon() * abs(values[1:])
+    tied = ((margins > 0) & close).all(1)
     return Nudges(tied.any(), {name: jnp.stack([ahead[name], behind[name]]) for name in ahead})
 
 
 def _slices(value: Array) -> Array:
-    """One number for each slice along each axis: equal for equal slices, else rarely."""
+    """A few numbers for each slice along each axis: equal for equal slices, else rarely."""
     if sum(length > 1 for length in value.shape) < 2:
-        return value.ravel()
+        return jnp.tile(value.reshape(-1, 1), _VIEWS)
     numbers = []
     for axis, length in enumerate(value.shape):
         if length > 1:
-            mix = np.random.default_rng(axis).uniform(0.5, 1.5, value.size // length)
+            mix = np.random.default_rng(axis).uniform(0.5, 1.5, (value.size // length, _VIEWS))
             numbers.append(jnp.moveaxis(value, axis, 0).reshape(length, -1) @ mix.astype(real()))
     return jnp.concatenate(numbers)

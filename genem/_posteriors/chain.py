@@ -21,6 +21,11 @@ def safe_log(probabilities: Array) -> Array:
     return jnp.where(zero, NEVER, jnp.log(jnp.where(zero, 1, probabilities)))
 
 
+def move_posterior(before: Array, moves: Any, after: Array) -> Array:
+    """(K + 1, K, ...), from log p(previous state | the past) and log p(the rest | state)."""
+    return jax.nn.softmax(before[:, None] + moves + after, (0, 1))
+
+
 class Chain(NamedTuple):
     emissions: Array  # (time, K, lanes): log p(x | state)
     first: Array  # (time, lanes)

@@ -1,4 +1,4 @@
-"""The block pass for a program that is a mixture of normal distributions, however it is written."""
+"""The block pass for a program whose states emit normal values, however it is written."""
 
 from functools import partial
 from typing import Any
@@ -9,12 +9,12 @@ from jax import Array
 from numpyro import distributions as dist
 
 from genem._families import densities
-from genem._families.normal import Components, Moments, averaged
+from genem._families.normal import Components, averaged
 from genem._families.normal_kernel import NormalKernel
-from genem._model import Params, Weigh
+from genem._model import Params, Step
 from genem._program.discovery import Inputs
 from genem._program.m_step import maximise
-from genem._program.outline import Runner
+from genem._program.outline import MOVES, Runner
 from genem._program.plan import MStep
 from genem._program.sites import Site
 from genem._program.terms import Summary
@@ -29,7 +29,7 @@ def is_normal_mixture(runner: Runner, inputs: Inputs) -> bool:
     if (
         outline.continuous
         or outline.missing
-        or outline.markov
+        or (outline.markov and len(outline.latents) > 1)
         or len(outline.states) > _MOST_STATES
     ):
         return False
@@ -49,15 +49,24 @@ class MixtureKernel(NormalKernel):
         super().__init__(params, partial(_components, runner))
         self._runner, self._plan = runner, plan
 
-    def e_step(self, block: Any, weigh: Weigh) -> tuple[Array, Moments]:
+    def _values(self, block: Any) -> Array:
         def values(x: Any) -> Array:
             sites = _observed(self._runner, x=x).values()
             return jnp.concatenate([site.value.ravel() * 1.0 for site in sites])
 
-        return super().e_step(jax.vmap(values, -1, -1)(block), weigh)
+        return jax.vmap(values, -1, -1)(block)
 
-    def m_step(self, statistics: Moments, fixed: Params) -> Params:
+    def expected_log_joint(self, statistics: Any, params: Params) -> Array:
+        if not isinstance(statistics, Step):
+            return super().expected_log_joint(statistics, params)
+        outline = self._runner.outline
+        latents = outline.any_latents() | {MOVES: statistics.moves}
+        of_moves = self._runner.log_density(params, outline.row, latents, "latent")
+        return super().expected_log_joint(statistics.z, params) + of_moves
+
+    def m_step(self, statistics: Any, fixed: Params) -> Params:
         """The program's own, with each state's moments as one row."""
+        statistics, moves = statistics if isinstance(statistics, Step) else (statistics, None)
         mean = averaged(statistics)
         shapes = {name: site.value.shape for name, site in _observed(self._runner).items()}
 
@@ -68,7 +77,10 @@ class MixtureKernel(NormalKernel):
             return Summary({name: (v, scatters[name]) for name, v in split(centre, shapes).items()})
 
         rows = jax.vmap(summary)(self.now.means + mean.first, mean.about(mean.first).second)
+        states: Any
         states, counts = self._runner.outline.each_state, statistics.counts
+        if moves is not None:  # every row gets an equal share
+            states = Step(states, jnp.stack([moves / counts.sum()] * len(counts)))
 
         def expect(function: Any, gradient_at: Any) -> Any:
             each = jax.vmap(function, (None, 0, 0))

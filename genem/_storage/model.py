@@ -33,7 +33,7 @@ def describe_model(result: Result) -> dict[str, Any]:
         pass
     if entries["row"] is None and result._data:
         with opened(bound, result._data[0], weights=result._data[2], dtype=result._dtype) as call:
-            entries["row"] = _row_type(entry(call.table.data, 0))
+            entries["row"] = _row_type(entry(call.table.digest.data, 0))
     for values in _PROBES if entries["row"] else ():
         # A model may refuse made-up rows in any way, and the fit must be saved all the same.
         with suppress(Exception):

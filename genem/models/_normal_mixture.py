@@ -144,12 +144,15 @@ class _Kernel(NormalKernel):
         if patterns is not None and patterns.known is not None:
             self.numbers_per_row = max(self.now.covariances.size, len(patterns.known))
 
+    def choose(self, run: Any, size: int) -> tuple[Any, Moments]:
+        return run(self.e_step) if self._incomplete else super().choose(run, size)
+
     def e_step(self, block: Array, weigh: Weigh) -> tuple[Array, Moments]:
         def with_gaps(completed: Completed) -> tuple[Array, Moments]:
             log_likelihood, responsibilities = weigh(completed.log_joint)
             return log_likelihood, completed.moments(self.now, responsibilities)
 
-        usual = partial(super().e_step, block, weigh)
+        usual = partial(super().choose, lambda e_step: e_step(block, weigh), block.shape[1])
         return (
             self._incomplete.unless_complete(block, usual, with_gaps)
             if self._incomplete

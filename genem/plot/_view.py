@@ -99,8 +99,9 @@ def single(result: Any) -> Result:
 def view(result: Result, data: Any, weights: Any) -> View:
     data, labels, own = single(result)._inputs(data)
     options = {"weights": own if weights is None else weights, "labels": labels}
-    with opened_at(result._fitted_model(), result.params, data, **options) as (call, params):
-        table, schema = _counted(call.table), result._schema
+    model = result._fitted_model()
+    with opened_at(model, result.params, data, spread=False, **options) as (call, params):
+        table, schema = _counted(call.whole), result._schema
     if isinstance(table.data, dict):
         # JAX has sorted the keys, and a position counts in the user's order.
         order = list(result.columns or (data[0] if table.listed else data))
