@@ -44,7 +44,10 @@ def with_dynamax(data: np.ndarray, start: genem.Params) -> Fit:
     """Its priors are as weak as they can be, and each length of fit is compiled only once."""
     weak = dict.fromkeys(("concentration", "scale", "mean_concentration"), 1e-9)
     peer = DiagonalGaussianHMM(
-        *start["loc"].shape, 1.0, 1.0, **{f"emission_prior_{k}": v for k, v in weak.items()}
+        *start["loc"].shape,
+        1 + 1e-9,
+        1 + 1e-9,
+        **{f"emission_prior_{k}": v for k, v in weak.items()},
     )
     params, props = peer.initialize(
         jax.random.key(0), "prior", *map(jax.device_put, start.values())
@@ -67,7 +70,7 @@ def main() -> None:
     row("sequences x steps x columns, states", *names, heading=True)
     for sequences, steps, columns, states, bars in CASES:
         problem = simulate(sequences, steps, columns, states)
-        fits = [
+        fits: list[Fit] = [
             partial(with_hmmlearn, *problem),
             with_dynamax(*problem),
             updates_of(genem.models.HiddenMarkov(states, dist.Normal), *problem),

@@ -41,7 +41,7 @@ def per_update(fits: Sequence[Fit]) -> np.ndarray:
 
 def updates_of(model: Any, data: Any, start: genem.Params, **options: Any) -> Fit:
     def fit(count: int) -> genem.Params:
-        plain = {"accelerate": False, "tol": 0, "max_iter": count, "progress": False}
+        plain: Any = {"accelerate": False, "tol": 0, "max_iter": count, "progress": False}
         result = genem.fit(model, data, init=start, **plain, **options)
         assert result.iterations == count, result.message
         return result.params

@@ -11,7 +11,7 @@ from mixtures import simulate
 from pomegranate.distributions import Normal
 from pomegranate.gmm import GeneralMixtureModel
 from sklearn import exceptions, mixture
-from timing import against, finish, per_update, require_agreement, row, seconds, updates_of
+from timing import Fit, against, finish, per_update, require_agreement, row, seconds, updates_of
 
 import genem
 
@@ -83,7 +83,7 @@ def main() -> None:
     for rows, columns, components, kind, bar in CASES:
         problem = simulate(rows, columns, components, kind == "full")
         included = genem.models.GaussianMixture(components, kind)
-        fits = [
+        fits: list[Fit] = [
             partial(with_sklearn, kind, *problem),
             partial(with_pomegranate, kind, *problem),
             updates_of(included, *problem),

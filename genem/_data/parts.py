@@ -24,7 +24,7 @@ from genem._runtime import precision, real
 _USUAL_PARTS = 16
 _LEAST_ROWS = 2048  # in a part, unless they are too wide
 _MOST_NUMBERS = 2**19
-_USUAL_LANES = 64
+_USUAL_LANES = 128
 
 
 def is_large(rows: int, width: int) -> bool:
@@ -38,7 +38,8 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, rows: int, width: int, lengths: np.ndarray | None) -> "Layout":
-        size = min(max(-(-rows // _USUAL_PARTS), _LEAST_ROWS), -(-_MOST_NUMBERS // width), rows)
+        parts = _USUAL_PARTS if lengths is None else _USUAL_PARTS // 2  # more lanes run faster
+        size = min(max(-(-rows // parts), _LEAST_ROWS), -(-_MOST_NUMBERS // width), rows)
         if lengths is None:
             size = _divisible(size)
             return cls(np.r_[size:rows:size, rows], size, None)

@@ -58,7 +58,11 @@ def padded_size(count: int) -> int:
 
 
 def block_size(rows: Rows, numbers_per_row: int) -> int:
-    size = math.gcd(rows.size, _MOST_ROWS)
+    return math.gcd(rows.size, block_limit(numbers_per_row))
+
+
+def block_limit(numbers_per_row: int) -> int:
+    size = _MOST_ROWS
     for least, most in (_USUAL_ROWS, _CACHED_NUMBERS), (16, _MOST_NUMBERS):
         while size > least and size * numbers_per_row > most:
             size //= 2
@@ -76,27 +80,19 @@ def sum_blocks(function: Callable[[Rows], T], rows: Rows, size: int) -> T:
         return sum_parts(lambda part: sum_blocks(function, part, size), rows)
     if size == rows.size:
         return function(rows.as_block())
-    blocks = _split(rows, size)
-    term = jax.checkpoint(lambda part: function(part.as_block()), prevent_cse=False)
-    zero = zeros_like_result(term, entry(blocks, 0))
-
-    def add(sums: T, part: Rows) -> tuple[T, None]:
-        return jax.tree.map(operator.add, sums, term(part)), None
-
-    return jax.lax.scan(add, zero, blocks)[0]
+    blocks = jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), rows)
+    return sum_over(lambda block: function(block.as_block()), blocks)
 
 
-def map_blocks(function: Callable[[Rows], Array], rows: Rows, size: int) -> Array:
-    """From results (..., size) for each block, (rows, ...)."""
-    term = jax.checkpoint(lambda part: jnp.moveaxis(function(part.as_block()), -1, 0))
-    found = jax.lax.map(term, _split(rows, size))
-    return found.reshape(-1, *found.shape[2:])
+def sum_over(function: Callable[[Any], T], stacked: Any) -> T:
+    term = jax.checkpoint(function, prevent_cse=False)
+
+    def add(sums: T, one: Any) -> tuple[T, None]:
+        return jax.tree.map(operator.add, sums, term(one)), None
+
+    return jax.lax.scan(add, zeros_like_result(term, entry(stacked, 0)), stacked)[0]
 
 
 def map_rows(function: Callable[[Any, Array | None], T], rows: Rows, size: int) -> T:
     """`function(x, label)` for every row, a block at a time."""
     return jax.lax.map(lambda row: function(*row), (rows.data, rows.labels), batch_size=size)
-
-
-def _split(rows: Rows, size: int) -> Rows:
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), rows)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
-from genem._data.rows import Rows, block_size, sum_blocks, sum_parts
+from genem._data.rows import Rows, block_limit, block_size, sum_blocks, sum_parts
 from genem._engine.completion import (
     Completion,
     Context,
@@ -167,7 +167,7 @@ class Tuned(Expectation):
     ) -> None:
         self._kernel = kernel = model.block_kernel(params)
         usual = len(states) + rows.width**2 // 4
-        size = block_size(rows, getattr(kernel, "numbers_per_row", None) or usual)
+        numbers = getattr(kernel, "numbers_per_row", None) or usual
 
         def of_block(e_step: Any, block: Rows) -> tuple[Totals, Any]:
             def weigh(log_joint: Array) -> tuple[Array, Array]:
@@ -183,11 +183,13 @@ class Tuned(Expectation):
 
         def of_sequences(part: Rows) -> tuple[Totals, Any]:
             moves = log_moves(model, params, entry(part.data, 0))
-            statistics, steps, log_likelihood = through_kernel(kernel, moves, part, size)
+            statistics, steps, log_likelihood = through_kernel(
+                kernel, moves, part, block_limit(numbers)
+            )
             return _totals(steps, log_likelihood), statistics
 
         def run(e_step: Any) -> tuple[Totals, Any]:
-            return sum_blocks(partial(of_block, e_step), rows, size)
+            return sum_blocks(partial(of_block, e_step), rows, block_size(rows, numbers))
 
         if rows.steps:
             found = sum_parts(of_sequences, rows)

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from genem._data.rows import Rows, block_size, map_blocks, map_rows, sum_blocks
+from genem._data.rows import Rows, block_size, map_rows, sum_over
 from genem._engine.completion import Context, listed_states, log_moves, posterior_of
 from genem._engine.problem import PerRow, Problem
 from genem._model import Kernel, Params, Step
 from genem._posteriors.chain import NEVER, Chain, coupling_bound
 from genem._posteriors.finite import allowed_by
-from genem._posteriors.smoothing import smoothed
+from genem._posteriors.smoothing import in_blocks, smoothed
 from genem._runtime import entry
 
 
@@ -34,33 +34,32 @@ def in_context(model: Any, params: Params, rows: Rows, partition: bool = False) 
 
 
 def through_kernel(kernel: Kernel, moves: Array, rows: Rows, size: int) -> tuple[Step, Rows, Array]:
-    """The kernel's statistics with the counts of moves; and the rows reordered, with their scores.
+    """The kernel's statistics with the counts of moves; and the steps' weights and scores.
 
     One pass asks it for the emissions, and after the recursions a second one for the statistics.
     """
-    (time, lanes), states = rows.steps.grid, np.arange(moves.shape[1])
-    source = jnp.pad(rows.steps.source, (0, -time * lanes % size), constant_values=-1)
-    data, weights, labels, first = entry((*rows[:3], rows.steps.first), jnp.maximum(source, 0))
-    rows = Rows(data, jnp.where(source < 0, 0, weights), labels)
+    steps, states = rows.steps, np.arange(moves.shape[1])
+    blocks, cut = in_blocks(steps.source.reshape(steps.grid), len(states), size)
+    grid = blocks.reshape(-1, blocks.shape[-1])
 
-    def emissions(block: Rows) -> Array:
+    def block_at(source: Array) -> Rows:
+        return entry(Rows(*rows[:3]), jnp.maximum(source.ravel(), 0)).as_block()
+
+    def emissions(source: Array) -> Array:
+        block = block_at(source)
         found, _ = kernel.e_step(block.data, lambda log_joint: (log_joint, log_joint))
-        return jnp.where(allowed_by(block.labels, states), found, -jnp.inf)
+        found = jnp.where(allowed_by(block.labels, states), found, -jnp.inf)
+        return found.reshape(-1, *source.shape).swapaxes(0, 1)
 
-    def statistics(block: Rows) -> Any:
-        return kernel.e_step(block.data, lambda _: (block.weights, block.labels))[1]
+    def statistics(pair: tuple[Array, Array]) -> Any:
+        block, shares = block_at(pair[0]), pair[1].swapaxes(0, 1).reshape(len(states), -1)
+        return kernel.e_step(block.data, lambda _: (block.weights, shares))[1]
 
-    def as_grid(array: Array) -> Array:
-        return jnp.moveaxis(array[: time * lanes].reshape(time, lanes, *array.shape[1:]), 1, -1)
-
-    def as_rows(grid: Array) -> Array:
-        flat = jnp.moveaxis(grid, -1, 1).reshape(-1, *grid.shape[1:-1])
-        return jnp.concatenate([flat, jnp.zeros((rows.size - len(flat), *flat.shape[1:]))])
-
-    densities = as_grid(map_blocks(emissions, rows, size))
-    found = smoothed(densities, as_grid(first), as_grid(rows.weights), moves)
-    sums = sum_blocks(statistics, rows._replace(labels=as_rows(found.states)), size)
-    return Step(sums, found.moves), rows, as_rows(found.log_likelihood)
+    first, weights = steps.first[jnp.maximum(grid, 0)], jnp.where(grid < 0, 0, rows.weights[grid])
+    densities = jax.lax.map(jax.checkpoint(emissions, prevent_cse=False), blocks)
+    found = smoothed(densities.reshape(-1, *densities.shape[2:]), first, weights, moves, cut)
+    sums = sum_over(statistics, (blocks, found.states.reshape(densities.shape)))
+    return Step(sums, found.moves), Rows((), weights, None), found.log_likelihood
 
 
 @PerRow

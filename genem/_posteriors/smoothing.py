@@ -5,6 +5,8 @@ is so rare that a state could underflow and yet matter later; otherwise `Chain` 
 """
 
 import math
+import operator
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -24,11 +26,37 @@ class Smoothed(NamedTuple):
     moves: Array  # (K + 1, K): the weighted count of each move
 
 
-def smoothed(emissions: Array, first: Array, weights: Array, moves: Array) -> Smoothed:
+def in_blocks(grid: Array, states: int, size: int) -> tuple[Array, bool]:
+    """A grid of row numbers as (blocks, time, lanes), with about `size` in a block.
+
+    Also whether its few long lanes were cut into many that continue each other.
+    """
+    time, lanes = grid.shape
+    if cut := grid.size >= _LEAST_STEPS and lanes < _FEW_LANES and states <= _MOST_STATES_TO_CUT:
+        lanes = math.isqrt(grid.size)
+        time = -(-grid.size // lanes)
+    blocks = -(-time // max(size // lanes, 1))
+    time += -time % blocks
+    numbers = jnp.pad(
+        (grid.T if cut else grid).ravel(), (0, time * lanes - grid.size), constant_values=-1
+    )
+    return numbers.reshape(time, lanes, order="F" if cut else "C").reshape(blocks, -1, lanes), cut
+
+
+def smoothed(emissions: Array, first: Array, weights: Array, moves: Array, cut: bool) -> Smoothed:
     """The arguments are as for `Chain`, with `weights` (time, lanes) and `moves` (K + 1, K)."""
 
+    def joined(grid: Array) -> Array:
+        return jnp.moveaxis(grid, -1, 0).reshape(-1, *grid.shape[1:-1], 1) if cut else grid
+
+    def apart(grid: Array) -> Array:
+        shape = first.shape[::-1] + grid.shape[1:-1]
+        return jnp.moveaxis(grid.reshape(shape), 0, -1) if cut else grid
+
     def in_logarithms() -> Smoothed:
-        return _in_logarithms(Chain(emissions, first, None, lambda _: moves[..., None]), weights)
+        chain = Chain(joined(emissions), joined(first), None, lambda _: moves[..., None])
+        found = _in_logarithms(chain, joined(weights))
+        return Smoothed(apart(found.log_likelihood), apart(found.states), found.moves)
 
     if first.size < _LEAST_STEPS:
         return in_logarithms()
@@ -37,7 +65,9 @@ def smoothed(emissions: Array, first: Array, weights: Array, moves: Array) -> Sm
     safe = (moves[:-1] > math.log(jnp.finfo(moves.dtype).tiny) / 4).all() & (top > NEVER / 2).all()
 
     def scaled() -> Smoothed:
-        found = _scaled(jnp.exp(started - top[:, None]), first, weights, jnp.exp(moves[:-1]))
+        odds, transitions = jnp.exp(started - top[:, None]), jnp.exp(moves[:-1])
+        ends = _at_the_cuts(odds, first, transitions) if cut else (jnp.ones_like(odds[0]),) * 2
+        found = _scaled(odds, first, weights, transitions, *ends)
         return found._replace(log_likelihood=found.log_likelihood + top)
 
     return jax.lax.cond(safe, scaled, in_logarithms)
@@ -55,76 +85,68 @@ def _in_logarithms(chain: Chain, weights: Array) -> Smoothed:
     return Smoothed(log_likelihood, states, counts)
 
 
-def _scaled(odds: Array, first: Array, weights: Array, transitions: Array) -> Smoothed:
-    """`odds` are proportional to p(x | state), and at a first step to p(x, state)."""
-    (time, count, lanes), start, end = odds.shape, jnp.ones_like(odds[0]), None
-    if cut := lanes < _FEW_LANES and count <= _MOST_STATES_TO_CUT:
-        odds, first, weights = _cut(odds, 1), _cut(first, True), _cut(weights, 0)
-        start, end = _at_the_cuts(odds, first, transitions)
+def _scaled(
+    odds: Array, first: Array, weights: Array, transitions: Array, start: Array, end: Array
+) -> Smoothed:
+    """`odds` are proportional to p(x | state), and at a first step to p(x, state).
 
-    def advance(belief: Array, step: tuple[Array, Array]) -> tuple[Array, Any]:
-        joint = _predicted(belief, step[1], transitions) * step[0]
-        total = joint.sum(0)
-        return joint / total, (belief, total)
+    Each loop does as little as it can, since a longer body is scheduled far more slowly.
+    """
 
-    def retreat(states: Array, step: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        earlier, first = step
-        gain = states / _predicted(earlier, first, transitions)
-        return earlier * jnp.where(first, 1, _times(transitions, gain)), (states, gain)
+    def advance(joint: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (_moved(transitions.T, joint, step[1]) * step[0] / _added(joint),) * 2
 
-    last, (earlier, totals) = jax.lax.scan(advance, start, (odds, first))
-    last = last if end is None else end
-    states, gains = jax.lax.scan(retreat, last, (earlier, first), reverse=True)[1]
-    states, gains = states * weights[:, None], gains * jnp.where(first, 0, weights)[:, None]
-    counts = transitions * jnp.einsum("til,tjl->ij", earlier, gains)
-    initial = jnp.where(first[:, None], states, 0).sum((0, 2))
-    if cut:
-        totals, states = _joined(totals, time, lanes), _joined(states, time, lanes)
-    return Smoothed(jnp.log(totals), states, jnp.concatenate([counts, initial[None]]))
+    def retreat(ahead: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+        return _moved(transitions, ahead * step[0], step[1]) / step[2], ahead
+
+    def count(carry: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[Any, None]:
+        (pairs, earlier), (joint, odds, ahead, factor) = carry, step
+        return (pairs + earlier[:, None] * (odds * ahead * factor), joint), None
+
+    joints = jax.lax.scan(advance, start, (odds, first))[1]
+    totals = _added(joints.swapaxes(0, 1))  # p(x | the past), in the units of `odds`
+    aheads = jax.lax.scan(retreat, end, (odds, first, totals), reverse=True)[1]
+    shares = weights / totals
+    factors = jnp.where(first, 0, shares) / jnp.concatenate([_added(start)[None], totals[:-1]])
+    nothing = jnp.zeros((len(end), *end.shape))
+    pairs = jax.lax.scan(count, (nothing, start), (joints, odds, aheads, factors))[0][0]
+    states = joints * aheads * shares[:, None]
+    initial = jnp.where(first[:, None], states, 0).sum(0).sum(1)
+    moves = jnp.concatenate([transitions * pairs.sum(-1), initial[None]])
+    return Smoothed(jnp.log(totals), states, moves)
 
 
 def _at_the_cuts(odds: Array, first: Array, transitions: Array) -> tuple[Array, Array]:
-    """For lanes that continue each other: the belief before each, and the posterior at its end.
+    """For lanes that continue each other: what the earlier ones tell each, and the later ones.
 
     A lane acts as one step would, through the product of its steps' matrices.
     """
 
     def multiply(product: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
-        product = jax.vmap(_predicted, (0, None, None))(product, step[1], transitions) * step[0]
-        return product / product.sum((0, 1)), None
+        moved = jax.vmap(_moved, (None, 0, None))(transitions.T, product, step[1])
+        return moved * step[0] / _added(_added(product)), None
 
     def advance(belief: Array, product: Array) -> tuple[Array, Array]:
         joint = belief @ product
         return joint / joint.sum(), belief
 
-    def retreat(states: Array, lane: tuple[Array, Array]) -> tuple[Array, Array]:
-        pairs = lane[0][:, None] * lane[1]
-        return pairs / jnp.where(pairs.any(0), pairs.sum(0), 1) @ states, states
+    def retreat(ahead: Array, lane: tuple[Array, Array]) -> tuple[Array, Array]:
+        earlier = lane[1] @ ahead
+        return earlier / (lane[0] @ earlier), ahead
 
     identities = jnp.eye(len(transitions))[..., None] * jnp.ones(first.shape[1])
     products = jnp.moveaxis(jax.lax.scan(multiply, identities, (odds, first))[0], -1, 0)
-    last, starts = jax.lax.scan(advance, jnp.ones(len(transitions)), products)
-    return starts.T, jax.lax.scan(retreat, last, (starts, products), reverse=True)[1].T
+    starts = jax.lax.scan(advance, identities[0, :, 0], products)[1]
+    ends = jax.lax.scan(retreat, jnp.ones(len(transitions)), (starts, products), reverse=True)[1]
+    return starts.T, ends.T
 
 
-def _predicted(belief: Array, first: Array, transitions: Array) -> Array:
-    return jnp.where(first, 1, _times(transitions.T, belief))
+def _moved(matrix: Array, columns: Array, first: Array) -> Array:
+    """Their product, where at a first step the matrix is all ones."""
+    product = _added(matrix[:, j, None] * column for j, column in enumerate(columns))
+    return jnp.where(first, _added(columns), product)
 
 
-def _times(matrix: Array, columns: Array) -> Array:
-    return matrix @ columns
-
-
-def _cut(grid: Array, filling: float) -> Array:
-    """The lanes end to end, in many short ones."""
-    steps = jnp.moveaxis(grid, -1, 0).reshape(-1, *grid.shape[1:-1])
-    time = math.isqrt(len(steps))
-    padding = jnp.full((-len(steps) % time, *steps.shape[1:]), filling, grid.dtype)
-    return jnp.moveaxis(
-        jnp.concatenate([steps, padding]).reshape(-1, time, *steps.shape[1:]), 0, -1
-    )
-
-
-def _joined(grid: Array, time: int, lanes: int) -> Array:
-    steps = jnp.moveaxis(grid, -1, 0).reshape(-1, *grid.shape[1:-1])[: time * lanes]
-    return jnp.moveaxis(steps.reshape(lanes, time, *steps.shape[1:]), 0, -1)
+def _added(terms: Any) -> Array:
+    """Term by term, which fuses with the arithmetic around it as a reduction does not."""
+    return reduce(operator.add, terms)
