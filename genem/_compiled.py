@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial, update_wrapper, wraps
 from pathlib import Path
+from threading import Thread
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
@@ -11,7 +12,7 @@ import numpy as np
 
 from genem._hosted.primitive import Elsewhere
 from genem._hosted.staging import Program, staged
-from genem._runtime import real, transformed
+from genem._runtime import precision, real, transformed
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -20,10 +21,12 @@ _SMALL = 2**14  # numbers in all the arguments
 _MOST_OF_MAPS = 0.7
 _OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)  # half the time; gone in newer JAX
 _UNOPTIMISED = ("xla_backend_optimization_level", 0)
+_IN_ONE_PIECE = ("xla_cpu_parallel_codegen_split_count", 1)
 # Fewer operations at once, so that a model's own linear algebra does not hang: see _linalg.py.
 _IN_TURN = ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED")
 
 _programs: dict[Any, tuple[Program, Any]] = {}
+_prepared: set[Any] = set()
 _traced: set[bool] = set()  # not empty if anything was, since `make_room` last looked
 
 
@@ -48,22 +51,42 @@ class Compiled(Generic[P, T]):
         leaves = jax.tree.leaves(args, is_leaf=_is_elsewhere)
         if elsewhere := [leaf for leaf in leaves if _is_elsewhere(leaf)]:
             return self._on_host(elsewhere[0].parts, _without_parts(args))
-        return self._jit(*_options(self._hot, sum(map(np.size, leaves))))(*args, **kwargs)
+        return self._for(leaves)(*args, **kwargs)
+
+    def prepare(self, *args: P.args, **kwargs: P.kwargs) -> None:
+        """Trace for such arguments now, and compile on another core. A call waits for that."""
+        if transformed() or (key := self._key(args)) in _prepared:
+            return
+        _prepared.add(key)
+        lowered, dtype = self._for(jax.tree.leaves(args)).lower(*args), real()
+
+        def finish() -> None:
+            with precision(dtype), suppress(Exception):  # the call raises it again
+                lowered.compile()
+
+        Thread(target=finish).start()
 
     def shapes(self, *args: P.args, **kwargs: P.kwargs) -> T:
         """The result's shapes, without compiling."""
         return self._jit().eval_shape(*_without_parts(args), **kwargs)
 
+    def _for(self, leaves: list[Any]) -> Any:
+        return self._jit(*_options(self._hot, sum(map(np.size, leaves))))
+
+    def _flattened(self, args: tuple[Any, ...]) -> tuple[list[Any], Any]:
+        return jax.tree.flatten([a for i, a in enumerate(args) if i not in self._static])
+
+    def _key(self, args: tuple[Any, ...]) -> Any:
+        leaves, structure = self._flattened(args)
+        return self, structure, real(), *map(jax.typeof, leaves), *(args[i] for i in self._static)
+
     def _on_host(self, parts: Any, args: tuple[Any, ...]) -> T:
-        leaves, structure = jax.tree.flatten(
-            [a for i, a in enumerate(args) if i not in self._static]
-        )
-        key = self, structure, real(), *map(jax.typeof, leaves), *(args[i] for i in self._static)
+        key = self._key(args)
         if key not in _programs:
             found = self._jit().trace(*args)
             _programs[key] = staged(found.jaxpr, _jit), jax.tree.structure(found.out_info)
         program, results = _programs[key]
-        return results.unflatten(program(parts, leaves))
+        return results.unflatten(program(parts, self._flattened(args)[0]))
 
 
 def _options(hot: bool, numbers: int) -> list[tuple[str, Any]]:
@@ -71,7 +94,7 @@ def _options(hot: bool, numbers: int) -> list[tuple[str, Any]]:
     options = [
         _IN_TURN,
         *([_OLDER_EMITTERS] if small or not hot else []),
-        *([_UNOPTIMISED] if small and not hot else []),
+        *([_UNOPTIMISED, _IN_ONE_PIECE] if small and not hot else []),
     ]
     return list(filter(_is_known, options))
 
@@ -109,6 +132,7 @@ def make_room() -> None:
             maps = Path("/proc/self/maps").read_bytes().count(b"\n")
             if maps > _MOST_OF_MAPS * int(Path("/proc/sys/vm/max_map_count").read_text()):
                 _programs.clear()
+                _prepared.clear()
                 jax.clear_caches()
 
 

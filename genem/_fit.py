@@ -2,8 +2,9 @@
 
 import numbers
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ from genem._compiled import compiled
 from genem._data.frames import Framed, framed
 from genem._data.rows import Rows
 from genem._engine.implicit import following
+from genem._engine.loop import Watcher
 from genem._engine.problem import Problem
 from genem._engine.search import Run, best_run, make_options, with_saddle_test
 from genem._engine.status import Status
@@ -36,6 +38,7 @@ from genem._runtime import (
     transformed,
 )
 from genem._starting import read_starts
+from genem._watching import watching
 
 _SCREENING_UPDATES = 100
 _SCREENING_TOL = 1e-5  # per observation
@@ -107,8 +110,9 @@ def fit(
         call, starts = read_starts(call, init, read_key(seed), restarts, held)
         options = make_options(accelerate, RULES.index(stop), np.nan if tol is None else tol)
         sample = None if starts.sample is None else starts.sample.rows()
-        search = _traced_search if transformed() else _search
-        best, tally = search(call.problem, starts.values, sample, options, int(max_iter))
+        with watching(call, 1 if sample else starts.size, progress, checkpoint) as watchers:
+            search = _traced_search if transformed() else partial(_search, watchers=watchers)
+            best, tally = search(call.problem, starts.values, sample, options, int(max_iter))
         live = live._replace(fixed=call.problem.fixed)
         if transformed():
             live = live._replace(fixed=_moving(call, fixed, starts.first))
@@ -127,7 +131,12 @@ def fit(
 
 
 def _search(
-    problem: Problem, starts: Params, sample: Rows | None, options: Options, max_iter: int
+    problem: Problem,
+    starts: Params,
+    sample: Rows | None,
+    options: Options,
+    max_iter: int,
+    watchers: Sequence[Watcher] = (),
 ) -> tuple[Run, Any]:
     dropped = None
     if sample is not None:
@@ -137,7 +146,7 @@ def _search(
         starts = stack(
             select(winner.verdict.status < Status.DEGENERATE, winner.params, winner.start)
         )
-    best, tally = best_run(problem, starts, options._replace(max_iter=np.int32(max_iter)))
+    best, tally = best_run(problem, starts, options._replace(max_iter=np.int32(max_iter)), watchers)
     return with_saddle_test(problem, best), dropped or tally
 
 

@@ -1,6 +1,7 @@
 """From `init`, `seed`, `restarts` and `fixed` to the starts of a fit."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +12,11 @@ from genem._data.reading import read_states
 from genem._data.sampling import SAMPLE_SIZE
 from genem._data.table import Table
 from genem._engine import starts as engine
+from genem._engine.search import prepare_search
 from genem._errors import InputError
 from genem._model import Params, has
 from genem._parameters.read import read_values, require_inside
-from genem._runtime import entry, namespace, stack, to_host, traced
+from genem._runtime import entry, namespace, stack, to_host, traced, transformed
 
 _DEFAULT_STARTS = 10
 
@@ -55,7 +57,10 @@ def _by_strategy(
     large = restarts is None and call.table.size > 2 * SAMPLE_SIZE
     # A sample could miss the few labelled rows, and with them which component is which.
     count = restarts or (2 if large and labels is not None else _DEFAULT_STARTS)
-    drawn = engine.draw(call.problem.snapshot, call.table.sample().data, key, {}, name, count)
+    is_final = fixed is None and not large and not transformed()  # the problem, most likely
+    prepare = partial(prepare_search, call.problem) if is_final else None
+    sample = call.table.sample().data
+    drawn = engine.draw(call.problem.snapshot, sample, key, {}, name, count, prepare)
     call, starts = _settled(call, drawn, fixed)
     if labels is not None and name is None and count > 1:
         informed = _fitted_to(call, labels, starts.first)

@@ -5,8 +5,10 @@ landing, one update further. Only a landing can be kept, since only the M-step k
 constraints. If the objective there is lower, the plain sequence resumes where it was.
 """
 
+import time
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -20,14 +22,16 @@ from genem._engine.problem import Problem
 from genem._engine.status import RUNNING, Status
 from genem._engine.step import Height, update
 from genem._engine.stopping import Options, Progress
-from genem._model import Params, is_hard
+from genem._model import Params, is_hard, is_tuned
 from genem._parameters.coordinates import pulled_inside
-from genem._runtime import epsilon, in_any_lane, select, transformed
+from genem._runtime import epsilon, in_any_lane, real, select, transformed
 
 _START, _PLAIN, _LEAP, _LANDING = range(4)
 _MOST_LEAPS = 12  # before a landing
 _PATIENCE = 100  # updates without a gain above rounding, or a tiny value that grows
-_CHUNK = 256  # updates between returns to Python in an eager fit
+_CHUNK = 256  # most updates between returns to Python in an eager fit
+_ATTENTION = 0.25  # and seconds
+_FEW_NUMBERS = 1024
 
 
 class State(NamedTuple):
@@ -45,21 +49,53 @@ class State(NamedTuple):
     record_time: Array
 
 
-def run(problem: Problem, start: Params, options: Options, wanted: Any = True) -> tuple[State, Any]:
+class Watcher(Protocol):
+    def begin(self, start: Params) -> tuple[Params, np.ndarray] | None:
+        """Where an earlier run from this start had come to, with its history; if known."""
+
+    def see(self, params: Params, history: np.ndarray) -> None: ...
+
+
+def run(
+    problem: Problem,
+    start: Params,
+    options: Options,
+    wanted: Any = True,
+    watchers: Sequence[Watcher] = (),
+) -> tuple[State, Any]:
     """The last state, and the objective after each update. A lane not `wanted` costs nothing."""
-    state = _begin(start)
     if transformed():
+        state, turns = begin(start, -1), int(np.asarray(options.max_iter)) + 1
         state = select(wanted, state, _ended(state, Status.MAX_ITER))
-        return _advance(problem, state, options, int(np.asarray(options.max_iter)) + 1)
-    chunks = []
+        return _advance(problem, state, options, turns, turns)
+    earlier = next(filter(None, [watcher.begin(start) for watcher in watchers]), None)
+    start, history = (earlier[0], earlier[1][:-1]) if earlier else (start, np.zeros(0, real()))
+    state, turns = begin(start, len(history) - 1), 1
     while int(state.status) == RUNNING:
-        state, chunk = _advance(problem, state, options, _CHUNK)
-        chunks.append(np.asarray(chunk))
-    return state, np.concatenate(chunks)[: int(state.iterations) + 1]
+        began, done = time.perf_counter(), len(history)
+        turns = min(turns, _CHUNK - done % _CHUNK)
+        state, chunk = _advancer(problem, done)(problem, state, options, turns, _CHUNK)
+        history = np.append(history, np.asarray(chunk)[: int(state.iterations) + 1 - done])
+        for watcher in watchers:
+            watcher.see(state.params, history)
+        if not problem.rows.elsewhere:
+            turns = max(int(turns * _ATTENTION / (time.perf_counter() - began)), 1)
+    return state, history
+
+
+def prepare_run(problem: Problem, state: State, options: Options) -> None:
+    _advancer(problem, 0).prepare(problem, state, options, 1, _CHUNK)
+
+
+def _advancer(problem: Problem, done: int) -> Any:
+    """A kernel on few numbers is over before an optimised one is compiled, unless it runs long."""
+    rows = problem.rows
+    brief = done < _CHUNK and not rows.elsewhere and rows.size * rows.width <= _FEW_NUMBERS
+    return _advance_briefly if brief and is_tuned(problem.model) else _advance
 
 
 @compiled()
-def _begin(start: Params) -> State:
+def begin(start: Params, iterations: int) -> State:
     zero, one, count = jnp.zeros(()), jnp.ones(()), partial(jnp.full, (), dtype=int)
     return State(
         params=start,
@@ -67,18 +103,21 @@ def _begin(start: Params) -> State:
         successor=start,
         trial=start,
         phase=count(_START),
-        iterations=count(-1),
+        iterations=count(iterations),
         status=count(RUNNING),
         progress=Progress(zero, zero, count(0)),
         memory=Memory.of(start),
         flight=Flight(zero, start, count(0), one, 4 * one, one),
         record=zero - jnp.inf,
-        record_time=count(0),
+        record_time=count(iterations + 1),
     )
 
 
-@compiled(static=(3,), hot=True)
-def _advance(problem: Problem, state: State, options: Options, turns: int) -> tuple[State, Array]:
+def _take_turns(
+    problem: Problem, state: State, options: Options, turns: int, room: int
+) -> tuple[State, Array]:
+    """At most `turns`, with `room` in the history for that many or more."""
+
     def unfinished(carry: tuple[State, Array, int]) -> Array:
         state, _, turn = carry
         return in_any_lane(state.status == RUNNING) & (turn < turns)
@@ -88,8 +127,12 @@ def _advance(problem: Problem, state: State, options: Options, turns: int) -> tu
         state = select(state.status == RUNNING, _turn(problem, state, options), state)
         return state, history.at[turn].set(state.height.objective), turn + 1
 
-    state, history, taken = jax.lax.while_loop(unfinished, take_turn, (state, jnp.zeros(turns), 0))
-    return state, jnp.where(jnp.arange(turns) < taken, history, state.height.objective)
+    state, history, taken = jax.lax.while_loop(unfinished, take_turn, (state, jnp.zeros(room), 0))
+    return state, jnp.where(jnp.arange(room) < taken, history, state.height.objective)
+
+
+_advance = compiled(static=(4,), hot=True)(_take_turns)
+_advance_briefly = compiled(static=(4,))(_take_turns)
 
 
 def _turn(problem: Problem, state: State, options: Options) -> State:

@@ -1,6 +1,7 @@
 """The best run from several starts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from genem._engine.first_order import negligible_gain
-from genem._engine.loop import State, run
+from genem._engine.loop import State, Watcher, begin, prepare_run, run
 from genem._engine.problem import Problem
 from genem._engine.status import Status
 from genem._engine.step import Height
@@ -36,12 +37,25 @@ class Tally(NamedTuple):
     histories: tuple[Any, ...]  # from every start, if eager
 
 
-def best_run(problem: Problem, starts: Params, options: Options) -> tuple[Run, Tally]:
+def prepare_search(problem: Problem, like: Params) -> None:
+    """Begin to compile for starts with such shapes. Any error is left for the search to raise."""
+    if transformed() or problem.rows.elsewhere:
+        return
+    with suppress(Exception):
+        state = begin({name: np.ones(value.shape, value.dtype) for name, value in like.items()}, -1)
+        judge.prepare(problem, state, make_options())  # the slowest first
+        prepare_run(problem, state, make_options())
+
+
+def best_run(
+    problem: Problem, starts: Params, options: Options, watchers: Sequence[Watcher] = ()
+) -> tuple[Run, Tally]:
     """The winner among `starts`, which are stacked."""
     hard, histories = is_hard(problem.model), []
+    prepare_search(problem, entry(starts, 0))
 
     def attempt(start: Params, best: Run | None = None) -> Run:
-        state, history = run(problem, start, options)
+        state, history = run(problem, start, options, watchers=watchers)
         if not transformed():
             histories.append(history)
             if best and _repeats(_on_host(state), best, hard):

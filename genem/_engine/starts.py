@@ -1,5 +1,6 @@
 """Starting values: drawn by the model, or fitted to a partition."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -22,11 +23,25 @@ from genem._snapshot import Snapshot
 
 
 def draw(
-    model: Snapshot, data: Any, key: Array, given: Params, strategy: str | None, count: int
+    model: Snapshot,
+    data: Any,
+    key: Array,
+    given: Params,
+    strategy: str | None,
+    count: int,
+    meanwhile: Callable[[Params], None] | None = None,
 ) -> Params:
-    """`count` starts, stacked, from the model's `init` or one of its named strategies."""
+    """`count` starts, stacked, from the model's `init` or one of its named strategies.
+
+    While that is compiled, `meanwhile` gets the shapes of one.
+    """
+    arguments = model, data, key, given, strategy, count
     try:
-        return _draw_all(model, data, key, given, strategy, count)
+        if meanwhile:
+            _draw_all.prepare(*arguments)
+            shapes = _draw_all.shapes(*arguments)
+            meanwhile({name: v.update(shape=v.shape[1:]) for name, v in shapes.items()})
+        return _draw_all(*arguments)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
         if transformed():
             raise

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from genem import _archive as archive
 from genem._data.frames import Schema
 from genem._engine.status import Status
 from genem._engine.verdict import Findings
@@ -14,7 +15,6 @@ from genem._report import raised
 from genem._result import Result
 from genem._runtime import precision, to_host, traced
 from genem._snapshot import snapshot
-from genem._storage import archive
 from genem._storage.model import checked_model, describe_model, included_model
 
 _SCALARS = (

@@ -15,7 +15,6 @@ import numpy as np
 from genem._errors import InputError
 from genem._files import replacing
 
-FORMAT = "genem fit"
 VERSION = 1
 MOST_BYTES = 2 * 10**9
 _MOST_RATIO = 20  # genem does not compress, but another tool may have repacked the file
@@ -26,7 +25,7 @@ MALFORMED = (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeErr
 Path = str | os.PathLike[str]
 
 
-def write(path: Path, contents: dict[str, Any]) -> None:
+def write(path: Path, contents: dict[str, Any], kind: str = "fit") -> None:
     """`contents` is JSON, except that it may hold arrays anywhere."""
     arrays: dict[str, np.ndarray] = {}
 
@@ -40,7 +39,7 @@ def write(path: Path, contents: dict[str, Any]) -> None:
             return [stored(item, f"{place}/{index}") for index, item in enumerate(value)]
         return value
 
-    header = stored({"format": FORMAT, "version": VERSION, **contents}, "")
+    header = stored({"format": f"genem {kind}", "version": VERSION, **contents}, "")
     arrays["header"] = np.array(json.dumps(header))
     if sum(array.nbytes + 1024 for array in arrays.values()) > MOST_BYTES:
         raise InputError(f"The fit is over the limit of {MOST_BYTES // 10**9} GB for a file.")
@@ -50,15 +49,15 @@ def write(path: Path, contents: dict[str, Any]) -> None:
                 np.lib.format.write_array(member, array, (1, 0), allow_pickle=False)
 
 
-def read(path: Path) -> dict[str, Any]:
+def read(path: Path, kind: str = "fit") -> dict[str, Any]:
     """What `write` was given."""
     try:
         with open(path, "rb") as file:
             if file.read(2) != b"PK":
-                raise _foreign(path)
+                raise _foreign(path, kind)
             with zipfile.ZipFile(file) as archive:
-                _require_modest(archive, os.fstat(file.fileno()).st_size, path)
-                return _contents(archive, path)
+                _require_modest(archive, os.fstat(file.fileno()).st_size, path, kind)
+                return _contents(archive, path, kind)
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     except InputError:
@@ -72,11 +71,11 @@ def damaged(path: Path, error: Exception) -> InputError:
     return InputError(f"{path} is truncated or damaged ({cause}). Copy or save it again.")
 
 
-def _foreign(path: Path) -> InputError:
-    return InputError(f"{path} is not a fit that genem saved.")
+def _foreign(path: Path, kind: str) -> InputError:
+    return InputError(f"{path} is not a {kind} that genem saved.")
 
 
-def _require_modest(archive: zipfile.ZipFile, size: int, path: Path) -> None:
+def _require_modest(archive: zipfile.ZipFile, size: int, path: Path, kind: str) -> None:
     members = archive.infolist()
     unpacked = sum(member.file_size for member in members)
     if unpacked > (limit := min(MOST_BYTES, _ANYWAY + _MOST_RATIO * size)):
@@ -86,16 +85,16 @@ def _require_modest(archive: zipfile.ZipFile, size: int, path: Path) -> None:
         )
     # Only for these two does `zipfile` bound what one read can unpack.
     if {member.compress_type for member in members} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
-        raise _foreign(path)
+        raise _foreign(path, kind)
 
 
-def _contents(archive: zipfile.ZipFile, path: Path) -> dict[str, Any]:
+def _contents(archive: zipfile.ZipFile, path: Path, kind: str) -> dict[str, Any]:
     if "header.npy" not in archive.namelist():
-        raise _foreign(path)
+        raise _foreign(path, kind)
     text = str(_array(archive, "header", "U"))
     header = json.loads(text) if text.startswith("{") else {}
-    if header.get("format") != FORMAT:
-        raise _foreign(path)
+    if header.get("format") != f"genem {kind}":
+        raise _foreign(path, kind)
     if header["version"] > VERSION:
         raise InputError(
             f"{path} has format version {header['version']}, from a newer genem. This one reads "
