@@ -61,15 +61,15 @@ def default_fit() -> tuple[float, float]:
 
 
 def time_to_reach(log_likelihood: float) -> float:
-    """scikit-learn, from one default start after another, to within 1e-6 for each row."""
+    """scikit-learn, from one default start after another, to within its own usual 1e-3 a row."""
     from sklearn.mixture import GaussianMixture
     from timing import seconds
 
     data, earlier = simulate(*LARGE)[0], 0.0
     for seed in range(10):
-        peer = GaussianMixture(LARGE[2], reg_covar=0, tol=1e-6, random_state=seed)
+        peer = GaussianMixture(LARGE[2], reg_covar=0, tol=1e-4, random_state=seed)
         spent = seconds(peer.fit, data)
-        reached = np.array(peer.lower_bounds_) > log_likelihood / len(data) - 1e-6
+        reached = np.array(peer.lower_bounds_) > log_likelihood / len(data) - 1e-3
         if reached.any():  # again, with no update to spare
             peer.set_params(max_iter=max(int(reached.argmax()), 1))
             return earlier + seconds(peer.fit, data)

@@ -44,6 +44,7 @@ def _derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Cholesky
     return result, Cholesky(factor @ change, -change @ inverse)
 
 
+@jax.jit  # to be traced once
 def _unrolled(matrices: Array) -> Cholesky:
     """Gaussian elimination, which turns the identity beside the matrix into the inverse."""
     d = matrices.shape[-1]
