@@ -4,6 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest --quiet --numprocesses 2 --dist loadgroup
+BENCHMARKS ?= update markov whole memory acceleration selection
 
 .PHONY: demo test test-more lint bench test-install clean
 .PRECIOUS: $(VENV)/.has-%
@@ -24,9 +25,9 @@ lint: $(VENV)/.has-lint
 	$(BIN)/lint-imports
 
 bench: $(VENV)/.has-bench
-	$(BIN)/python benchmarks/update.py
-	$(BIN)/python benchmarks/acceleration.py
-	$(BIN)/python benchmarks/selection.py
+	@status=0; for name in $(BENCHMARKS); do \
+	  $(BIN)/python benchmarks/$$name.py || status=1; \
+	done; exit $$status
 
 test-install:
 	PYTHON=$(PYTHON) bash tests/install.sh

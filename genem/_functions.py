@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import optax
+from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from numpyro.distributions import Distribution
 
@@ -37,6 +38,7 @@ def step(
     fixed: Mapping[str, Any] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     dtype: DTypeLike | None = None,
+    mesh: Mesh | None = None,
 ) -> Params:
     """The parameters after one EM update."""
     with opened_at(
@@ -48,6 +50,7 @@ def step(
         fixed=fixed,
         optimizer=optimizer,
         dtype=dtype,
+        mesh=mesh,
     ) as (call, params):
         height, successor, faults = to_host(update(call.problem, params))
         call.require_possible_rows(params, height.log_likelihood, _HERE)
@@ -63,9 +66,11 @@ def log_likelihood(
     weights: Any = None,
     labels: Any = None,
     dtype: DTypeLike | None = None,
+    mesh: Mesh | None = None,
 ) -> Any:
     """The weighted sum over rows of log p(x), without the prior. It is differentiable."""
-    with opened_at(model, params, data, weights=weights, labels=labels, dtype=dtype) as (call, at):
+    options = {"weights": weights, "labels": labels, "dtype": dtype, "mesh": mesh}
+    with opened_at(model, params, data, **options) as (call, at):
         total, faults = to_host(bound.log_likelihood(call.problem, at))
         call.require_defined_rows(at, total)
         warn_of_posterior(faults)

@@ -50,7 +50,7 @@ class _Bar:
 
     def begin(self, start: Params) -> None:
         self._begun, self._seen = self._begun + 1, 1
-        self._bar.set_description(f"start {self._begun} of {self._starts}", refresh=False)
+        self._bar.set_description_str(f"start {self._begun} of {self._starts}", refresh=False)
 
     def see(self, params: Params, history: np.ndarray) -> None:
         self._bar.set_postfix_str(f"objective {history[-1]:.10g}", refresh=False)

@@ -143,3 +143,14 @@ def test_both_precisions(case):
     assert {value.dtype.name for value in single.params.values()} == {"float32"}
     assert {value.dtype.name for value in double.params.values()} == {"float64"}
     assert_allclose(single.log_likelihood, double.log_likelihood, rtol=1e-5)
+
+
+@every_model
+def test_batches_give_the_same_updates(case):
+    model, data, _ = CASES[case]
+    options = {"init": start(case), "accelerate": False, "tol": 0, "max_iter": 3}
+    whole = genem.fit(model, data, **options)
+    streamed = genem.fit(model, genem.Batches(lambda: np.array_split(data, 3)), **options)
+    assert_allclose(streamed.history, whole.history, rtol=1e-9)
+    assert_params(streamed.params, whole.params, rtol=1e-6, atol=1e-9)
+    assert streamed.status == whole.status

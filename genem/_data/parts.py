@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from genem._data.processes import summed
+from genem._data.processes import gathered, summed
 from genem._data.rows import Rows
 from genem._data.sequences import lanes_of
 from genem._hosted.primitive import Elsewhere
@@ -37,13 +37,16 @@ class Layout(NamedTuple):
     grid: tuple[int, int] | None  # time x lanes, for sequences, which no part cuts
 
     @classmethod
-    def of(cls, rows: int, width: int, lengths: np.ndarray | None) -> "Layout":
+    def of(cls, rows: int, width: int, lengths: np.ndarray | None, mesh: Any) -> "Layout":
+        """All processes get one shape, and so run the same program."""
+        own = rows, 0 if lengths is None else lengths.max()
+        most, longest = np.max(gathered(lambda: own, mesh), 0).tolist()
         parts = _USUAL_PARTS if lengths is None else _USUAL_PARTS // 2  # more lanes run faster
-        size = min(max(-(-rows // parts), _LEAST_ROWS), -(-_MOST_NUMBERS // width), rows)
+        size = min(max(-(-most // parts), _LEAST_ROWS), -(-_MOST_NUMBERS // width), most)
         if lengths is None:
             size = _divisible(size)
             return cls(np.r_[size:rows:size, rows], size, None)
-        time = int(max(lengths.max(), size // _USUAL_LANES))
+        time = max(longest, size // _USUAL_LANES)
         lanes = max(size // time, 1)
         last = np.flatnonzero(np.diff(lanes_of(lengths, time)[0] // lanes, append=-1))
         return cls(np.cumsum(lengths)[last], _divisible(time * lanes), (time, lanes))

@@ -46,14 +46,15 @@ class Stream:
         self._before = Census.sum(counts[: rank(mesh)])
         self._census, self._first = Census.sum(counts), concatenated(extremes)
         self.size = self._census.rows
+        self._layout = Layout.of(len(self), self._first.width, self.lengths, mesh)
         found = [triple for triples in gathered(self._draw, mesh) for triple in triples]
         samples, stretches, numbers = zip(*found, strict=True)
         self._sample, self._stretches = concatenated(samples), concatenated(stretches)
         starts = np.cumsum([0, *(count.rows for count in counts)])
         self._numbers = np.concatenate(
-            [*numbers, *(t.labels + start for t, start in zip(extremes, starts, strict=False))]
+            [*(t.labels + start for t, start in zip(extremes, starts, strict=False)), *numbers]
         )
-        both = concatenated([replace(t, labels=None) for t in (self._sample, self._first)])
+        both = concatenated([replace(t, labels=None) for t in (self._first, self._sample)])
         self.digest = replace(both, weights=np.ones(len(both), real()))
 
     def __len__(self) -> int:
@@ -119,7 +120,6 @@ class Stream:
         ):
             if given is not None and len(given) != count:
                 raise InputError(f"There are {len(given)} {name}, but the data need {count}.")
-        self._layout = Layout.of(census.rows, extremes[0].width, self.lengths)
         return census, extremes[0]
 
     def _draw(self) -> list[tuple[Table, Table, np.ndarray]]:

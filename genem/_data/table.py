@@ -80,7 +80,7 @@ class Table:
         """For the engine. If they may be `spread`, many rows become parts."""
         if mesh is None and not (spread and is_large(len(self), self.width)):
             return jax.device_put(self.padded(padded_size(len(self))))
-        layout = Layout.of(len(self), self.width, self.lengths)
+        layout = Layout.of(len(self), self.width, self.lengths, mesh)
 
         def pieces() -> Iterator[Table]:
             return (self[start:stop] for start, stop in pairwise([0, *layout.ends]))

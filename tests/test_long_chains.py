@@ -1,0 +1,66 @@
+"""Chains long enough for the scaled recursions, against hmmlearn's in logarithms."""
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from common import assert_params, normal
+from hmmlearn import hmm
+from numpy.testing import assert_allclose
+
+import genem
+
+MODEL = genem.models.HiddenMarkov(2, dist.Normal)
+START = {
+    "initial": np.array([1.0, 0.0]),
+    "transitions": np.array([[0.99, 0.01], [0.2, 0.8]]),
+    "loc": np.array([[-1.0], [1.0]]),
+    "scale": np.array([[1.0], [2.0]]),
+}
+LENGTHS = {
+    "one": [5001],
+    "a few": [3000, 1, 777, 2500],
+    "many": [1, *range(20, 120)],
+    "in parts": [2, *range(200, 350)],
+}
+
+
+def by_hmmlearn(start, sequences):
+    peer = hmm.GaussianHMM(2, n_iter=1, init_params="", covars_prior=0)
+    peer.startprob_, peer.transmat_ = start["initial"], start["transitions"]
+    peer.means_, peer.covars_ = start["loc"], start["scale"] ** 2
+    peer.fit(np.concatenate(sequences), list(map(len, sequences)))
+    values = peer.startprob_, peer.transmat_, peer.means_, peer.covars_[:, 0] ** 0.5
+    return dict(zip(start, values, strict=True)), peer.monitor_.history[0]
+
+
+@pytest.mark.parametrize("name", LENGTHS)
+@pytest.mark.parametrize("back", [0.2, 1e-70, 0.0])
+def test_an_update(name, back):
+    """With no way back, the middle third decides against both ends, past any underflow."""
+    sequences = [
+        normal(n, 1, seed=n) + np.where(np.arange(n) * 3 // n == 1, 6, -1)[:, None]
+        for n in LENGTHS[name]
+    ]
+    weights = 1 + np.arange(len(sequences)) % 2
+    start = START | {"transitions": np.array([[0.99, 0.01], [back, 1 - back]])}
+    start |= {"initial": np.array([0.7, 0.3])} if back == 1e-70 else {}
+    copies = [sequence for sequence, w in zip(sequences, weights, strict=True) for _ in range(w)]
+    expected, total = by_hmmlearn(start, copies)
+    assert_params(genem.step(MODEL, start, sequences, weights=weights), expected, 1e-8, 1e-12)
+    found = genem.log_likelihood(MODEL, start, sequences, weights=weights)
+    assert_allclose(found, total, rtol=1e-11)
+
+
+def test_the_gradient_through_cut_lanes():
+    steps, nudge = normal(5001, 1), np.array([[0], [1e-4]])
+    up, down = (by_hmmlearn(START | {"loc": START["loc"] + s * nudge}, [steps])[1] for s in (1, -1))
+    gradient = genem.stationarity(MODEL, START, steps).gradient
+    assert_allclose(gradient["loc"][1], (up - down) / 2e-4, rtol=1e-6)
+
+
+def test_known_states_give_their_own_counts():
+    steps, states = normal(5001, 1), np.arange(5001) // 7 % 2
+    found = genem.step(MODEL, START, steps, labels=states)
+    counts = np.histogram2d(states[:-1], states[1:], 2)[0]
+    assert_allclose(found["transitions"], counts / counts.sum(1, keepdims=True), rtol=1e-12)
+    assert_allclose(found["loc"], [steps[states == k].mean(0) for k in (0, 1)], rtol=1e-10)
