@@ -17,7 +17,7 @@ from timing import row
 import genem
 
 ROWS, COLUMNS, COMPONENTS, UPDATES = 1_024_000, 8, 32, 5
-COPIES = 64  # of those rows, in the file
+COPIES = 48  # of those rows, in the file
 
 
 def megabytes() -> float:

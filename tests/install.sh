@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Install the last commit, from a wheel and from its git URL, each into a fresh environment, and fit
-# a model outside the checkout.
+# a model outside the checkout. Without the extras, each thing that needs one must say how to get it.
 set -euo pipefail
 checkout=$(git rev-parse --show-toplevel)
 scratch=$(mktemp -d)
@@ -27,3 +27,12 @@ assert result.converged and abs(result.log_likelihood - -1130.26396018) < 1e-6, 
 print(f"Installed from {sys.argv[1]}: {result.message}")
 PYTHON
 done
+
+says() {
+  local advice=$1 printed && shift
+  printed=$("$@" 2>&1) && return 1
+  grep -F "pip install \".[$advice]\"" <<<"$printed"
+}
+says plot wheel/bin/python -c "import genem; genem.plot.trace"
+says sklearn wheel/bin/python -c "import genem.sklearn"
+says cli wheel/bin/genem fit "$checkout/genem/datasets/faithful.csv" -k 2

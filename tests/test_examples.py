@@ -9,6 +9,8 @@ from common import ANSWERS, ROOT, assert_params
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
+import genem
+
 
 def run(name, *arguments):
     return runpy.run_path(str(ROOT / f"models/{name}.py"))["main"](*map(str, arguments))
@@ -122,3 +124,8 @@ def test_the_manual_prints_what_it_says(page, capsys):
             re.sub(r"\d+ updates", "", text) for text in (capsys.readouterr().out, shown)
         )
         assert printed.split() == shown.split()
+
+
+def test_the_api_page_lists_the_public_names():
+    rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    assert set(re.findall(r"\w+", " ".join(rows))) == {*genem.__all__, "plot", "sklearn"}

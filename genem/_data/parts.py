@@ -66,14 +66,14 @@ class _Part(NamedTuple):
 
 
 class Parts:
-    """`pieces()` gives tables, cut as the layout says. Unless `resident`, on every pass."""
+    """`pieces()` gives tables, cut as the layout says. If `resident`, sums keep a copy."""
 
     def __init__(
         self, pieces: Callable[[], Iterable[Any]], layout: Layout, mesh: Any, resident: bool
     ) -> None:
         self._pieces, self._layout, self._mesh = pieces, layout, mesh
         self._devices = [None] if mesh is None else mesh.local_devices
-        self._kept = [_placed(part) for part in self._read()] if resident else None
+        self._resident, self._kept = resident, list[_Part]()
 
     def as_rows(self, total: Any) -> Rows:
         """One part, for its shapes, and the way to all."""
@@ -82,6 +82,8 @@ class Parts:
 
     def sum(self, function: Callable[[Any, Rows], Any], operands: Any) -> Any:
         """Of `function(operands, part)`, over all processes."""
+        if self._resident and not self._kept:
+            self._kept = list(map(_placed, self._read()))
         copies, sums = {d: jax.device_put(operands, d) for d in self._devices}, dict[Any, Any]()
         parts = (part for part in self._kept or self._read() if part.counts)
         for part, term in _in_order(lambda p: function(copies[p.device], p.rows), parts):
