@@ -44,6 +44,8 @@ def gradient_step(
     least = jnp.where(coordinates.unitless, abs(slope.gradient), 0)
     scale = slope._replace(curvature=jnp.maximum(slope.curvature, least)).scale
     hidden = coordinates.resolution / scale + by_precision(1e-12, 1e-6)
+    # Large terms that cancel, as from a covariate far from 0, add to the rounding of Q.
+    cancelled = jnp.minimum((coordinates.resolution / scale).sum(), 4096 * epsilon())
     mixing = None  # with many coordinates, the optimiser has to learn their correlations
     if slope.hessian is not None:
         # A steep slope means that the optimum is far, and a weak curvature not to be trusted.
@@ -77,7 +79,7 @@ def gradient_step(
         new_loss, gradient = jax.value_and_grad(loss)(now.position + step)
         promised, change = step @ now.gradient, new_loss - now.loss
         # A difference lost in rounding is still clear from the slopes at the two ends.
-        blurred = abs(change) < 64 * epsilon() * (1 + abs(now.loss))
+        blurred = abs(change) < 64 * epsilon() * (1 + abs(now.loss)) + cancelled
         change = jnp.where(blurred, (promised + step @ gradient) / 2, change)
         better = (change < 1e-4 * promised) & jnp.isfinite(new_loss + gradient.sum())
         # Retreat to the minimum of the parabola through what is known.
