@@ -6,6 +6,7 @@ from functools import cache
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from common import assert_params, mixture_log_joint, two_clusters
@@ -14,6 +15,7 @@ from scipy import special
 from sklearn import exceptions, mixture
 
 import genem
+from genem._call import opened
 from genem._data import parts
 
 ROWS = 270_001
@@ -155,3 +157,23 @@ def test_what_needs_the_data_in_memory_says_so():
         genem.bootstrap(genem.fit(MODEL, batches(), init=START))
     with pytest.raises(genem.InputError, match="mesh must be"):
         genem.fit(MODEL, DATA, mesh=jax.devices())
+
+
+def test_rare_values_in_wide_batches_are_seen():
+    rng = np.random.default_rng(0)
+    codes, rows = rng.integers(2, size=(9000, 300)), rng.normal(size=(9000, 300))
+    codes[0, 0], codes[[3011, 4012, 5013], [11, 21, 31]] = 4, 2
+    rows[:, 7], rows[:, 8] = 0.5, np.nan
+    rows[[5011, 7013], 7:9] = [[1.5, 0.1], [0.5, 0.2]]
+    with opened(MODEL, batches(codes)) as call:
+        assert_array_equal(call.table.digest.data.max(0), codes.max(0))
+    with opened(genem.models.GaussianMixture(2, "diag"), batches(rows)) as call:
+        assert (np.nanstd(call.table.digest.data, 0) > 0).all()
+
+
+def test_batches_of_doubtful_meaning():
+    with pytest.warns(genem.FitWarning, match="one row of 2 columns"):
+        genem.fit(genem.models.GaussianMixture(1), genem.Batches(lambda: DATA[:50]), restarts=1)
+    mixed = genem.Batches(lambda: [[DATA[:5], DATA[5:9]], DATA[9:20]])
+    with pytest.raises(genem.InputError, match="Make each a list"):
+        genem.fit(genem.models.HiddenMarkov(2, dist.Normal), mixed)

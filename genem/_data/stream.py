@@ -1,5 +1,6 @@
 """Rows that are never all at hand: in a file, in batches, or partly in other processes."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from copy import copy
@@ -16,10 +17,11 @@ from genem._data.reading import read_states, read_table, read_weights
 from genem._data.rows import Rows
 from genem._data.sampling import Census, sample_of, stretches_of
 from genem._data.table import Table, concatenated, per_sequence
-from genem._errors import InputError, renumbering
+from genem._errors import InputError, renumbering, warn
 from genem._runtime import real
 
-_MOST_COLUMNS = 256  # whose extremes are sought one by one
+_MOST_COLUMNS = 256  # whose true extremes are kept, in a row each
+_SHORT = 100  # values in a batch that may be a single row
 
 
 class Stream:
@@ -102,16 +104,22 @@ class Stream:
             self._weights = read_weights(self._weights, None)
         if self.labels is not None:
             self.labels = read_states(self.labels, None, "labels")
-        census, lengths, extremes = Census(), [], list[Table]()
+        census, lengths, extremes, kinds = Census(), [], list[Table](), Counter[Any]()
         for table in self._read():
             numbered = Table(table.data, table.weights, census.rows + np.arange(len(table)))
-            _require_alike([*extremes, numbered], "the batches")
-            extremes = [_extremes(concatenated([*extremes, _extremes(numbered)]))]
-            census, self.listed = Census.sum([census, Census.of(table)]), table.listed
+            _require_alike([*extremes[:1], numbered], "the batches")
+            extremes.append(_extremes(numbered))
+            if sum(map(len, extremes)) > 2 * len(extremes[0]):
+                extremes = [_extremes(concatenated(extremes))]
+            census = Census.sum([census, Census.of(table)])
+            kinds[table.listed, len(table)] += 1
             lengths += [] if table.lengths is None else [table.lengths]
         if not extremes:
             raise InputError("The batches hold no rows. Is their iterator used up?")
-        self._count = census.rows
+        self._count, self.listed = (
+            census.rows,
+            _is_listed(kinds, not lengths and extremes[0].width == 1),
+        )
         self.lengths: Any = np.concatenate(lengths) if lengths else None
         units = sum(map(len, lengths)) if self.listed else census.rows
         for name, given, count in (
@@ -120,7 +128,7 @@ class Stream:
         ):
             if given is not None and len(given) != count:
                 raise InputError(f"There are {len(given)} {name}, but the data need {count}.")
-        return census, extremes[0]
+        return census, _extremes(concatenated(extremes))
 
     def _draw(self) -> list[tuple[Table, Table, np.ndarray]]:
         before, found = self._before, []
@@ -169,6 +177,19 @@ class Stream:
             rows = own.stop
 
 
+def _is_listed(kinds: Counter[tuple[bool, int]], scalars: bool) -> bool:
+    """From the count of batches by whether they list sequences, and by their length."""
+    (listed, length), count = kinds.most_common(1)[0]
+    if any(other != listed for other, _ in kinds):
+        raise InputError("Some batches are lists of sequences, and some not. Make each a list.")
+    if scalars and len(kinds) == 1 and 1 < length < min(count, _SHORT):
+        warn(
+            f"Each batch is read as {length} rows of one value. If it is one row of {length} "
+            "columns, give it a first axis, or better, yield many rows at once."
+        )
+    return listed
+
+
 def _fitted(values: np.ndarray, part: slice) -> np.ndarray:
     """Padded if there are too few, which is reported once the rows are counted."""
     return np.pad(values[part], (0, part.stop - part.start - len(values[part])))
@@ -187,8 +208,11 @@ def _extremes(table: Table) -> Table:
     counted, chosen = np.flatnonzero(table.weights), [np.zeros(0, int)]
     for array in jax.tree.leaves(table.counted()) if len(counted) else ():
         cells = np.array(array.reshape(len(array), -1).T, float, order="C")
-        cells = cells if len(cells) <= _MOST_COLUMNS else cells.reshape(1, -1)
         gaps = np.isnan(cells)
+        if len(cells) > _MOST_COLUMNS:  # where they cannot be codes, any two values will do
+            first = np.take_along_axis(cells, gaps.argmin(1)[:, None], 1)
+            codes = ((cells == np.round(cells)) | gaps).all(1, keepdims=True)
+            cells = np.where(codes | np.isinf(cells), cells, 1 * (cells > first) - (cells < first))
         low, high = (np.where(gaps, end, cells) for end in (np.inf, -np.inf))
-        chosen += [np.r_[low.argmin(1), high.argmax(1), gaps.argmax(1)] % len(array)]
+        chosen += [np.r_[low.argmin(1), high.argmax(1), gaps.argmax(1)]]
     return table.taken(counted[np.unique(np.concatenate(chosen))])
