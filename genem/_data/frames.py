@@ -74,7 +74,7 @@ class Schema:
         if within:
             frame = frame.with_columns(series)
         else:
-            frame = nw.from_dict({s.name: s for s in series}, backend=frame.implementation)
+            frame = series[0].to_frame().with_columns(series[1:])
         return (
             frame.get_column(frame.columns[0]) if self.layout == "vector" else frame
         ).to_native()
