@@ -31,7 +31,7 @@ _MOST_LEAPS = 12  # before a landing
 _PATIENCE = 100  # updates without a gain above rounding, or a tiny value that grows
 _CHUNK = 256  # most updates between returns to Python in an eager fit
 _ATTENTION = 0.25  # and seconds
-_FEW_NUMBERS = 1024
+_FEW_NUMBERS, _FEW_PARAMETERS = 1024, 24
 
 
 class State(NamedTuple):
@@ -74,7 +74,7 @@ def run(
     while int(state.status) == RUNNING:
         began, done = time.perf_counter(), len(history)
         turns = min(turns, _CHUNK - done % _CHUNK)
-        state, chunk = _advancer(problem, done)(problem, state, options, turns, _CHUNK)
+        state, chunk = _advancer(problem, state, done)(problem, state, options, turns, _CHUNK)
         history = np.append(history, np.asarray(chunk)[: int(state.iterations) + 1 - done])
         for watcher in watchers:
             watcher.see(state.params, history)
@@ -84,13 +84,14 @@ def run(
 
 
 def prepare_run(problem: Problem, state: State, options: Options) -> None:
-    _advancer(problem, 0).prepare(problem, state, options, 1, _CHUNK)
+    _advancer(problem, state, 0).prepare(problem, state, options, 1, _CHUNK)
 
 
-def _advancer(problem: Problem, done: int) -> Any:
+def _advancer(problem: Problem, state: State, done: int) -> Any:
     """A kernel on few numbers is over before an optimised one is compiled, unless it runs long."""
     rows = problem.rows
     brief = done < _CHUNK and not rows.elsewhere and rows.size * rows.width <= _FEW_NUMBERS
+    brief &= state.memory.points.shape[1] <= _FEW_PARAMETERS
     return _advance_briefly if brief and is_tuned(problem.model) else _advance
 
 
