@@ -1,6 +1,6 @@
 """Write down the model; genem does the EM."""
 
-import importlib
+from importlib import import_module as _import_module
 
 from genem import datasets, models
 from genem._bootstrap import Bootstrap, LikelihoodRatio, bootstrap, likelihood_ratio_test
@@ -28,7 +28,7 @@ __version__ = "0.1.0"
 def __getattr__(name: str) -> object:
     """These modules need extras, and so load when first used."""
     if name in ("plot", "sklearn"):
-        return importlib.import_module(f"genem.{name}")
+        return _import_module(f"genem.{name}")
     raise AttributeError(f"module 'genem' has no attribute {name!r}")
 
 

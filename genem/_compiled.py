@@ -31,18 +31,20 @@ _traced: set[bool] = set()  # not empty if anything was, since `make_room` last 
 
 
 class Compiled(Generic[P, T]):
-    def __init__(self, function: Callable[P, T], static: tuple[int, ...], hot: bool) -> None:
+    def __init__(
+        self,
+        function: Callable[P, T],
+        static: tuple[int, ...],
+        hot: bool,
+        brief: Callable[..., bool],
+    ) -> None:
         @wraps(function)
         def noted(*args: P.args, **kwargs: P.kwargs) -> T:
             _traced.add(True)
             return function(*args, **kwargs)
 
-        self._jit = cache(
-            lambda *options: jax.jit(
-                noted, static_argnums=static, compiler_options=dict(options) or None
-            )
-        )
-        self._hot, self._static = hot, static
+        self._jit = cache(partial(_jit, noted, static=static))
+        self._static, self._hot, self._brief = static, hot, brief
         update_wrapper(self, function)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
@@ -51,14 +53,14 @@ class Compiled(Generic[P, T]):
         leaves = jax.tree.leaves(args, is_leaf=_is_elsewhere)
         if elsewhere := [leaf for leaf in leaves if _is_elsewhere(leaf)]:
             return self._on_host(elsewhere[0].parts, _without_parts(args))
-        return self._for(leaves)(*args, **kwargs)
+        return self._for(args, leaves)(*args, **kwargs)
 
     def prepare(self, *args: P.args, **kwargs: P.kwargs) -> None:
         """Trace for such arguments now, and compile on another core. A call waits for that."""
         if transformed() or (key := self._key(args)) in _prepared:
             return
         _prepared.add(key)
-        lowered, dtype = self._for(jax.tree.leaves(args)).lower(*args), real()
+        lowered, dtype = self._for(args, jax.tree.leaves(args)).lower(*args), real()
 
         def finish() -> None:
             with precision(dtype), suppress(Exception):  # the call raises it again
@@ -70,8 +72,8 @@ class Compiled(Generic[P, T]):
         """The result's shapes, without compiling."""
         return self._jit().eval_shape(*_without_parts(args), **kwargs)
 
-    def _for(self, leaves: list[Any]) -> Any:
-        return self._jit(*_options(self._hot, sum(map(np.size, leaves))))
+    def _for(self, args: tuple[Any, ...], leaves: list[Any]) -> Any:
+        return self._jit(*_options(self._hot, sum(map(np.size, leaves)), self._brief(*args)))
 
     def _flattened(self, args: tuple[Any, ...]) -> tuple[list[Any], Any]:
         return jax.tree.flatten([a for i, a in enumerate(args) if i not in self._static])
@@ -83,24 +85,28 @@ class Compiled(Generic[P, T]):
     def _on_host(self, parts: Any, args: tuple[Any, ...]) -> T:
         key = self._key(args)
         if key not in _programs:
-            found = self._jit().trace(*args)
-            _programs[key] = staged(found.jaxpr, _jit), jax.tree.structure(found.out_info)
+            found, brief = self._jit().trace(*args), self._brief(*args)
+
+            def jit(piece: Callable[..., Any], hot: bool, numbers: int) -> Any:
+                return _jit(piece, *_options(hot, numbers, brief and not hot))
+
+            _programs[key] = staged(found.jaxpr, jit), jax.tree.structure(found.out_info)
         program, results = _programs[key]
         return results.unflatten(program(parts, self._flattened(args)[0]))
 
 
-def _options(hot: bool, numbers: int) -> list[tuple[str, Any]]:
+def _options(hot: bool, numbers: int, brief: bool) -> list[tuple[str, Any]]:
     small = numbers <= _SMALL
     options = [
         _IN_TURN,
-        *([_OLDER_EMITTERS] if small or not hot else []),
-        *([_UNOPTIMISED, _IN_ONE_PIECE] if small and not hot else []),
+        *([_OLDER_EMITTERS] if brief or small or not hot else []),
+        *([_UNOPTIMISED, _IN_ONE_PIECE] if brief or (small and not hot) else []),
     ]
     return list(filter(_is_known, options))
 
 
-def _jit(function: Callable[..., Any], hot: bool, numbers: int) -> Callable[..., Any]:
-    return jax.jit(function, compiler_options=dict(_options(hot, numbers)) or None)
+def _jit(function: Callable[..., Any], *options: Any, static: tuple[int, ...] = ()) -> Any:
+    return jax.jit(function, static_argnums=static, compiler_options=dict(options) or None)
 
 
 def _is_elsewhere(item: Any) -> bool:
@@ -115,10 +121,16 @@ def _without_parts(args: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def compiled(
-    *, static: tuple[int, ...] = (), hot: bool = False
+    *,
+    static: tuple[int, ...] = (),
+    hot: bool = False,
+    brief: Callable[..., bool] = lambda *_: False,
 ) -> Callable[[Callable[P, T]], Compiled[P, T]]:
-    """`static` lists the arguments that are constants. A `hot` function is always optimised."""
-    return partial(Compiled, static=static, hot=hot)
+    """`static` lists the arguments that are constants. A `hot` function is optimised at any size.
+
+    `brief` tells from the arguments that the work would be over before optimised code was ready.
+    """
+    return partial(Compiled, static=static, hot=hot, brief=brief)
 
 
 def make_room() -> None:

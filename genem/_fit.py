@@ -18,8 +18,8 @@ from genem._call import Call, opened, read_key
 from genem._compiled import compiled
 from genem._data.frames import Framed, framed
 from genem._data.rows import Rows
+from genem._engine.driver import Watcher
 from genem._engine.implicit import following
-from genem._engine.loop import Watcher
 from genem._engine.problem import Problem
 from genem._engine.search import Run, best_run, make_options, with_saddle_test
 from genem._engine.status import Status

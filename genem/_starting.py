@@ -57,8 +57,11 @@ def _by_strategy(
     large = restarts is None and call.table.size > 2 * SAMPLE_SIZE
     # A sample could miss the few labelled rows, and with them which component is which.
     count = restarts or (2 if large and labels is not None else _DEFAULT_STARTS)
-    is_final = fixed is None and not large and not transformed()  # the problem, most likely
-    prepare = partial(prepare_search, call.problem) if is_final else None
+    excerpt = call.table.excerpt() if large and labels is None else None
+    prepare = None
+    if fixed is None and not transformed():  # so the problem is most likely final
+        rows = call.problem.rows if excerpt is None else excerpt.rows()
+        prepare = partial(prepare_search, call.problem._replace(rows=rows))
     sample = call.table.sample().data
     drawn = engine.draw(call.problem.snapshot, sample, key, {}, name, count, prepare)
     call, starts = _settled(call, drawn, fixed)
@@ -66,7 +69,7 @@ def _by_strategy(
         informed = _fitted_to(call, labels, starts.first)
         join = namespace(informed, starts.values).concatenate
         starts = Starts({n: join([informed[n], v[1:]]) for n, v in starts.values.items()}, None)
-    return call, starts._replace(sample=call.table.excerpt() if large and labels is None else None)
+    return call, starts._replace(sample=excerpt)
 
 
 def _from_values(

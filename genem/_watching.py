@@ -14,7 +14,7 @@ from tqdm import tqdm
 from genem import _archive as archive
 from genem._call import Call
 from genem._data.processes import gathered, rank
-from genem._engine.loop import Watcher
+from genem._engine.driver import Watcher
 from genem._errors import InputError
 from genem._model import Params
 from genem._runtime import by_precision, real, transformed

@@ -29,7 +29,7 @@ def test_faithful_by_bic_with_one_compilation_for_all_sizes():
     compiled, expected = [], ANSWERS["faithful"]["best_by_bic"]
 
     def listener(event, seconds, **details):
-        if event.endswith("backend_compile_duration") and "_take_turns" in str(details):
+        if event.endswith("backend_compile_duration") and "take_turns" in str(details):
             compiled.append(details)
 
     jax.monitoring.register_event_duration_secs_listener(listener)

@@ -5,14 +5,11 @@ landing, one update further. Only a landing can be kept, since only the M-step k
 constraints. If the objective there is lower, the plain sequence resumes where it was.
 """
 
-import time
-from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from genem._compiled import compiled
@@ -24,13 +21,12 @@ from genem._engine.step import Height, update
 from genem._engine.stopping import Options, Progress
 from genem._model import Params, is_hard, is_tuned
 from genem._parameters.coordinates import pulled_inside
-from genem._runtime import epsilon, in_any_lane, real, select, transformed
+from genem._runtime import epsilon, in_any_lane, select
 
 _START, _PLAIN, _LEAP, _LANDING = range(4)
 _MOST_LEAPS = 12  # before a landing
 _PATIENCE = 100  # updates without a gain above rounding, or a tiny value that grows
-_CHUNK = 256  # most updates between returns to Python in an eager fit
-_ATTENTION = 0.25  # and seconds
+CHUNK = 256  # most turns in one call of an eager fit
 _FEW_NUMBERS, _FEW_PARAMETERS = 1024, 24
 
 
@@ -48,51 +44,9 @@ class State(NamedTuple):
     record: Array  # the objective when it last rose by more than rounding
     record_time: Array
 
-
-class Watcher(Protocol):
-    def begin(self, start: Params) -> tuple[Params, np.ndarray] | None:
-        """Where an earlier run from this start had come to, with its history; if known."""
-
-    def see(self, params: Params, history: np.ndarray) -> None: ...
-
-
-def run(
-    problem: Problem,
-    start: Params,
-    options: Options,
-    wanted: Any = True,
-    watchers: Sequence[Watcher] = (),
-) -> tuple[State, Any]:
-    """The last state, and the objective after each update. A lane not `wanted` costs nothing."""
-    if transformed():
-        state, turns = begin(start, -1), int(np.asarray(options.max_iter)) + 1
-        state = select(wanted, state, _ended(state, Status.MAX_ITER))
-        return _advance(problem, state, options, turns, turns)
-    earlier = next(filter(None, [watcher.begin(start) for watcher in watchers]), None)
-    start, history = (earlier[0], earlier[1][:-1]) if earlier else (start, np.zeros(0, real()))
-    state, turns = begin(start, len(history) - 1), 1
-    while int(state.status) == RUNNING:
-        began, done = time.perf_counter(), len(history)
-        turns = min(turns, _CHUNK - done % _CHUNK)
-        state, chunk = _advancer(problem, state, done)(problem, state, options, turns, _CHUNK)
-        history = np.append(history, np.asarray(chunk)[: int(state.iterations) + 1 - done])
-        for watcher in watchers:
-            watcher.see(state.params, history)
-        if not problem.rows.elsewhere:
-            turns = max(int(turns * _ATTENTION / (time.perf_counter() - began)), 1)
-    return state, history
-
-
-def prepare_run(problem: Problem, state: State, options: Options) -> None:
-    _advancer(problem, state, 0).prepare(problem, state, options, 1, _CHUNK)
-
-
-def _advancer(problem: Problem, state: State, done: int) -> Any:
-    """A kernel on few numbers is over before an optimised one is compiled, unless it runs long."""
-    rows = problem.rows
-    brief = done < _CHUNK and not rows.elsewhere and rows.size * rows.width <= _FEW_NUMBERS
-    brief &= state.memory.points.shape[1] <= _FEW_PARAMETERS
-    return _advance_briefly if brief and is_tuned(problem.model) else _advance
+    @property
+    def size(self) -> int:
+        return sum(value.size for value in self.params.values())
 
 
 @compiled()
@@ -114,7 +68,16 @@ def begin(start: Params, iterations: int) -> State:
     )
 
 
-def _take_turns(
+def _is_brief(problem: Problem, state: State, *_: Any) -> bool:
+    """The first turns of a kernel on few numbers."""
+    rows = problem.rows
+    few = rows.size * rows.width <= _FEW_NUMBERS and state.size <= _FEW_PARAMETERS
+    early = int(state.iterations) + 1 < CHUNK
+    return few and early and not rows.elsewhere and is_tuned(problem.model)
+
+
+@compiled(static=(4,), hot=True, brief=_is_brief)
+def take_turns(
     problem: Problem, state: State, options: Options, turns: int, room: int
 ) -> tuple[State, Array]:
     """At most `turns`, with `room` in the history for that many or more."""
@@ -132,10 +95,6 @@ def _take_turns(
     return state, jnp.where(jnp.arange(room) < taken, history, state.height.objective)
 
 
-_advance = compiled(static=(4,), hot=True)(_take_turns)
-_advance_briefly = compiled(static=(4,))(_take_turns)
-
-
 def _turn(problem: Problem, state: State, options: Options) -> State:
     height, successor, _ = update(problem, state.trial)
     memory = select(
@@ -147,7 +106,7 @@ def _turn(problem: Problem, state: State, options: Options) -> State:
     finite, noise = jnp.isfinite(height.objective), 4 * epsilon() * state.height.magnitude
     level = jnp.maximum(state.height.objective, state.record)
 
-    started = select(finite, arrived, _ended(arrived, Status.NON_FINITE))
+    started = select(finite, arrived, ended(arrived, Status.NON_FINITE))
 
     flight = select(state.phase == _PLAIN, state.flight, state.flight.rewarded())
     trial, length = extrapolate(memory, state.trial, flight.limit)
@@ -164,8 +123,8 @@ def _turn(problem: Problem, state: State, options: Options) -> State:
     first = jnp.ones_like(flight.leaps)
     plain = _after_plain_update(problem, state, arrived, options)
     plain = select(may_leap & (plain.progress.streak == 0), leaping(plain, first), plain)
-    plain = select(height.objective < level - blur, _ended(state, Status.DECREASED), plain)
-    plain = select(finite, plain, _ended(state, Status.NON_FINITE))
+    plain = select(height.objective < level - blur, ended(state, Status.DECREASED), plain)
+    plain = select(finite, plain, ended(state, Status.NON_FINITE))
 
     checked = state._replace(flight=state.flight.checked())
     missed = _towards(checked, state.successor, _PLAIN)
@@ -198,7 +157,7 @@ def _after_plain_update(problem: Problem, old: State, new: State, options: Optio
     progress = stopping.advance(old.progress, heights, stride, old.flight.longest, options, scale)
     record_time = jnp.where(stride.leaving, new.iterations, new.record_time)
     new = new._replace(progress=progress, record_time=record_time)
-    return select(progress.finished, _ended(new, Status.CONVERGED), new)
+    return select(progress.finished, ended(new, Status.CONVERGED), new)
 
 
 def _within_limits(state: State, options: Options) -> State:
@@ -215,5 +174,5 @@ def _towards(state: State, trial: Params, phase: int) -> State:
     return state._replace(trial=trial, phase=jnp.full_like(state.phase, phase))
 
 
-def _ended(state: State, status: Status) -> State:
+def ended(state: State, status: Status) -> State:
     return state._replace(status=jnp.full_like(state.status, status.value))

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from genem._engine.driver import Watcher, prepare_run, run
 from genem._engine.first_order import negligible_gain
-from genem._engine.loop import State, Watcher, begin, prepare_run, run
+from genem._engine.loop import State, begin
 from genem._engine.problem import Problem
 from genem._engine.status import Status
 from genem._engine.step import Height

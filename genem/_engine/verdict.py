@@ -5,7 +5,7 @@ provided that the posterior is exact. Both are tested. Neither relies on the mod
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,12 +21,14 @@ from genem._engine.status import Status
 from genem._engine.step import mean_objective, mean_q
 from genem._engine.stopping import Options
 from genem._engine.symmetry import Nudges, nudges
-from genem._model import has, is_hard
+from genem._model import has, is_hard, is_tuned
 from genem._parameters.coordinates import Coordinates, outside
 from genem._runtime import epsilon, real
 from genem._updates.slope import Slope, slope_of
 
 Flags = dict[str, Array]
+
+_FEW_NUMBERS, _FEW_PARAMETERS = 2**17, 2**14
 
 
 class Findings(NamedTuple):
@@ -48,7 +50,14 @@ class Verdict(NamedTuple):
     nudges: Nudges
 
 
-@compiled()
+def _is_brief(problem: Problem, state: State, *_: Any) -> bool:
+    """Whether there is little but the parameters to work on: a kernel's one pass, or none."""
+    rows = problem.rows
+    light = rows.elsewhere or (is_tuned(problem.model) and rows.size * rows.width <= _FEW_NUMBERS)
+    return bool(light) and state.size <= _FEW_PARAMETERS
+
+
+@compiled(brief=_is_brief)
 def judge(problem: Problem, state: State, options: Options) -> Verdict:
     model, observations = problem.model, problem.rows.total
     coordinates = problem.coordinates(state.params)

@@ -1,0 +1,54 @@
+"""A run of the loop: whole under `jit`, and else in chunks, between which Python has its say."""
+
+import time
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from genem._engine.loop import CHUNK, State, begin, ended, take_turns
+from genem._engine.problem import Problem
+from genem._engine.status import RUNNING, Status
+from genem._engine.stopping import Options
+from genem._model import Params
+from genem._runtime import real, select, transformed
+
+_ATTENTION = 0.25  # seconds in a chunk, so that Ctrl-C is heard
+
+
+class Watcher(Protocol):
+    def begin(self, start: Params) -> tuple[Params, np.ndarray] | None:
+        """Where an earlier run from this start had come to, with its history; if known."""
+
+    def see(self, params: Params, history: np.ndarray) -> None: ...
+
+
+def run(
+    problem: Problem,
+    start: Params,
+    options: Options,
+    wanted: Any = True,
+    watchers: Sequence[Watcher] = (),
+) -> tuple[State, Any]:
+    """The last state, and the objective after each update. A lane not `wanted` costs nothing."""
+    if transformed():
+        state, turns = begin(start, -1), int(np.asarray(options.max_iter)) + 1
+        state = select(wanted, state, ended(state, Status.MAX_ITER))
+        return take_turns(problem, state, options, turns, turns)
+    earlier = next(filter(None, [watcher.begin(start) for watcher in watchers]), None)
+    start, history = (earlier[0], earlier[1][:-1]) if earlier else (start, np.zeros(0, real()))
+    state, turns = begin(start, len(history) - 1), 1
+    while int(state.status) == RUNNING:
+        began, done = time.perf_counter(), len(history)
+        turns = min(turns, CHUNK - done % CHUNK)
+        state, chunk = take_turns(problem, state, options, turns, CHUNK)
+        history = np.append(history, np.asarray(chunk)[: int(state.iterations) + 1 - done])
+        for watcher in watchers:
+            watcher.see(state.params, history)
+        if not problem.rows.elsewhere:
+            turns = max(int(turns * _ATTENTION / (time.perf_counter() - began)), 1)
+    return state, history
+
+
+def prepare_run(problem: Problem, state: State, options: Options) -> None:
+    take_turns.prepare(problem, state, options, 1, CHUNK)
