@@ -50,21 +50,24 @@ class Compiled(Generic[P, T]):
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
         if transformed():  # only the outermost jit can have options, and that is the caller's
             return self._jit()(*args, **kwargs)
-        leaves = jax.tree.leaves(args, is_leaf=_is_elsewhere)
-        if elsewhere := [leaf for leaf in leaves if _is_elsewhere(leaf)]:
-            return self._on_host(elsewhere[0].parts, _without_parts(args))
-        return self._for(args, leaves)(*args, **kwargs)
+        if parts := _parts_among(args):
+            return self._on_host(_without_parts(args))(parts)
+        return self._for(args)(*args, **kwargs)
 
     def prepare(self, *args: P.args, **kwargs: P.kwargs) -> None:
         """Trace for such arguments now, and compile on another core. A call waits for that."""
-        if transformed() or (key := self._key(args)) in _prepared:
+        if transformed() or (key := self._key(_without_parts(args))) in _prepared:
             return
         _prepared.add(key)
-        lowered, dtype = self._for(args, jax.tree.leaves(args)).lower(*args), real()
+        dtype, parts = real(), _parts_among(args)
+        if parts:  # a rehearsal compiles just the stretches that these arguments lead to
+            work = partial(self._on_host(_without_parts(args)), parts.stand_in())
+        else:
+            work = self._for(args).lower(*args).compile
 
         def finish() -> None:
             with precision(dtype), suppress(Exception):  # the call raises it again
-                lowered.compile()
+                work()
 
         Thread(target=finish).start()
 
@@ -72,8 +75,9 @@ class Compiled(Generic[P, T]):
         """The result's shapes, without compiling."""
         return self._jit().eval_shape(*_without_parts(args), **kwargs)
 
-    def _for(self, args: tuple[Any, ...], leaves: list[Any]) -> Any:
-        return self._jit(*_options(self._hot, sum(map(np.size, leaves)), self._brief(*args)))
+    def _for(self, args: tuple[Any, ...]) -> Any:
+        numbers = sum(map(np.size, jax.tree.leaves(args)))
+        return self._jit(*_options(self._hot, numbers, self._brief(*args)))
 
     def _flattened(self, args: tuple[Any, ...]) -> tuple[list[Any], Any]:
         return jax.tree.flatten([a for i, a in enumerate(args) if i not in self._static])
@@ -82,7 +86,8 @@ class Compiled(Generic[P, T]):
         leaves, structure = self._flattened(args)
         return self, structure, real(), *map(jax.typeof, leaves), *(args[i] for i in self._static)
 
-    def _on_host(self, parts: Any, args: tuple[Any, ...]) -> T:
+    def _on_host(self, args: tuple[Any, ...]) -> Callable[[Any], T]:
+        """The call, as a function of the parts."""
         key = self._key(args)
         if key not in _programs:
             found, brief = self._jit().trace(*args), self._brief(*args)
@@ -92,7 +97,7 @@ class Compiled(Generic[P, T]):
 
             _programs[key] = staged(found.jaxpr, jit), jax.tree.structure(found.out_info)
         program, results = _programs[key]
-        return results.unflatten(program(parts, self._flattened(args)[0]))
+        return lambda parts: results.unflatten(program(parts, self._flattened(args)[0]))
 
 
 def _options(hot: bool, numbers: int, brief: bool) -> list[tuple[str, Any]]:
@@ -111,6 +116,11 @@ def _jit(function: Callable[..., Any], *options: Any, static: tuple[int, ...] = 
 
 def _is_elsewhere(item: Any) -> bool:
     return isinstance(item, Elsewhere)
+
+
+def _parts_among(args: tuple[Any, ...]) -> Any:
+    leaves = jax.tree.leaves(args, is_leaf=_is_elsewhere)
+    return next((leaf.parts for leaf in leaves if _is_elsewhere(leaf)), None)
 
 
 def _without_parts(args: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -21,7 +21,7 @@ from genem._data.rows import Rows
 from genem._engine.driver import Watcher
 from genem._engine.implicit import following
 from genem._engine.problem import Problem
-from genem._engine.search import Run, best_run, make_options, with_saddle_test
+from genem._engine.search import Run, best_run, make_options, prepare_search, with_saddle_test
 from genem._engine.status import Status
 from genem._engine.stopping import RULES, Options
 from genem._errors import InputError, warn
@@ -30,6 +30,7 @@ from genem._parameters.read import read_fixed, require_inside
 from genem._report import notes
 from genem._result import Result
 from genem._runtime import (
+    entry,
     not_differentiable,
     select,
     stack,
@@ -140,6 +141,7 @@ def _search(
 ) -> tuple[Run, Any]:
     dropped = None
     if sample is not None:
+        prepare_search(problem, entry(starts, 0))
         tol = _SCREENING_TOL * sample.total
         quick = make_options(tol=tol, max_iter=_SCREENING_UPDATES)
         winner, dropped = best_run(problem._replace(rows=sample), starts, quick)

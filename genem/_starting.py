@@ -58,10 +58,9 @@ def _by_strategy(
     # A sample could miss the few labelled rows, and with them which component is which.
     count = restarts or (2 if large and labels is not None else _DEFAULT_STARTS)
     excerpt = call.table.excerpt() if large and labels is None else None
-    prepare = None
-    if fixed is None and not transformed():  # so the problem is most likely final
-        rows = call.problem.rows if excerpt is None else excerpt.rows()
-        prepare = partial(prepare_search, call.problem._replace(rows=rows))
+    rows = call.problem.rows if excerpt is None else excerpt.rows()
+    is_final = fixed is None and not rows.elsewhere and not transformed()  # most likely
+    prepare = partial(prepare_search, call.problem._replace(rows=rows)) if is_final else None
     sample = call.table.sample().data
     drawn = engine.draw(call.problem.snapshot, sample, key, {}, name, count, prepare)
     call, starts = _settled(call, drawn, fixed)

@@ -9,7 +9,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -77,8 +77,17 @@ class Parts:
 
     def as_rows(self, total: Any) -> Rows:
         """One part, for its shapes, and the way to all."""
-        first = next(iter(self._kept or self._read())).rows
-        return first._replace(elsewhere=Elsewhere(np.asarray(total, real()), self))
+        return self._first.rows._replace(elsewhere=Elsewhere(np.asarray(total, real()), self))
+
+    def stand_in(self) -> "Parts":
+        """The first part alone, on one device. Its sums read nothing and tell no other process."""
+        alone = Parts(self._pieces, self._layout, None, True)
+        alone._kept = [_placed(self._first._replace(counts=True, device=None))]
+        return alone
+
+    @cached_property
+    def _first(self) -> _Part:
+        return next(self._read())
 
     def sum(self, function: Callable[[Any, Rows], Any], operands: Any) -> Any:
         """Of `function(operands, part)`, over all processes."""

@@ -39,11 +39,11 @@ class Tally(NamedTuple):
 
 
 def prepare_search(problem: Problem, like: Params) -> None:
-    """Begin to compile for starts with such shapes. Any error is left for the search to raise."""
-    if transformed() or problem.rows.elsewhere:
+    """Begin to compile for starts like this one. Any error is left for the search to raise."""
+    if transformed():
         return
     with suppress(Exception):
-        state = begin({name: np.ones(value.shape, value.dtype) for name, value in like.items()}, -1)
+        state = begin(like, -1)
         judge.prepare(problem, state, make_options())  # the slowest first
         prepare_run(problem, state, make_options())
 

@@ -33,14 +33,14 @@ def draw(
 ) -> Params:
     """`count` starts, stacked, from the model's `init` or one of its named strategies.
 
-    While that is compiled, `meanwhile` gets the shapes of one.
+    While that is compiled, `meanwhile` gets ones in the shapes of a start.
     """
     arguments = model, data, key, given, strategy, count
     try:
         if meanwhile:
             _draw_all.prepare(*arguments)
             shapes = _draw_all.shapes(*arguments)
-            meanwhile({name: v.update(shape=v.shape[1:]) for name, v in shapes.items()})
+            meanwhile({name: np.ones(v.shape[1:], v.dtype) for name, v in shapes.items()})
         return _draw_all(*arguments)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
         if transformed():
