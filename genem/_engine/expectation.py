@@ -22,6 +22,7 @@ from genem._engine.completion import (
 from genem._engine.sequential import in_context, through_kernel
 from genem._model import Params, Step, has, is_hard, is_tuned, takes
 from genem._posteriors.finite import allowed_by, bayes
+from genem._posteriors.smoothing import in_best_form
 from genem._runtime import by_precision, entry, epsilon
 
 
@@ -181,21 +182,30 @@ class Tuned(Expectation):
             log_likelihood, statistics = e_step(block.data, weigh)
             return _totals(block, log_likelihood), statistics
 
-        def of_sequences(part: Rows) -> tuple[Totals, Any]:
-            moves = log_moves(model, params, entry(part.data, 0))
-            statistics, steps, log_likelihood = through_kernel(
-                kernel, moves, part, block_limit(numbers)
-            )
-            return _totals(steps, log_likelihood), statistics
-
-        def run(e_step: Any) -> tuple[Totals, Any]:
+        def of_rows(e_step: Any) -> tuple[Totals, Any]:
             return sum_blocks(partial(of_block, e_step), rows, block_size(rows, numbers))
 
+        def of_sequences(form: Any, e_step: Any) -> tuple[Any, Any]:
+            def of_part(part: Rows) -> tuple[Any, Any]:
+                sums, steps, scores = through_kernel(e_step, form, part, block_limit(numbers))
+                return (_totals(steps, scores), sums.moves), sums.z
+
+            return sum_parts(of_part, rows)
+
+        def chosen(run: Callable[[Any], Any]) -> Any:
+            # Each choice compiles the recursions again, unless the host makes it when needed.
+            if has(kernel, "choose") and (rows.elsewhere or not rows.steps):
+                return kernel.choose(run, rows.size)
+            return run(kernel.e_step)
+
         if rows.steps:
-            found = sum_parts(of_sequences, rows)
+            moves = log_moves(model, params, entry(rows.data, 0))
+            (self._totals, counts), sums = in_best_form(
+                lambda form: chosen(partial(of_sequences, form)), moves, rows.steps.source.size
+            )
+            self._statistics = Step(sums, counts)
         else:
-            found = kernel.choose(run, rows.size) if has(kernel, "choose") else run(kernel.e_step)
-        self._totals, self._statistics = found
+            self._totals, self._statistics = chosen(of_rows)
 
     @property
     def totals(self) -> Totals:

@@ -15,10 +15,10 @@ from jax import Array
 from genem._data.rows import Rows, block_size, map_rows, sum_over
 from genem._engine.completion import Context, listed_states, log_moves, posterior_of
 from genem._engine.problem import PerRow, Problem
-from genem._model import Kernel, Params, Step
+from genem._model import Params, Step
 from genem._posteriors.chain import NEVER, Chain, coupling_bound
 from genem._posteriors.finite import allowed_by
-from genem._posteriors.smoothing import in_blocks, smoothed
+from genem._posteriors.smoothing import in_blocks
 from genem._runtime import entry
 
 
@@ -33,33 +33,40 @@ def in_context(model: Any, params: Params, rows: Rows, partition: bool = False) 
     return Rows(rows.data, rows.weights, Context(rows.labels, *found))
 
 
-def through_kernel(kernel: Kernel, moves: Array, rows: Rows, size: int) -> tuple[Step, Rows, Array]:
-    """The kernel's statistics with the counts of moves; and the steps' weights and scores.
+def through_kernel(e_step: Any, form: Any, rows: Rows, size: int) -> tuple[Step, Rows, Array]:
+    """A kernel's statistics with the counts of moves; and the steps' weights and scores.
 
     One pass asks it for the emissions, and after the recursions a second one for the statistics.
     """
-    steps, states = rows.steps, np.arange(moves.shape[1])
+    steps, states = rows.steps, np.arange(form.moves.shape[1])
     blocks, cut = in_blocks(steps.source.reshape(steps.grid), len(states), size)
     grid = blocks.reshape(-1, blocks.shape[-1])
+    first, weights = steps.first[jnp.maximum(grid, 0)], jnp.where(grid < 0, 0, rows.weights[grid])
 
     def block_at(source: Array) -> Rows:
         return entry(Rows(*rows[:3]), jnp.maximum(source.ravel(), 0)).as_block()
 
-    def emissions(source: Array) -> Array:
-        block = block_at(source)
-        found, _ = kernel.e_step(block.data, lambda log_joint: (log_joint, log_joint))
+    def evidence(pair: tuple[Array, Array]) -> Any:
+        block = block_at(pair[0])
+        found, _ = e_step(block.data, lambda log_joint: (log_joint, log_joint))
         found = jnp.where(allowed_by(block.labels, states), found, -jnp.inf)
-        return found.reshape(-1, *source.shape).swapaxes(0, 1)
+        return form.evidence(found.reshape(-1, *pair[0].shape).swapaxes(0, 1), pair[1])
 
     def statistics(pair: tuple[Array, Array]) -> Any:
         block, shares = block_at(pair[0]), pair[1].swapaxes(0, 1).reshape(len(states), -1)
-        return kernel.e_step(block.data, lambda _: (block.weights, shares))[1]
+        return e_step(block.data, lambda _: (block.weights, shares))[1]
 
-    first, weights = steps.first[jnp.maximum(grid, 0)], jnp.where(grid < 0, 0, rows.weights[grid])
-    densities = jax.lax.map(jax.checkpoint(emissions, prevent_cse=False), blocks)
-    found = smoothed(densities.reshape(-1, *densities.shape[2:]), first, weights, moves, cut)
-    sums = sum_over(statistics, (blocks, found.states.reshape(densities.shape)))
-    return Step(sums, found.moves), Rows((), weights, None), found.log_likelihood
+    pairs = blocks, first.reshape(blocks.shape)
+    seen = jax.lax.map(jax.checkpoint(evidence, prevent_cse=False), pairs)
+    found = form.smoothed(
+        jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), seen), first, weights, cut
+    )
+    shares = found.states.reshape(len(blocks), -1, *found.states.shape[1:])
+    return (
+        Step(sum_over(statistics, (blocks, shares)), found.moves),
+        Rows((), weights, None),
+        found.log_likelihood,
+    )
 
 
 @PerRow

@@ -6,14 +6,17 @@ is so rare that a state could underflow and yet matter later; otherwise `Chain` 
 
 import math
 import operator
+from collections.abc import Callable
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from genem._posteriors.chain import NEVER, Chain, move_posterior
+
+T = TypeVar("T")
 
 _LEAST_STEPS = 4096  # fewer save less than the faster form costs to compile
 _FEW_LANES = 8
@@ -43,46 +46,57 @@ def in_blocks(grid: Array, states: int, size: int) -> tuple[Array, bool]:
     return numbers.reshape(time, lanes, order="F" if cut else "C").reshape(blocks, -1, lanes), cut
 
 
-def smoothed(emissions: Array, first: Array, weights: Array, moves: Array, cut: bool) -> Smoothed:
-    """The arguments are as for `Chain`, with `weights` (time, lanes) and `moves` (K + 1, K)."""
+def in_best_form(run: Callable[[Any], T], moves: Array, steps: int) -> T:
+    """`run(form)`, for the fastest form of the recursions that loses nothing."""
+    if steps < _LEAST_STEPS:
+        return run(Logarithms(moves))
+    safe = (moves[:-1] > math.log(jnp.finfo(moves.dtype).tiny) / 4).all()
+    return jax.lax.cond(safe, lambda: run(Scaled(moves)), lambda: run(Logarithms(moves)))
 
-    def joined(grid: Array) -> Array:
-        return jnp.moveaxis(grid, -1, 0).reshape(-1, *grid.shape[1:-1], 1) if cut else grid
 
-    def apart(grid: Array) -> Array:
-        shape = first.shape[::-1] + grid.shape[1:-1]
-        return jnp.moveaxis(grid.reshape(shape), 0, -1) if cut else grid
+class Logarithms(NamedTuple):
+    """`evidence` is taken a block at a time. The arguments are as for `Chain`."""
 
-    def in_logarithms() -> Smoothed:
-        chain = Chain(joined(emissions), joined(first), None, lambda _: moves[..., None])
-        found = _in_logarithms(chain, joined(weights))
-        return Smoothed(apart(found.log_likelihood), apart(found.states), found.moves)
+    moves: Array  # (K + 1, K)
 
-    if first.size < _LEAST_STEPS:
-        return in_logarithms()
-    started = emissions + jnp.where(first[:, None], moves[-1, :, None], 0)
-    top = jax.lax.stop_gradient(started.max(1))
-    safe = (moves[:-1] > math.log(jnp.finfo(moves.dtype).tiny) / 4).all() & (top > NEVER / 2).all()
+    def evidence(self, emissions: Array, first: Array) -> Array:
+        return emissions
 
-    def scaled() -> Smoothed:
-        odds, transitions = jnp.exp(started - top[:, None]), jnp.exp(moves[:-1])
+    def smoothed(self, emissions: Array, first: Array, weights: Array, cut: bool) -> Smoothed:
+        def joined(grid: Array) -> Array:
+            return jnp.moveaxis(grid, -1, 0).reshape(-1, *grid.shape[1:-1], 1) if cut else grid
+
+        def apart(grid: Array) -> Array:
+            shape = first.shape[::-1] + grid.shape[1:-1]
+            return jnp.moveaxis(grid.reshape(shape), 0, -1) if cut else grid
+
+        def add(counts: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            pairs = move_posterior(step[0], self.moves[..., None], step[1]) * step[2]
+            return counts + pairs.sum(-1), pairs.sum(0)
+
+        chain = Chain(joined(emissions), joined(first), None, lambda _: self.moves[..., None])
+        before, _, log_likelihood = chain.filtered()
+        steps = before, jnp.maximum(chain.emissions, NEVER) + chain.ahead(), joined(weights)
+        counts, states = jax.lax.scan(jax.checkpoint(add), 0 * self.moves, steps)
+        return Smoothed(apart(log_likelihood), apart(states), counts)
+
+
+class Scaled(NamedTuple):
+    moves: Array
+
+    def evidence(self, emissions: Array, first: Array) -> tuple[Array, Array]:
+        """The odds of the states, and the logarithm of their unit."""
+        started = jnp.maximum(
+            emissions + jnp.where(first[:, None], self.moves[-1, :, None], 0), NEVER
+        )
+        top = jax.lax.stop_gradient(started.max(1))
+        return jnp.exp(started - top[:, None]), jnp.where(top < NEVER / 2, -jnp.inf, top)
+
+    def smoothed(self, evidence: Any, first: Array, weights: Array, cut: bool) -> Smoothed:
+        (odds, unit), transitions = evidence, jnp.exp(self.moves[:-1])
         ends = _at_the_cuts(odds, first, transitions) if cut else (jnp.ones_like(odds[0]),) * 2
         found = _scaled(odds, first, weights, transitions, *ends)
-        return found._replace(log_likelihood=found.log_likelihood + top)
-
-    return jax.lax.cond(safe, scaled, in_logarithms)
-
-
-def _in_logarithms(chain: Chain, weights: Array) -> Smoothed:
-    before, _, log_likelihood = chain.filtered()
-
-    def add(counts: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        pairs = move_posterior(step[0], chain.moves(None), step[1]) * step[2]
-        return counts + pairs.sum(-1), pairs.sum(0)
-
-    steps = before, jnp.maximum(chain.emissions, NEVER) + chain.ahead(), weights
-    counts, states = jax.lax.scan(jax.checkpoint(add), 0 * chain.moves(None)[..., 0], steps)
-    return Smoothed(log_likelihood, states, counts)
+        return found._replace(log_likelihood=found.log_likelihood + unit)
 
 
 def _scaled(
