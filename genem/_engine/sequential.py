@@ -40,33 +40,28 @@ def through_kernel(e_step: Any, form: Any, rows: Rows, size: int) -> tuple[Step,
     """
     steps, states = rows.steps, np.arange(form.moves.shape[1])
     blocks, cut = in_blocks(steps.source.reshape(steps.grid), len(states), size)
-    grid = blocks.reshape(-1, blocks.shape[-1])
-    first, weights = steps.first[jnp.maximum(grid, 0)], jnp.where(grid < 0, 0, rows.weights[grid])
+    first = steps.first[jnp.maximum(blocks, 0)]
+    weights = jnp.where(blocks < 0, 0, rows.weights[blocks])
 
     def block_at(source: Array) -> Rows:
         return entry(Rows(*rows[:3]), jnp.maximum(source.ravel(), 0)).as_block()
 
-    def evidence(pair: tuple[Array, Array]) -> Any:
-        block = block_at(pair[0])
+    def evidence(one: tuple[Array, Array]) -> Any:
+        source, first = one
+        block = block_at(source)
         found, _ = e_step(block.data, lambda log_joint: (log_joint, log_joint))
         found = jnp.where(allowed_by(block.labels, states), found, -jnp.inf)
-        return form.evidence(found.reshape(-1, *pair[0].shape).swapaxes(0, 1), pair[1])
+        return form.evidence(found.reshape(-1, *source.shape).swapaxes(0, 1), first)
 
-    def statistics(pair: tuple[Array, Array]) -> Any:
-        block, shares = block_at(pair[0]), pair[1].swapaxes(0, 1).reshape(len(states), -1)
-        return e_step(block.data, lambda _: (block.weights, shares))[1]
+    def statistics(one: tuple[Any, ...]) -> Step:
+        block, (moves, shares) = block_at(one[0]), form.expected(*one[1:])
+        shares = shares.swapaxes(0, 1).reshape(len(states), -1)
+        return Step(e_step(block.data, lambda _: (block.weights, shares))[1], moves)
 
-    pairs = blocks, first.reshape(blocks.shape)
-    seen = jax.lax.map(jax.checkpoint(evidence, prevent_cse=False), pairs)
-    found = form.smoothed(
-        jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), seen), first, weights, cut
-    )
-    shares = found.states.reshape(len(blocks), -1, *found.states.shape[1:])
-    return (
-        Step(sum_over(statistics, (blocks, shares)), found.moves),
-        Rows((), weights, None),
-        found.log_likelihood,
-    )
+    seen = jax.lax.map(jax.checkpoint(evidence, prevent_cse=False), (blocks, first))
+    found = form.messages(*jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), (seen, first)), cut)
+    scores, messages = jax.tree.map(lambda a: a.reshape(len(blocks), -1, *a.shape[1:]), found)
+    return sum_over(statistics, (blocks, messages, first, weights)), Rows((), weights, None), scores
 
 
 @PerRow

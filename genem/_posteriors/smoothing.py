@@ -17,16 +17,12 @@ from jax import Array
 from genem._posteriors.chain import NEVER, Chain, move_posterior
 
 T = TypeVar("T")
+Messages = tuple[Array, Array]
+"""What the past says of the previous state, and this step and the later ones of this state."""
 
 _LEAST_STEPS = 4096  # fewer save less than the faster form costs to compile
 _FEW_LANES = 8
 _MOST_STATES_TO_CUT = 16
-
-
-class Smoothed(NamedTuple):
-    log_likelihood: Array  # (time, lanes): of a step, given the earlier ones
-    states: Array  # (time, K, lanes): p(state | the whole sequence), weighted
-    moves: Array  # (K + 1, K): the weighted count of each move
 
 
 def in_blocks(grid: Array, states: int, size: int) -> tuple[Array, bool]:
@@ -55,14 +51,17 @@ def in_best_form(run: Callable[[Any], T], moves: Array, steps: int) -> T:
 
 
 class Logarithms(NamedTuple):
-    """`evidence` is taken a block at a time. The arguments are as for `Chain`."""
+    """A form of the recursions. Its arrays are (time, ..., lanes), as in `Chain`."""
 
     moves: Array  # (K + 1, K)
 
     def evidence(self, emissions: Array, first: Array) -> Array:
+        """Of one block."""
         return emissions
 
-    def smoothed(self, emissions: Array, first: Array, weights: Array, cut: bool) -> Smoothed:
+    def messages(self, emissions: Array, first: Array, cut: bool) -> tuple[Array, Messages]:
+        """log p(step | the past), and the messages to each step."""
+
         def joined(grid: Array) -> Array:
             return jnp.moveaxis(grid, -1, 0).reshape(-1, *grid.shape[1:-1], 1) if cut else grid
 
@@ -70,64 +69,59 @@ class Logarithms(NamedTuple):
             shape = first.shape[::-1] + grid.shape[1:-1]
             return jnp.moveaxis(grid.reshape(shape), 0, -1) if cut else grid
 
+        chain = Chain(joined(emissions), joined(first), None, lambda _: self.moves[..., None])
+        before, _, log_likelihood = chain.filtered()
+        after = jnp.maximum(chain.emissions, NEVER) + chain.ahead()
+        return apart(log_likelihood), (apart(before), apart(after))
+
+    def expected(self, messages: Messages, first: Array, weights: Array) -> tuple[Array, Array]:
+        """Of one block: the weighted count of each move, and each step's weighted states."""
+
         def add(counts: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             pairs = move_posterior(step[0], self.moves[..., None], step[1]) * step[2]
             return counts + pairs.sum(-1), pairs.sum(0)
 
-        chain = Chain(joined(emissions), joined(first), None, lambda _: self.moves[..., None])
-        before, _, log_likelihood = chain.filtered()
-        steps = before, jnp.maximum(chain.emissions, NEVER) + chain.ahead(), joined(weights)
-        counts, states = jax.lax.scan(jax.checkpoint(add), 0 * self.moves, steps)
-        return Smoothed(apart(log_likelihood), apart(states), counts)
+        return jax.lax.scan(jax.checkpoint(add), 0 * self.moves, (*messages, weights))
 
 
 class Scaled(NamedTuple):
+    """The same in probabilities."""
+
     moves: Array
 
     def evidence(self, emissions: Array, first: Array) -> tuple[Array, Array]:
-        """The odds of the states, and the logarithm of their unit."""
-        started = jnp.maximum(
-            emissions + jnp.where(first[:, None], self.moves[-1, :, None], 0), NEVER
-        )
+        """Odds proportional to p(x | state), or at a first step p(x, state); and their log-unit."""
+        started = emissions + jnp.where(first[:, None], self.moves[-1, :, None], 0)
+        started = jnp.maximum(started, NEVER)
         top = jax.lax.stop_gradient(started.max(1))
         return jnp.exp(started - top[:, None]), jnp.where(top < NEVER / 2, -jnp.inf, top)
 
-    def smoothed(self, evidence: Any, first: Array, weights: Array, cut: bool) -> Smoothed:
+    def messages(self, evidence: Any, first: Array, cut: bool) -> tuple[Array, Messages]:
+        """Each loop does as little as it can, since a longer body is scheduled far more slowly."""
         (odds, unit), transitions = evidence, jnp.exp(self.moves[:-1])
-        ends = _at_the_cuts(odds, first, transitions) if cut else (jnp.ones_like(odds[0]),) * 2
-        found = _scaled(odds, first, weights, transitions, *ends)
-        return found._replace(log_likelihood=found.log_likelihood + unit)
 
+        def advance(joint: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+            return _moved(transitions.T, joint, step[1]) * step[0] * (1 / _added(joint)), joint
 
-def _scaled(
-    odds: Array, first: Array, weights: Array, transitions: Array, start: Array, end: Array
-) -> Smoothed:
-    """`odds` are proportional to p(x | state), and at a first step to p(x, state).
+        def retreat(ahead: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+            after = ahead * step[0] * step[2]
+            return _moved(transitions, after, step[1]), after
 
-    Each loop does as little as it can, since a longer body is scheduled far more slowly.
-    """
+        start, end = (
+            _at_the_cuts(odds, first, transitions) if cut else (jnp.ones_like(odds[0]),) * 2
+        )
+        last, before = jax.lax.scan(advance, start, (odds, first))
+        totals = jnp.concatenate([_added(before.swapaxes(0, 1))[1:], _added(last)[None]])
+        after = jax.lax.scan(retreat, end, (odds, first, 1 / totals), reverse=True)[1]
+        return jnp.log(totals) + unit, (before, after)
 
-    def advance(joint: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (_moved(transitions.T, joint, step[1]) * step[0] / _added(joint),) * 2
-
-    def retreat(ahead: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
-        return _moved(transitions, ahead * step[0], step[1]) / step[2], ahead
-
-    def count(carry: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[Any, None]:
-        (pairs, earlier), (joint, odds, ahead, factor) = carry, step
-        return (pairs + earlier[:, None] * (odds * ahead * factor), joint), None
-
-    joints = jax.lax.scan(advance, start, (odds, first))[1]
-    totals = _added(joints.swapaxes(0, 1))  # p(x | the past), in the units of `odds`
-    aheads = jax.lax.scan(retreat, end, (odds, first, totals), reverse=True)[1]
-    shares = weights / totals
-    factors = jnp.where(first, 0, shares) / jnp.concatenate([_added(start)[None], totals[:-1]])
-    nothing = jnp.zeros((len(end), *end.shape))
-    pairs = jax.lax.scan(count, (nothing, start), (joints, odds, aheads, factors))[0][0]
-    states = joints * aheads * shares[:, None]
-    initial = jnp.where(first[:, None], states, 0).sum(0).sum(1)
-    moves = jnp.concatenate([transitions * pairs.sum(-1), initial[None]])
-    return Smoothed(jnp.log(totals), states, moves)
+    def expected(self, messages: Messages, first: Array, weights: Array) -> tuple[Array, Array]:
+        (before, after), transitions = messages, jnp.exp(self.moves[:-1])
+        after *= (weights / _added(before.swapaxes(0, 1)))[:, None]
+        states = jax.vmap(_moved, (None, 0, 0))(transitions.T, before, first) * after
+        pairs = (before @ jnp.where(first[:, None], 0, after).mT).sum(0)
+        initial = jnp.where(first[:, None], states, 0).sum(0).sum(1)
+        return jnp.concatenate([transitions * pairs, initial[None]]), states
 
 
 def _at_the_cuts(odds: Array, first: Array, transitions: Array) -> tuple[Array, Array]:
