@@ -30,7 +30,8 @@ def per_update(fits: Sequence[Fit]) -> np.ndarray:
     counts = []
     for fit in fits:
         fit(_SHORT)
-        short, extra = seconds(fit, _SHORT), 4
+        short = seconds(fit, _SHORT)
+        extra = 1 if short > 2 * _SPAN else 4
         while (span := seconds(fit, _SHORT + extra) - short) < _SPAN / 2:
             extra *= 3 if span < _SPAN / 6 else 2
         counts.append((_SHORT, _SHORT + extra))

@@ -68,7 +68,7 @@ def bootstrap(
     """Refit from the estimate, to rows drawn with replacement, or if `parametric` to new ones."""
     model, table = _opened(result, replicates, parametric)
     data, labels, _ = result._inputs(None)
-    weights = None if parametric else table.unit_weights("This bootstrap")
+    weights = None if parametric else table.several_units("This bootstrap")
 
     def refit(key: Array) -> tuple[Params, Array]:
         options = {"init": result.params, "fixed": result._fixed, "labels": labels}

@@ -111,7 +111,7 @@ def fit(
         call, starts = read_starts(call, init, read_key(seed), restarts, held)
         options = make_options(accelerate, RULES.index(stop), np.nan if tol is None else tol)
         sample = None if starts.sample is None else starts.sample.rows()
-        with watching(call, 1 if sample else starts.size, progress, checkpoint) as watchers:
+        with watching(call, starts.size, progress, checkpoint) as watchers:
             search = _traced_search if transformed() else partial(_search, watchers=watchers)
             best, tally = search(call.problem, starts.values, sample, options, int(max_iter))
         live = live._replace(fixed=call.problem.fixed)
@@ -144,7 +144,8 @@ def _search(
         prepare_search(problem, entry(starts, 0))
         tol = _SCREENING_TOL * sample.total
         quick = make_options(tol=tol, max_iter=_SCREENING_UPDATES)
-        winner, dropped = best_run(problem._replace(rows=sample), starts, quick)
+        onlookers = [watcher for watcher in watchers if watcher.sees_samples]
+        winner, dropped = best_run(problem._replace(rows=sample), starts, quick, onlookers)
         starts = stack(
             select(winner.verdict.status < Status.DEGENERATE, winner.params, winner.start)
         )

@@ -24,7 +24,7 @@ def describe(status: Status, findings: Findings, iterations: int, started: bool)
     posterior = "; ".join(raised(findings.posterior))
     texts = {
         Status.CONVERGED: f"Converged after {iterations} updates: the gradient vanishes.",
-        Status.MAX_ITER: f"Not converged within max_iter={iterations} updates. Raise max_iter.",
+        Status.MAX_ITER: f"Not converged after {iterations} updates. Raise max_iter.",
         Status.NOT_STATIONARY: (
             f"Not stationary: the updates stopped after {iterations}, but the gradient for "
             f"{sloping} is not zero. Either tol is too loose, the start lies at a bound, a "

@@ -180,7 +180,7 @@ def _score(criterion: str, result: Result, held_out: Any, options: Any) -> Any:
             raise InputError("ICL needs a discrete latent.")
         states = np.vstack(states) if isinstance(states, list) else states
         return -2 * table.weights @ np.log(states.max(1))
-    total, weights = 0.0, table.unit_weights("Cross-validation")
+    total, weights = 0.0, table.several_units("Cross-validation")
     for fold in _folds(weights):
         rest = fit(fitted, data, **options | {"weights": weights - fold})
         held = log_likelihood(fitted, rest.params, data, weights=fold, **shared)

@@ -44,13 +44,16 @@ def watching(call: Call, starts: int, progress: bool | None, path: Any) -> Itera
 
 
 class _Bar:
+    sees_samples = True
+
     def __init__(self, starts: int, asked: bool) -> None:
         self._bar = tqdm(unit=" updates", delay=0 if asked else _SLOW, leave=asked, miniters=0)
         self._starts, self._begun, self._seen = starts, 0, 0
 
     def begin(self, start: Params) -> None:
         self._begun, self._seen = self._begun + 1, 1
-        self._bar.set_description_str(f"start {self._begun} of {self._starts}", refresh=False)
+        stage = f"start {self._begun} of {self._starts}"
+        self._bar.set_description_str("all rows" if self._begun > self._starts else stage, False)
 
     def see(self, params: Params, history: np.ndarray) -> None:
         self._bar.set_postfix_str(f"objective {history[-1]:.10g}", refresh=False)
@@ -66,6 +69,8 @@ class _Checkpoint:
 
     Its format is in docs/saving.md. Among several processes, the first reads and writes it.
     """
+
+    sees_samples = False
 
     def __init__(self, call: Call, path: archive.Path) -> None:
         self._path, self._writes, self._fixed = path, not rank(call.mesh), call.problem.fixed

@@ -64,3 +64,15 @@ def test_known_states_give_their_own_counts():
     counts = np.histogram2d(states[:-1], states[1:], 2)[0]
     assert_allclose(found["transitions"], counts / counts.sum(1, keepdims=True), rtol=1e-12)
     assert_allclose(found["loc"], [steps[states == k].mean(0) for k in (0, 1)], rtol=1e-10)
+
+
+@pytest.mark.parametrize("back", [0.2, 0.0])
+def test_a_known_state_that_cannot_be(back):
+    """The second sequence is said to begin in a state of initial probability 0."""
+    sequences, labels = [normal(5001, 1), normal(9, 1)], [np.full(5001, -1), np.ones(9, int)]
+    start = START | {"transitions": np.array([[0.99, 0.01], [back, 1 - back]])}
+    assert genem.log_likelihood(MODEL, start, sequences, labels=labels) == -np.inf
+    with pytest.raises(genem.InputError, match="row 5001"):
+        genem.step(MODEL, start, sequences, labels=labels)
+    found = genem.step(MODEL, start, sequences, labels=labels, weights=[1, 0])
+    assert_params(found, by_hmmlearn(start, sequences[:1])[0], 1e-8, 1e-12)

@@ -4,25 +4,8 @@ import re
 
 MISSING_TEXT = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "?")
 # In a column of words, these could be categories.
-MISSING = (
-    *MISSING_TEXT,
-    *(
-        "none",
-        "nil",
-        "missing",
-        "n.a.",
-        "#na",
-        "#nv",
-        "-nan",
-        ".",
-        "..",
-        "-",
-        "--",
-        "---",
-        "–",
-        "—",
-    ),
-)
+_MISSING_WORDS = ("none", "nil", "missing", "n.a.", "#na", "#nv", "-nan")
+MISSING = (*MISSING_TEXT, *_MISSING_WORDS, ".", "..", "-", "--", "---", "–", "—")
 
 SYMBOLS = r"^[$€£¥]\s?|\s?[%$€£¥]$"
 # Not all of NFKC, which would make 102 of 10².

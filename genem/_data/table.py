@@ -112,13 +112,16 @@ class Table:
         tree = entry(tree, slice(len(self)))
         return per_sequence(tree, self.lengths) if self.listed else tree
 
-    def unit_weights(self, purpose: str) -> Any:
+    @property
+    def unit_weights(self) -> Any:
         """Of the independent units: the rows, or the sequences."""
-        if self.lengths is None:
-            return self.weights
-        if len(self.lengths) == 1:
+        return self.weights if self.lengths is None else self.weights[np.cumsum(self.lengths) - 1]
+
+    def several_units(self, purpose: str) -> Any:
+        """Their weights."""
+        if self.lengths is not None and len(self.lengths) == 1:
             raise InputError(f"{purpose} needs independent rows or sequences, not one sequence.")
-        return self.weights[np.cumsum(self.lengths) - 1]
+        return self.unit_weights
 
     def drawn(self, key: Array, count: int) -> Any:
         """The data of random rows, by their weights."""

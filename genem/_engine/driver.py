@@ -17,6 +17,8 @@ _ATTENTION = 0.25  # seconds in a chunk, so that Ctrl-C is heard
 
 
 class Watcher(Protocol):
+    sees_samples: bool  # whether it follows the starts that compete on one, too
+
     def begin(self, start: Params) -> tuple[Params, np.ndarray] | None:
         """Where an earlier run from this start had come to, with its history; if known."""
 

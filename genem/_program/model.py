@@ -38,10 +38,8 @@ _MOST_NODES = 150  # NumPy's Gauss-Hermite weights underflow soon after
 class Source(ABC):
     """What a `BoundProgram` is made from."""
 
-    nodes: int | None = None
-
     @abstractmethod
-    def describe(self, row: Any) -> Any:
+    def _describe(self, row: Any) -> Any:
         """Calls `param`, `latent` and `observe` for one row."""
 
     def bind(self, data: Any) -> "BoundProgram":
@@ -67,7 +65,7 @@ class Source(ABC):
             return BoundProgram(self, _analysis(request))
 
     def columns(self, row: dict[str, Any]) -> list[Any]:
-        return names_read(self.describe, row)
+        return names_read(self._describe, row)
 
     def accepts_text(self, column: str) -> bool:
         return True
@@ -98,7 +96,7 @@ class Program(Source):
     function: Function
     nodes: int | None = None
 
-    def describe(self, row: Any) -> Any:
+    def _describe(self, row: Any) -> Any:
         return self.function(row)
 
     def reads_sequences(self, steps: Any) -> bool:
@@ -141,7 +139,7 @@ class _Request:
 def _analysis(request: _Request) -> Analysis:
     source = request.frozen.restore()
     row = request.structure.unflatten([np.ones(*spec) for spec in request.rows])
-    return analyse(source.describe, row, request.missing, source.nodes)
+    return analyse(source._describe, row, request.missing, getattr(source, "nodes", None))
 
 
 def _traced_once(method: Any) -> Any:
@@ -264,4 +262,4 @@ class BoundProgram:
 
     @property
     def _runner(self) -> Runner:
-        return Runner(self.source.describe, self.analysis.outline)
+        return Runner(self.source._describe, self.analysis.outline)

@@ -79,7 +79,7 @@ class Mixture(_WithEmissions):
         require_count(self.components, "components")
         read_emissions(self.emission, self.levels)
 
-    def describe(self, row: Any) -> None:
+    def _describe(self, row: Any) -> None:
         weights = param("weights", self.components, constraints.simplex)
         self._emit(row, latent("component", dist.Categorical(weights)))
 
@@ -111,7 +111,7 @@ class HiddenMarkov(_WithEmissions):
         require_count(self.states, "states")
         read_emissions(self.emission, self.levels)
 
-    def describe(self, row: Any) -> None:
+    def _describe(self, row: Any) -> None:
         initial = param("initial", self.states, constraints.simplex)
         transitions = param("transitions", (self.states, self.states), constraints.simplex)
         self._emit(row, markov("state", initial, transitions))

@@ -15,7 +15,7 @@ from genem._errors import InputError, warn
 from genem._families.incomplete import Incomplete, Patterns
 from genem._families.normal import Components, Moments, averaged, diagonal, is_empty
 from genem._model import Params
-from genem._runtime import entry, epsilon, precision, to_host
+from genem._runtime import epsilon, precision, to_host
 from genem.models._floor import Floored, floored
 from genem.models._normal_mixture import NormalMixture, weights_and_means
 from genem.models._prior import ConjugatePrior
@@ -55,13 +55,13 @@ class GaussianMixture(NormalMixture):
                     "batches or in several processes, pass ConjugatePrior(mean=..., scale=...)."
                 )
             weights = np.ones(len(data)) if weights is None else weights
-            vars(bound)["prior"] = prior.for_data(data, weights, self.components)
+            vars(bound)["prior"] = prior._for_data(data, weights, self.components)
         return bound
 
     @property
     def log_prior(self) -> Any:
         prior: Any = self.prior
-        return (lambda params: prior.log_density(self._components(params))) if prior else None
+        return (lambda params: prior._log_density(self._components(params))) if prior else None
 
     @property
     def conjugate(self) -> bool:
@@ -78,20 +78,13 @@ class GaussianMixture(NormalMixture):
         """The mixture of the other columns, given `values` for `columns`; as in `marginal`."""
         with precision(None):
             now = self._dense(params)
-            given, values = (
-                _read_columns(columns, d := now.means.shape[1]),
-                as_numbers(values, "values"),
-            )
+            d = now.means.shape[1]
+            given, values = _read_columns(columns, d), as_numbers(values, "values")
             if values.size != len(given) or len(given) == d:
                 raise InputError("Give one value for each of columns, and leave a column over.")
             row = jnp.full(d, jnp.nan).at[given].set(values.ravel())
-            done = entry(
-                jax.tree.map(
-                    lambda a: jnp.moveaxis(a, -1, 0),
-                    Incomplete(now, Patterns()).completed(row[:, None]),
-                ),
-                0,
-            )
+            block = Incomplete(now, Patterns()).completed(row[:, None])
+            done = jax.tree.map(lambda array: array[..., 0], block)
             others = np.setdiff1d(np.arange(d), given)
             return _part(
                 jax.nn.softmax(done.log_joint), now.means + done.deviations, done.left, others
@@ -178,10 +171,10 @@ class GaussianMixture(NormalMixture):
         counts = for_weights = moments.counts
         if isinstance(prior := self.prior, ConjugatePrior):
             moments = jax.tree.map(
-                jnp.add, moments, prior.as_rows(params["means"], structure.dense)
+                jnp.add, moments, prior._as_rows(params["means"], structure.dense)
             )
             for_weights = counts + prior.concentration - 1
-            counts = counts + prior.extra_count(old.shape[1])
+            counts = counts + prior._extra_count(old.shape[1])
         mean = averaged(moments)
         new = weights_and_means(params, moments._replace(counts=for_weights))
         new["means"] = params["means"] + mean.first

@@ -32,7 +32,7 @@ class ConjugatePrior:
     scale: Any = None
     concentration: Any = 1.0
 
-    def for_data(self, data: Any, weights: Any, count: int) -> "ConjugatePrior":
+    def _for_data(self, data: Any, weights: Any, count: int) -> "ConjugatePrior":
         """With every field set, as a JAX array, so that other values share compiled code."""
         if all(isinstance(value, Array) for value in vars(self).values()) and self.scale.ndim == 2:
             return self  # it has been through here
@@ -64,7 +64,7 @@ class ConjugatePrior:
             _require_proper(values, d)
         return replace(self, **jax.device_put(values))
 
-    def as_rows(self, means: Array, dense: bool) -> Moments:
+    def _as_rows(self, means: Array, dense: bool) -> Moments:
         """Rows that say of the means and scatters what the prior does."""
         offsets = self.mean - means
         outer = offsets[..., None] * offsets[:, None] if dense else offsets**2
@@ -72,21 +72,21 @@ class ConjugatePrior:
         counts = jnp.full(len(means), self.shrinkage)
         return Moments(counts, self.shrinkage * offsets, self.shrinkage * outer + scale)
 
-    def extra_count(self, d: int) -> Array:
+    def _extra_count(self, d: int) -> Array:
         """How many rows it adds to the count of a covariance."""
         return self.dof + d + 2
 
-    def log_density(self, now: Components) -> Array:
+    def _log_density(self, now: Components) -> Array:
         count, d = now.means.shape
         log_volumes = now.log_volumes - d / 2 * np.log(2 * np.pi)
         half_log_scale = jnp.log(diagonal(cholesky(self.scale[None]).factor)).sum()
         constant = self.dof * (half_log_scale - d / 2 * np.log(2)) - multigammaln(self.dof / 2, d)
         constant += d / 2 * jnp.log(self.shrinkage / (2 * np.pi))
-        trace = jnp.vdot(now.precisions, self.as_rows(now.means, now.dense).second)
+        trace = jnp.vdot(now.precisions, self._as_rows(now.means, now.dense).second)
         concentration = jnp.broadcast_to(self.concentration, count)
         shares = jnp.where(concentration == 1, 1, jnp.exp(now.log_weights))  # 0 log 0 is 0
         weights = dist.Dirichlet(concentration, validate_args=False).log_prob(shares)
-        return count * constant - self.extra_count(d) * log_volumes.sum() - trace / 2 + weights
+        return count * constant - self._extra_count(d) * log_volumes.sum() - trace / 2 + weights
 
 
 def _require_proper(values: dict[str, Any], d: int) -> None:

@@ -4,7 +4,6 @@ import numbers
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from matplotlib.axis import Axis
 
@@ -42,9 +41,8 @@ class View:
 
     def apply(self, function: Any, params: Params | None = None, *more: Any, **options: Any) -> Any:
         """One of `genem._functions`, on these rows."""
-        table, weights = self.table, self.table.weights
-        if table.lengths is not None:
-            weights = weights[np.cumsum(table.lengths) - 1] if table.listed else None
+        table = self.table
+        weights = table.unit_weights if table.listed or table.lengths is None else None
         options |= {"weights": weights, "labels": table.labels}
         data = table.as_given(table.data)
         return function(self.model, params or self.params, data, *more, **options)
@@ -118,10 +116,9 @@ def view(result: Result, data: Any, weights: Any) -> View:
 
 
 def _counted(table: Table) -> Table:
-    keep, lengths = table.weights > 0, table.lengths
-    rows = jax.tree.map(lambda leaf: leaf[keep], (table.data, table.weights, table.labels))
-    lengths = None if lengths is None else lengths[keep[np.cumsum(lengths) - 1]]
-    return Table(rows[0], rows[1], rows[2], lengths, table.listed)
+    rows = table.taken(np.flatnonzero(table.weights))
+    lengths = None if table.lengths is None else table.lengths[table.unit_weights > 0]
+    return replace(rows, lengths=lengths, listed=table.listed)
 
 
 def _arrays(data: Any) -> list[np.ndarray]:
