@@ -21,6 +21,8 @@ from genem._posteriors.finite import allowed_by
 from genem._posteriors.smoothing import in_blocks
 from genem._runtime import entry
 
+_ENOUGH_LANES = 64  # for each time to be summed by itself, which spares a transpose
+
 
 def in_context(model: Any, params: Params, rows: Rows, partition: bool = False) -> Rows:
     """The rows, with a `Context` for each label if they are steps."""
@@ -43,20 +45,29 @@ def through_kernel(e_step: Any, form: Any, rows: Rows, size: int) -> tuple[Step,
     first = steps.first[jnp.maximum(blocks, 0)]
     weights = jnp.where(blocks < 0, 0, rows.weights[blocks])
 
-    def block_at(source: Array) -> Rows:
-        return entry(Rows(*rows[:3]), jnp.maximum(source.ravel(), 0)).as_block()
+    def rows_at(source: Array) -> Rows:
+        return entry(Rows(*rows[:3]), jnp.maximum(source, 0)).as_block()
 
     def evidence(one: tuple[Array, Array]) -> Any:
         source, first = one
-        block = block_at(source)
+        block = rows_at(source.ravel())
         found, _ = e_step(block.data, lambda log_joint: (log_joint, log_joint))
         found = jnp.where(allowed_by(block.labels, states), found, -jnp.inf)
         return form.evidence(found.reshape(-1, *source.shape).swapaxes(0, 1), first)
 
+    @jax.vmap
+    def sums_at(source: Array, shares: Array) -> Any:
+        block = rows_at(source)
+        return e_step(block.data, lambda _: (block.weights, shares))[1]
+
     def statistics(one: tuple[Any, ...]) -> Step:
-        block, (moves, shares) = block_at(one[0]), form.expected(*one[1:])
-        shares = shares.swapaxes(0, 1).reshape(len(states), -1)
-        return Step(e_step(block.data, lambda _: (block.weights, shares))[1], moves)
+        source, (moves, shares) = one[0], form.expected(*one[1:])
+        if source.shape[1] < _ENOUGH_LANES:
+            source, shares = (
+                source.reshape(1, -1),
+                shares.swapaxes(0, 1).reshape(1, -1, source.size),
+            )
+        return Step(jax.tree.map(lambda each: each.sum(0), sums_at(source, shares)), moves)
 
     seen = jax.lax.map(jax.checkpoint(evidence, prevent_cse=False), (blocks, first))
     found = form.messages(*jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), (seen, first)), cut)
