@@ -33,11 +33,8 @@ def explain(model: Any, data: Any) -> Explanation:
         bound = call.problem.model
     if not isinstance(bound, BoundProgram):
         raise InputError("explain is for programs. For a hand-written model, use genem.check.")
-    outline, (_, obstacle, nodes), plan = (
-        bound.analysis.outline,
-        bound.analysis.e_step,
-        bound.analysis.m_step,
-    )
+    outline, plan = bound.analysis.outline, bound.analysis.m_step
+    _, obstacle, nodes = bound.analysis.e_step
     latents = {}
     for latent in outline.latents:
         if latent.name == outline.markov:

@@ -32,6 +32,12 @@ def cholesky(matrices: Array) -> Cholesky:
     return _unrolled(matrices) if matrices.shape[-1] <= _MOST_UNROLLED else _by_lapack(matrices)
 
 
+def inverted(matrices: Array) -> Array:
+    """For positive-definite ones."""
+    whiten = cholesky(matrices).inverse
+    return whiten.mT @ whiten
+
+
 def is_positive_definite(matrices: Array) -> Array:
     return jnp.isfinite(cholesky(matrices).factor).all((-2, -1))
 

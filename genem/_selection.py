@@ -133,12 +133,9 @@ def _stand_ins(models: list[Any], data: Any, options: dict[str, Any]) -> list[An
     chosen = any(options.get(name) is not None for name in ("init", "labels", "fixed", "mesh"))
     chosen |= isinstance(data, Batches)
     alike = [model for model in models if padded(model, 1)]
-    if (
-        chosen
-        or not alike
-        or np.size(np.asarray(data, object) if isinstance(data, list) else data)
-        > _MOST_PADDED_CELLS
-    ):
+    if chosen or not alike:
+        return models
+    if np.size(np.asarray(data, object) if isinstance(data, list) else data) > _MOST_PADDED_CELLS:
         return models
 
     def stand_in(model: Any) -> Any:
@@ -204,9 +201,6 @@ def _folds(weights: np.ndarray) -> np.ndarray:
 def _name(model: Any) -> str:
     if function := getattr(model, "function", None):
         return getattr(function, "__name__", "program")
-    plain = type(model).__repr__ is object.__repr__
-    return (
-        type(model).__name__
-        if plain
-        else re.sub(r", \w+=None|<class '[\w.]*\.|'>", "", repr(model))
-    )
+    if type(model).__repr__ is object.__repr__:
+        return type(model).__name__
+    return re.sub(r", \w+=None|<class '[\w.]*\.|'>", "", repr(model))

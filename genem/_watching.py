@@ -30,11 +30,8 @@ def watching(call: Call, starts: int, progress: bool | None, path: Any) -> Itera
         raise InputError("checkpoint must be a path, in a fit outside jit, vmap and grad.")
     watchers: list[Any] = [] if path is None else [_Checkpoint(call, path)]
     interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if (
-        (interactive if progress is None else progress)
-        and not transformed()
-        and not rank(call.mesh)
-    ):
+    shown = interactive if progress is None else progress
+    if shown and not transformed() and not rank(call.mesh):
         watchers.append(_Bar(starts, bool(progress)))
     try:
         yield watchers

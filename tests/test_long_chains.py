@@ -24,13 +24,21 @@ LENGTHS = {
 }
 
 
-def by_hmmlearn(start, sequences):
-    peer = hmm.GaussianHMM(2, n_iter=1, init_params="", covars_prior=0)
+def make_peer(start, **options):
+    peer = hmm.GaussianHMM(2, n_iter=1, init_params="", covars_prior=0, **options)
     peer.startprob_, peer.transmat_ = start["initial"], start["transitions"]
     peer.means_, peer.covars_ = start["loc"], start["scale"] ** 2
-    peer.fit(np.concatenate(sequences), list(map(len, sequences)))
+    return peer
+
+
+def parameters(peer):
     values = peer.startprob_, peer.transmat_, peer.means_, peer.covars_[:, 0] ** 0.5
-    return dict(zip(start, values, strict=True)), peer.monitor_.history[0]
+    return dict(zip(START, values, strict=True))
+
+
+def by_hmmlearn(start, sequences):
+    peer = make_peer(start).fit(np.concatenate(sequences), list(map(len, sequences)))
+    return parameters(peer), peer.monitor_.history[0]
 
 
 @pytest.mark.parametrize("name", LENGTHS)
@@ -76,3 +84,16 @@ def test_a_known_state_that_cannot_be(back):
         genem.step(MODEL, start, sequences, labels=labels)
     found = genem.step(MODEL, start, sequences, labels=labels, weights=[1, 0])
     assert_params(found, by_hmmlearn(start, sequences[:1])[0], 1e-8, 1e-12)
+
+
+def test_the_manuals_table_of_what_corresponds_in_hmmlearn():
+    sequences = [normal(n, 1, seed=n) for n in (40, 25)]
+    flat = np.concatenate(sequences), [40, 25]
+    peer = make_peer(START, params="mc")
+    peer.fit(*flat)
+    fixed = {name: START[name] for name in ("initial", "transitions")}
+    result = genem.fit(MODEL, sequences, init=START, fixed=fixed, tol=0, max_iter=1)
+    assert_params(result.params, parameters(peer), 1e-9)
+    assert_allclose(np.concatenate(result.predict()), peer.predict(*flat))
+    assert_allclose(np.concatenate(result.posterior()), peer.predict_proba(*flat), atol=1e-12)
+    assert_allclose(result.score().sum(), peer.score(*flat), rtol=1e-12)

@@ -116,10 +116,8 @@ class Stream:
             lengths += [] if table.lengths is None else [table.lengths]
         if not extremes:
             raise InputError("The batches hold no rows. Is their iterator used up?")
-        self._count, self.listed = (
-            census.rows,
-            _is_listed(kinds, not lengths and extremes[0].width == 1),
-        )
+        self._count = census.rows
+        self.listed = _is_listed(kinds, not lengths and extremes[0].width == 1)
         self.lengths: Any = np.concatenate(lengths) if lengths else None
         units = sum(map(len, lengths)) if self.listed else census.rows
         for name, given, count in (

@@ -12,7 +12,7 @@ from jax.scipy.special import betaln, gammaln
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
-from genem._linalg import cholesky
+from genem._linalg import inverted
 from genem._model import innermost
 
 CATEGORICAL = (dist.CategoricalProbs, dist.CategoricalLogits)
@@ -29,7 +29,7 @@ class Moves(dist.Distribution):
         super().__init__(probs.shape[:-1], probs.shape[-1:], validate_args=False)
 
     def log_prob(self, value: Array) -> Array:
-        return (value * jnp.where(value == 0, 0, _log(self.probs))).sum(-1)
+        return (value * jnp.where(value == 0, 0, log_or(self.probs))).sum(-1)
 
 
 def log_density(distribution: Any, value: Array) -> Array:
@@ -45,8 +45,7 @@ def covariance(normal: dist.MultivariateNormal) -> Array:
     """From the matrix that was given, without NumPyro's own factorisation."""
     name, matrix = spread(normal)
     if name == "precision_matrix":
-        inverse = cholesky(matrix).inverse
-        return inverse.mT @ inverse
+        return inverted(matrix)
     return matrix if name == "covariance_matrix" else matrix @ matrix.mT
 
 
@@ -92,11 +91,12 @@ def _binomial(binomial: Any, value: Array) -> Array:
 
 
 def _categorical(categorical: dist.CategoricalProbs, value: Array) -> Array:
-    return picked(_log(categorical.probs), value)
+    return picked(log_or(categorical.probs), value)
 
 
-def _log(probs: Array) -> Array:
-    return jnp.where(probs == 0, -jnp.inf, jnp.log(jnp.where(probs == 0, 1, probs)))
+def log_or(probs: Array, floor: float = -jnp.inf) -> Array:
+    """`floor` at 0, where the derivative is then 0."""
+    return jnp.where(probs == 0, floor, jnp.log(jnp.where(probs == 0, 1, probs)))
 
 
 def _multinomial(multinomial: dist.MultinomialProbs, value: Array) -> Array:

@@ -12,13 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.nn import logsumexp
 
+from genem._families.densities import log_or
+
 NEVER = -1e30  # for log 0, whose derivatives would be NaN
 _MOST_SCALINGS = 10_000
 
 
 def safe_log(probabilities: Array) -> Array:
-    zero = probabilities == 0
-    return jnp.where(zero, NEVER, jnp.log(jnp.where(zero, 1, probabilities)))
+    return log_or(probabilities, NEVER)
 
 
 def move_posterior(before: Array, moves: Any, after: Array) -> Array:

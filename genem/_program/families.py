@@ -13,7 +13,7 @@ from numpyro import distributions as dist
 from genem._errors import InputError
 from genem._families import densities
 from genem._families.normal import masked
-from genem._linalg import cholesky
+from genem._linalg import cholesky, inverted
 from genem._model import innermost
 from genem._program.rules import MEAN, NATURAL, ODDS, SCATTER, SHARES, Power, Rule, Term
 from genem._program.sites import GAUSSIAN, Site
@@ -157,12 +157,12 @@ def _normal_terms(normal: Site) -> list[Term]:
             _term(normal, "scale", d.scale, Power(exponent=-2), (-1, squares)),
         ]
     name, matrix = densities.spread(d)
-    whiten = cholesky(densities.covariance(d)).inverse
+    precision = inverted(densities.covariance(d))
     seen = jnp.asarray(normal.seen)[..., None, None]
     scatter = residual[..., None] * residual[..., None, :] + normal.scatter
     sums = jax.tree.map(lambda s: jnp.where(seen, s, 0), (jnp.ones(scatter.shape), scatter))
     return [
-        Term("loc", MEAN, residual, (jnp.where(seen, whiten.mT @ whiten, 0),)),
+        Term("loc", MEAN, residual, (jnp.where(seen, precision, 0),)),
         Term(name, SCATTER[name], matrix, sums),
     ]
 

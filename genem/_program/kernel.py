@@ -13,7 +13,7 @@ from genem._families.normal import Components, averaged
 from genem._families.normal_kernel import NormalKernel
 from genem._model import Params, Step
 from genem._program.discovery import Inputs
-from genem._program.m_step import maximise
+from genem._program.m_step import maximise, over_rows
 from genem._program.outline import MOVES, Runner
 from genem._program.plan import MStep
 from genem._program.sites import Site
@@ -81,11 +81,7 @@ class MixtureKernel(NormalKernel):
         states, counts = self._runner.outline.each_state, statistics.counts
         if moves is not None:  # every row gets an equal share
             states = Step(states, jnp.stack([moves / counts.sum()] * len(counts)))
-
-        def expect(function: Any, gradient_at: Any) -> Any:
-            each = jax.vmap(function, (None, 0, 0))
-            return jax.grad(lambda at: counts @ each(at, rows, states))(gradient_at)
-
+        expect = over_rows(counts, rows, states)
         return maximise(self._runner, self._plan, self.params, fixed, expect)
 
 

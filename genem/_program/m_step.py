@@ -216,6 +216,16 @@ def maximise(runner: Runner, plan: MStep, params: Params, fixed: Params, expect:
     return {name: value for name, value in closed.items() if name not in left}
 
 
+def over_rows(weights: Array, rows: Any, latents: Any) -> Callable[..., Any]:
+    """An `expect` for `maximise`, over rows that are complete."""
+
+    def expect(function: Any, gradient_at: Any) -> Any:
+        each = jax.vmap(function, (None, 0, 0))
+        return jax.grad(lambda at: weights @ each(at, rows, latents))(gradient_at)
+
+    return expect
+
+
 def _finite(amount: Array) -> Array:
     """What is not finite belongs to a missing value, or to a completion of probability 0."""
     return jnp.where(jnp.isfinite(amount), amount, 0)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
-from genem._linalg import cholesky
+from genem._linalg import cholesky, inverted
 from genem._program.forms import Form
 
 
@@ -75,8 +75,7 @@ def _covariance(count: Array, scatter: Array) -> Array:
 
 
 def _precision(count: Array, scatter: Array) -> Array:
-    inverse = cholesky(_covariance(count, scatter)).inverse
-    return inverse.mT @ inverse
+    return inverted(_covariance(count, scatter))
 
 
 SHARES = Rule("shares of expected counts", constraints.simplex, _shares)

@@ -16,7 +16,7 @@ from genem._program.analysis import Analysis
 from genem._program.e_step import centred
 from genem._program.families import as_normal, whitened
 from genem._program.language import Tape
-from genem._program.m_step import maximise
+from genem._program.m_step import maximise, over_rows
 from genem._program.outline import MOVES, Latents, Runner
 from genem._program.plan import MStep
 from genem._runtime import split
@@ -92,10 +92,8 @@ class Starter:
 
         def fits(x: Any) -> tuple[Array, Array]:
             def at(state: Array) -> tuple[Array, Array]:
-                z, density = (
-                    centred(self.runner, params, x, state),
-                    partial(self.runner.log_density, params, x),
-                )
+                z = centred(self.runner, params, x, state)
+                density = partial(self.runner.log_density, params, x)
                 return density(z, "observed"), density(z, "latent")
 
             return jax.vmap(at)(states)
@@ -144,11 +142,7 @@ class Starter:
     def _refit(
         self, plan: MStep, params: Params, held: Params, data: Any, latents: Latents, weights: Array
     ) -> Params:
-        def expect(function: Any, gradient_at: Any) -> Any:
-            each = jax.vmap(function, (None, 0, 0))
-            return jax.grad(lambda at: weights @ each(at, data, latents))(gradient_at)
-
-        new = maximise(self.runner, plan, params, held, expect)
+        new = maximise(self.runner, plan, params, held, over_rows(weights, data, latents))
         new = {n: _inward(self.runner.outline.constraints[n], v) for n, v in new.items()}
         for name, bad in outside(self.runner.outline, new, closed=False).items():
             bad = bad.reshape(bad.shape + (1,) * (new[name].ndim - bad.ndim))
@@ -162,10 +156,8 @@ class Starter:
 
         def q(params: Params) -> Array:
             terms = jax.vmap(partial(runner.log_joint, params))(data, latents)
-            return (
-                weights @ jnp.where(jnp.isneginf(terms) & ruled_out, 0, terms)
-                + runner.log_prior(params)
-            ) / weights.sum()
+            total = weights @ jnp.where(jnp.isneginf(terms) & ruled_out, 0, terms)
+            return (total + runner.log_prior(params)) / weights.sum()
 
         ruled_out = jnp.isneginf(jax.vmap(partial(runner.log_joint, params))(data, latents))
         new = gradient_step(q, Coordinates(runner.outline, params, {}, names), None)

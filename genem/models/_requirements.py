@@ -38,9 +38,8 @@ def require_distinct_rows(data: Any, count: int, name: str) -> None:
 
 def require_some_values(data: Any) -> None:
     for key, column in data.items() if isinstance(data, dict) else [(None, data)]:
-        for index in np.argwhere(np.isnan(np.atleast_1d(column[0]))):  # only these can be empty
-            if np.isnan(
-                column.reshape(len(column), *np.atleast_1d(column[0]).shape)[:, *index]
-            ).all():
+        cells = column[:, None] if column.ndim == 1 else column
+        for index in np.argwhere(np.isnan(cells[0])):  # only these can be empty
+            if np.isnan(cells[:, *index]).all():
                 name = f"column {index[0]}" if key is None else f"column {key!r}"
                 raise InputError(f"In data, {name} is missing in every row. Drop it.")

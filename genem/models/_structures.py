@@ -88,21 +88,17 @@ class Structure:
             (axes, turned), (i, j) = carry, pair
             own = lengths(turned)
             pull = weights * (1 / own[:, j] - 1 / own[:, i])
-            angle = (
-                jnp.arctan2(2 * pull @ turned[:, i, j], pull @ (turned[:, i, i] - turned[:, j, j]))
-                / 2
-            )
-            rotation = jnp.array(
-                [[jnp.cos(angle), -jnp.sin(angle)], [jnp.sin(angle), jnp.cos(angle)]]
-            )
+            gaps = turned[:, i, i] - turned[:, j, j]
+            angle = jnp.arctan2(2 * pull @ turned[:, i, j], pull @ gaps) / 2
+            cos, sin = jnp.cos(angle), jnp.sin(angle)
+            rotation = jnp.array([[cos, -sin], [sin, cos]])
 
             def rotated(matrix: Array) -> Array:
                 return matrix.at[..., pair].set(matrix[..., pair] @ rotation)
 
             ratio = jnp.sqrt(own[:, i] / own[:, j])
-            return (rotated(axes), rotated(rotated(turned).mT)), abs(
-                angle * (ratio - 1 / ratio)
-            ).max()
+            change = abs(angle * (ratio - 1 / ratio)).max()
+            return (rotated(axes), rotated(rotated(turned).mT)), change
 
         def sweep(axes: Array) -> tuple[Array, Array]:
             (axes, _), changes = jax.lax.scan(turn, (axes, axes.T @ scatter @ axes), pairs)

@@ -119,7 +119,9 @@ def _parts(fit: View, column: Column, grid: np.ndarray) -> np.ndarray:
         with opened_at(fit.model, fit.params, fit.only(column, grid)) as (call, params):
             if fit.table.lengths is None:
                 shares, scores = rowwise.posteriors(call.problem, params)
-                shares = call.table.as_given(shares) if isinstance(shares, Array) else 1
+                shares = (
+                    call.table.as_given(shares) if isinstance(shares, Array | np.ndarray) else 1
+                )
                 parts = np.nan_to_num(shares) * np.exp(call.table.as_given(scores))[:, None]
             else:
                 occupancy = np.average(fit.per_row(posterior), 0, fit.table.weights)
