@@ -114,7 +114,7 @@ def test_the_default_does_not_stop_early(accelerate):
 
 
 def test_running_out_of_updates_is_not_convergence():
-    result = troubled("max_iter=2", PAIR, FAITHFUL, max_iter=2)
+    result = troubled("after 2 updates. Raise max_iter", PAIR, FAITHFUL, max_iter=2)
     assert (result.status, result.iterations) == (Status.MAX_ITER, 2)
     assert_allclose(result.log_likelihood, mixture_log_likelihood(result.params, FAITHFUL))
 
