@@ -22,6 +22,7 @@ _MOST_OF_MAPS = 0.7
 _OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)  # half the time; gone in newer JAX
 _UNOPTIMISED = ("xla_backend_optimization_level", 0)
 _IN_ONE_PIECE = ("xla_cpu_parallel_codegen_split_count", 1)
+_WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)  # where the processor has them
 # Fewer operations at once, so that a model's own linear algebra does not hang: see _linalg.py.
 _IN_TURN = ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED")
 
@@ -104,7 +105,7 @@ def _options(hot: bool, numbers: int, brief: bool) -> list[tuple[str, Any]]:
     small = numbers <= _SMALL
     options = [
         _IN_TURN,
-        *([_OLDER_EMITTERS] if brief or small or not hot else []),
+        _OLDER_EMITTERS if brief or small or not hot else _WIDE_VECTORS,
         *([_UNOPTIMISED, _IN_ONE_PIECE] if brief or (small and not hot) else []),
     ]
     return list(filter(_is_known, options))

@@ -33,7 +33,7 @@ class NormalKernel:
         count, columns = self.now.means.shape
         self._too_wide = self.now.dense and columns > _MOST_RAW_COLUMNS
         monomials = columns * (columns + 3) // 2 if self.now.dense else 2 * columns
-        self.numbers_per_row = count * columns if self._too_wide else count + monomials
+        self.numbers_per_row = count * columns if self._too_wide else 2 * count + monomials
 
     def e_step(self, block: Any, weigh: Weigh) -> tuple[Array, Moments]:
         size = jax.eval_shape(self._values, block).shape[1]
