@@ -16,7 +16,7 @@ def main() -> None:
     loops = []
 
     def count(event: str, duration_secs: float, **kwargs: object) -> None:
-        if event.endswith("backend_compile_duration") and "take_turns" in str(kwargs):
+        if event.endswith("backend_compile_duration") and "run_updates" in str(kwargs):
             loops.append(duration_secs)
 
     jax.monitoring.register_event_duration_secs_listener(count)

@@ -3,23 +3,23 @@
 from importlib import import_module as _import_module
 
 from genem import datasets, models
-from genem._bootstrap import Bootstrap, LikelihoodRatio, bootstrap, likelihood_ratio_test
+from genem._analysis.check import Check, check
+from genem._analysis.stationarity import Stationarity, stationarity
+from genem._analysis.uncertainty import Uncertainty
+from genem._api.bootstrap import Bootstrap, LikelihoodRatio, bootstrap, likelihood_ratio_test
+from genem._api.explain import Explanation, explain
+from genem._api.fit import fit
+from genem._api.functions import elbo, log_likelihood, posterior, step
+from genem._api.result import Result
+from genem._api.selection import Selection, select
+from genem._core.errors import FitWarning, InputError
+from genem._core.protocols import Expect, Kernel, Model, Params
 from genem._data.batches import Batches
 from genem._data.groups import group
-from genem._diagnostics.check import Check, check
-from genem._diagnostics.stationarity import Stationarity, stationarity
-from genem._diagnostics.uncertainty import Uncertainty
 from genem._engine.status import Status
-from genem._errors import FitWarning, InputError
-from genem._explain import Explanation, explain
-from genem._fit import fit
-from genem._functions import elbo, log_likelihood, posterior, step
-from genem._model import Expect, Kernel, Model, Params
 from genem._program.families import register_family
 from genem._program.language import latent, markov, observe, param
 from genem._program.model import program
-from genem._result import Result
-from genem._selection import Selection, select
 from genem._storage import load, save
 
 __version__ = "0.1.0"

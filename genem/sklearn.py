@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from genem import _functions, models
+from genem import models
+from genem._api import functions
+from genem._api.fit import fit
+from genem._core.errors import FitWarning, InputError
+from genem._core.extras import extra
+from genem._core.protocols import Params
+from genem._core.runtime import precision
 from genem._data.numbers import as_numbers
 from genem._engine.status import Status
-from genem._errors import FitWarning, InputError
-from genem._extras import extra
-from genem._families.normal import Components, Moments, diagonal
-from genem._fit import fit
-from genem._model import Params
-from genem._runtime import precision
+from genem._statistics.normal import Components, Moments, diagonal
 from genem.models._requirements import require_distinct_rows
 
 with extra("sklearn"):
@@ -79,7 +80,7 @@ class GaussianMixture(mixture.GaussianMixture):
         )
         self.precisions_cholesky_, self.precisions_ = self._inverted(self.covariances_)
         self.n_iter_, self.lower_bounds_ = int(result.iterations), result.history[1:].tolist()
-        self.lower_bound_ = _mean(self._each_row(_functions.score, X), weights)
+        self.lower_bound_ = _mean(self._each_row(functions.score, X), weights)
         # As in scikit-learn, meeting `tol` is enough, unless equal components have met it.
         apart = len(np.unique(self.means_.astype(np.float32), axis=0)) == self.n_components
         met = Status.CONVERGED, Status.NOT_STATIONARY, *[Status.SADDLE] * apart
@@ -102,11 +103,11 @@ class GaussianMixture(mixture.GaussianMixture):
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The responsibilities, given each row's observed cells."""
-        return self._each_row(_functions.posterior, self._read(X))
+        return self._each_row(functions.posterior, self._read(X))
 
     def score_samples(self, X: Any) -> np.ndarray:
         """The log-density of each row's observed cells."""
-        return self._each_row(_functions.score, self._read(X))
+        return self._each_row(functions.score, self._read(X))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log-likelihood."""

@@ -15,7 +15,7 @@ from scipy import special
 from sklearn import exceptions, mixture
 
 import genem
-from genem._call import opened
+from genem._calls.call import prepare_call
 from genem._data import parts
 
 ROWS = 270_001
@@ -166,9 +166,9 @@ def test_rare_values_in_wide_batches_are_seen():
     codes[0, 0], codes[[3011, 4012, 5013], [11, 21, 31]] = 4, 2
     rows[:, 7], rows[:, 8] = 0.5, np.nan
     rows[[5011, 7013], 7:9] = [[1.5, 0.1], [0.5, 0.2]]
-    with opened(MODEL, batches(codes)) as call:
+    with prepare_call(MODEL, batches(codes)) as call:
         assert_array_equal(call.table.digest.data.max(0), codes.max(0))
-    with opened(genem.models.GaussianMixture(2, "diag"), batches(rows)) as call:
+    with prepare_call(genem.models.GaussianMixture(2, "diag"), batches(rows)) as call:
         assert (np.nanstd(call.table.digest.data, 0) > 0).all()
 
 

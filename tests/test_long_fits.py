@@ -13,7 +13,7 @@ from common import ANSWERS, DAYS, DEATHS, DEATHS_START, ROOT, assert_rises
 from numpy.testing import assert_allclose, assert_array_equal
 
 import genem
-from genem import _watching
+from genem._calls import watching as _watching
 
 OPTIONS = {"weights": DAYS, "init": DEATHS_START, "accelerate": False}
 ENDLESS = """

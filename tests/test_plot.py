@@ -50,7 +50,7 @@ def given(faithful):
     """A result at chosen parameters, which spares compiling a fit."""
 
     def result(model, params, data, weights=None):
-        with genem._call.opened(model, data, params=params) as call:
+        with genem._calls.call.prepare_call(model, data, params=params) as call:
             own = {"_model": call.problem.snapshot, "_data": (data, None, weights)}
         return replace(faithful, params=params, _schema=None, **own)
 

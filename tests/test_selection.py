@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import genem
-from genem._bootstrap import _align, _opened
+from genem._api.bootstrap import _align, _opened
 from genem.models import GaussianMixture, KnownVarianceMixture, Mixture
 
 TIED = [GaussianMixture(k, "EEE") for k in range(1, 5)]
@@ -29,7 +29,7 @@ def test_faithful_by_bic_with_one_compilation_for_all_sizes():
     compiled, expected = [], ANSWERS["faithful"]["best_by_bic"]
 
     def listener(event, seconds, **details):
-        if event.endswith("backend_compile_duration") and "take_turns" in str(details):
+        if event.endswith("backend_compile_duration") and "run_updates" in str(details):
             compiled.append(details)
 
     jax.monitoring.register_event_duration_secs_listener(listener)

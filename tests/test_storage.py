@@ -19,7 +19,7 @@ from scipy import special, stats
 
 import genem
 from genem import InputError, models
-from genem import _archive as archive
+from genem._core import archive
 from genem._storage import recipes
 
 # Files of version 1, which every later genem must read. Never write them again.

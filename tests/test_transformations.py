@@ -206,7 +206,7 @@ assert {name: jax.config.values[name] for name in before} == before
 def test_compiled_code_is_dropped_before_the_memory_maps_run_out(monkeypatch):
     cleared = []
     monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
-    monkeypatch.setattr(genem._compiled, "_MOST_OF_MAPS", 0)
+    monkeypatch.setattr(genem._core.compiled, "_MOST_OF_MAPS", 0)
     for _ in range(3):  # only the first call compiles, and only the next one looks
         genem.log_likelihood(KnownVarianceMixture(1, 1.25), {"weights": [1], "means": [0]}, [0.5])
     assert 1 <= len(cleared) <= 2

@@ -13,8 +13,8 @@ from typing import NoReturn
 import jax
 
 from genem._cli.arguments import parser
-from genem._errors import FitWarning, InputError
-from genem._extras import extra
+from genem._core.errors import FitWarning, InputError
+from genem._core.extras import extra
 
 _MISTAKE = 2
 _MOST_CACHE_BYTES = 200 * 10**6

@@ -7,7 +7,7 @@ from typing import NoReturn
 
 import genem
 from genem._cli.catalogue import MODELS
-from genem._errors import InputError
+from genem._core.errors import InputError
 
 _MOST_FITS = 100
 

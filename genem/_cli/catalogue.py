@@ -3,8 +3,8 @@
 from numpyro import distributions as dist
 
 from genem import models
-from genem._errors import InputError
-from genem._model import Model
+from genem._core.errors import InputError
+from genem._core.protocols import Model
 
 _FAMILIES = {
     "poisson": dist.Poisson,

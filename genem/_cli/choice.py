@@ -7,10 +7,10 @@ from typing import Any
 
 import polars as pl
 
+from genem._api.result import Result
 from genem._cli.sheet import Sheet
-from genem._errors import InputError, listed
+from genem._core.errors import InputError, listed
 from genem._program.model import BoundProgram
-from genem._result import Result
 
 
 def data_to_fit(sheet: Sheet, options: Namespace) -> tuple[pl.DataFrame, Any]:

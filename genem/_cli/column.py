@@ -8,7 +8,7 @@ import polars as pl
 from genem._cli import spelling
 from genem._cli.spelling import OTHER_MARK, TWO_WAYS
 from genem._cli.text import Note
-from genem._errors import InputError, listed
+from genem._core.errors import InputError, listed
 
 
 @dataclass(frozen=True)

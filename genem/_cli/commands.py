@@ -15,8 +15,8 @@ from genem._cli.output import as_csv, for_spreadsheets, require_free
 from genem._cli.results import as_json, assignments
 from genem._cli.sheet import Sheet, read_sheet
 from genem._cli.text import Note
-from genem._errors import InputError
-from genem._files import replacing
+from genem._core.errors import InputError
+from genem._core.files import replacing
 
 
 def fit(options: Namespace, note: Note) -> int:

@@ -18,7 +18,7 @@ from genem._cli.roles import (
 )
 from genem._cli.spelling import is_number, is_word
 from genem._cli.text import Note, too_large
-from genem._errors import InputError, listed
+from genem._core.errors import InputError, listed
 
 MOST_COLUMNS = 2_000
 

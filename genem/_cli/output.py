@@ -8,7 +8,7 @@ from pathlib import Path
 import polars as pl
 
 from genem._cli.spelling import number_pattern
-from genem._errors import InputError
+from genem._core.errors import InputError
 
 _FORMULA = r"^\s*[=+\-@＝＋－＠]"
 

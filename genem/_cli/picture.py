@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 import genem
-from genem._errors import InputError
-from genem._files import replacing
+from genem._core.errors import InputError
+from genem._core.files import replacing
 
 _FORMATS = (".png", ".svg", ".pdf")
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from genem._cli.spelling import is_number
 from genem._cli.text import MOST_BYTES
-from genem._errors import InputError
+from genem._core.errors import InputError
 
 SAMPLE = 200  # rows, from which the layout is judged
 

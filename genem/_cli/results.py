@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from genem._errors import InputError
-from genem._model import has, is_hard
-from genem._result import Result
-from genem._selection import Selection
+from genem._api.result import Result
+from genem._api.selection import Selection
+from genem._core.errors import InputError
+from genem._core.protocols import has, is_hard
 from genem.models import FactorAnalysis
 
 _FIELDS = (

@@ -5,7 +5,7 @@ from statistics import mode
 
 from genem._cli.records import SAMPLE, Record
 from genem._cli.spelling import is_number, is_word
-from genem._errors import InputError, listed
+from genem._core.errors import InputError, listed
 
 _TOTAL = re.compile(r"(?i)((grand )?totals?|sum|summe|gesamt|mean|average|итого|合计|合計):?")
 _VALUE = re.compile(r"(?i)^#|^[+-]?inf|(?<![\w^/-])\d")  # which a unit is not

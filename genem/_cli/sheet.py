@@ -13,7 +13,7 @@ from genem._cli.column import Column
 from genem._cli.layout import find_layout
 from genem._cli.records import read_records
 from genem._cli.text import Note, read_text
-from genem._errors import InputError, listed
+from genem._core.errors import InputError, listed
 
 _ROW_LABEL = re.compile(r"(?i)#|(.*[ _.])?id|index|row ?(names?)?|unnamed: 0")
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from charset_normalizer import from_bytes
 
-from genem._errors import InputError
+from genem._core.errors import InputError
 
 Note = Callable[[str], None]
 """Tells the user what was assumed, or left out."""

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from genem._errors import InputError
+from genem._core.errors import InputError
 
 _NUMBERS = 2**19  # in one slice of an array
 

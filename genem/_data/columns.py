@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from genem._core.errors import InputError, listed
 from genem._data.numbers import as_numbers, refuse_cells
-from genem._errors import InputError, listed
 
 
 class Column(NamedTuple):

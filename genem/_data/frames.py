@@ -8,10 +8,10 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals.stable.v2.dependencies import is_into_dataframe, is_into_series
 
+from genem._core.errors import InputError, listed
+from genem._core.protocols import has
 from genem._data.batches import Batches
 from genem._data.columns import Column, read_column
-from genem._errors import InputError, listed
-from genem._model import has
 
 
 @dataclass(frozen=True)

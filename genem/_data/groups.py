@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from genem._core.errors import InputError
 from genem._data.columns import read_column
 from genem._data.numbers import refuse_cells
-from genem._errors import InputError
 
 MEMBER = "_member"
 _MOST_CELLS = 2**28  # in one padded column

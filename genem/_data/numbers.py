@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from genem._errors import InputError
-from genem._runtime import real, traced
+from genem._core.errors import InputError
+from genem._core.runtime import real, traced
 
 
 def as_numbers(value: Any, name: str) -> Any:

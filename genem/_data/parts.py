@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from genem._core.hosted.primitive import PartitionedData
+from genem._core.runtime import precision, real
 from genem._data.processes import gathered, summed
 from genem._data.rows import Rows
 from genem._data.sequences import lanes_of
-from genem._hosted.primitive import Elsewhere
-from genem._runtime import precision, real
 
 _USUAL_PARTS = 16
 _LEAST_ROWS = 2048  # in a part, unless they are too wide
@@ -77,7 +77,9 @@ class Parts:
 
     def as_rows(self, total: Any) -> Rows:
         """One part, for its shapes, and the way to all."""
-        return self._first.rows._replace(elsewhere=Elsewhere(np.asarray(total, real()), self))
+        return self._first.rows._replace(
+            partitioned=PartitionedData(np.asarray(total, real()), self)
+        )
 
     def stand_in(self) -> "Parts":
         """The first part alone, on one device. Its sums read nothing and tell no other process."""

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from genem._errors import InputError
-from genem._runtime import real
+from genem._core.errors import InputError
+from genem._core.runtime import real
 
 T = TypeVar("T")
 

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from genem._core.errors import InputError
+from genem._core.protocols import has
+from genem._core.runtime import namespace, real, traced
 from genem._data.numbers import as_numbers, in_precision, refuse_cells
 from genem._data.sequences import joined, may_be_sequences, require_plain_meaning
 from genem._data.table import Table
-from genem._errors import InputError
-from genem._model import has
-from genem._runtime import namespace, real, traced
 
 
 def read_table(model: Any, data: Any, weights: Any = None, labels: Any = None) -> Table:

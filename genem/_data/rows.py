@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from genem._hosted.primitive import Elsewhere, total
-from genem._runtime import entry, namespace, zeros_like_result
+from genem._core.hosted.primitive import PartitionedData, total
+from genem._core.runtime import entry, namespace, zeros_like_result
 
 T = TypeVar("T")
 
@@ -27,7 +27,7 @@ class Rows(NamedTuple):
     weights: Array
     labels: Any  # -1 where the latent is not known; None if it never is
     steps: Any = None  # if the rows are not independent, their `Steps` in sequences
-    elsewhere: Elsewhere | None = None  # if so, these rows only show the shape of a part
+    partitioned: PartitionedData | None = None  # if so, these rows only show the shape of a part
 
     @property
     def size(self) -> int:
@@ -42,7 +42,7 @@ class Rows(NamedTuple):
     def total(self) -> Array:
         """The number of observations."""
         own = namespace(self.weights).asarray(self.weights)
-        return self.elsewhere.total if self.elsewhere else own.sum()
+        return self.partitioned.total if self.partitioned else own.sum()
 
     def as_block(self) -> "Rows":
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), self)
@@ -71,12 +71,12 @@ def block_limit(numbers_per_row: int) -> int:
 
 def sum_parts(function: Callable[[Rows], T], rows: Rows) -> T:
     """The sum of `function` over parts, each of which is rows at hand."""
-    return total(function, rows._replace(elsewhere=None)) if rows.elsewhere else function(rows)
+    return total(function, rows._replace(partitioned=None)) if rows.partitioned else function(rows)
 
 
 def sum_blocks(function: Callable[[Rows], T], rows: Rows, size: int) -> T:
     """The sum of `function` over blocks. Neither it nor its derivative holds more than one."""
-    if rows.elsewhere:
+    if rows.partitioned:
         return sum_parts(lambda part: sum_blocks(function, part, size), rows)
     if size == rows.size:
         return function(rows.as_block())

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from genem._runtime import namespace, real, traced
+from genem._core.runtime import namespace, real, traced
 
 SAMPLE_SIZE = 4096
 _STRETCH = 128

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from genem._core.errors import InputError
+from genem._core.runtime import namespace
 from genem._data.numbers import as_numbers
-from genem._errors import InputError
-from genem._runtime import namespace
 
 _MOST_LANES = 256
 

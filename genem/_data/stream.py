@@ -10,6 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from genem._core.errors import InputError, renumbering, warn
+from genem._core.runtime import real
 from genem._data.batches import Batches, Fingerprint, changed
 from genem._data.parts import Layout, Parts
 from genem._data.processes import gathered, rank
@@ -17,8 +19,6 @@ from genem._data.reading import read_states, read_table, read_weights
 from genem._data.rows import Rows
 from genem._data.sampling import Census, sample_of, stretches_of
 from genem._data.table import Table, concatenated, per_sequence
-from genem._errors import InputError, renumbering, warn
-from genem._runtime import real
 
 _MOST_COLUMNS = 256  # whose true extremes are kept, in a row each
 _SHORT = 100  # values in a batch that may be a single row

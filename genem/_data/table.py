@@ -11,13 +11,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from genem._core.errors import InputError
+from genem._core.runtime import entry, namespace, real, traced
 from genem._data.numbers import refuse_cells
 from genem._data.parts import Layout, Parts, is_large
 from genem._data.rows import Rows, padded_size
 from genem._data.sampling import Census, sample_of, stretches_of
 from genem._data.sequences import packed
-from genem._errors import InputError
-from genem._runtime import entry, namespace, real, traced
 
 
 @dataclass(frozen=True)

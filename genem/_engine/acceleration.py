@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from genem._linalg import cholesky
-from genem._model import Params
-from genem._runtime import by_precision, epsilon, select
+from genem._core.linalg import cholesky
+from genem._core.protocols import Params
+from genem._core.runtime import by_precision, epsilon, select
 
 _REMEMBERED = 11
 
@@ -34,26 +34,26 @@ class Memory(NamedTuple):
         return select(jnp.isfinite(latest[1]).all(), Memory(*added), self)
 
 
-class Flight(NamedTuple):
+class ExtrapolationState(NamedTuple):
     """The leaps since the last accepted point. Lengths are in updates."""
 
     top: Array  # the objective where the latest began
-    runway: Params  # one update on from there
+    fallback_params: Params  # one update on from there
     leaps: Array
     length: Array  # of the latest; 0 once it has failed
     limit: Array  # on a length
     longest: Array  # that ever succeeded
 
-    def rewarded(self) -> "Flight":
+    def rewarded(self) -> "ExtrapolationState":
         """The limit grows only when it binds."""
         limit = self.limit * jnp.where(self.length == self.limit, 4, 1)
         return self._replace(limit=limit, longest=jnp.maximum(self.longest, self.length))
 
-    def checked(self) -> "Flight":
+    def checked(self) -> "ExtrapolationState":
         return self._replace(limit=jnp.maximum(self.length / 4, 1), length=0 * self.length)
 
 
-def yardstick(params: Params) -> Array:
+def typical_sizes(params: Params) -> Array:
     """A size for each entry, which frees a distance of the parameters' units."""
     sizes = ravel_pytree(jax.tree.map(lambda v: abs(v) + abs(v).max() / 100, params))[0]
     return jnp.where(sizes > 0, sizes, 1)
@@ -64,7 +64,7 @@ def extrapolate(memory: Memory, params: Params, limit: Array) -> tuple[Params, A
 
     Entries that no update moved stay, bit for bit, and so do sums.
     """
-    unit, move = yardstick(params), memory.moves[0]
+    unit, move = typical_sizes(params), memory.moves[0]
     steps, changes = (memory.points[1:] - memory.points[0]) / unit, (memory.moves[1:] - move) / unit
     sizes, distances = jnp.linalg.norm(changes, axis=1), jnp.linalg.norm(steps, axis=1)
     usable = (sizes > 0) & (distances > 0)

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlogy
 
-from genem._compiled import compiled
+from genem._core.compiled import compiled
+from genem._core.protocols import Params
 from genem._data.rows import block_size, sum_blocks
 from genem._engine.completion import is_listed, listed_states, log_joint_at, posterior_of
 from genem._engine.expectation import e_step
 from genem._engine.problem import Problem
-from genem._engine.sequential import bound_of_moves
-from genem._model import Params
-from genem._posteriors.finite import allowed_by
-from genem._posteriors.points import log_density, points_of
-from genem._posteriors.weighted import Weighted
+from genem._engine.sequential import bound_of_transitions
+from genem._inference.finite import allowed_by
+from genem._inference.points import log_density, points_of
+from genem._inference.weighted import Weighted
 
 
 @compiled()
@@ -59,4 +59,4 @@ def elbo(problem: Problem, params: Params, q: list[Array]) -> Array:
 
     size = block_size(rows, 64 * rows.width)
     total = sum_blocks(of_block, rows._replace(data=(rows.data, q)), size)
-    return total if rows.steps is None else total + bound_of_moves(model, params, rows, q[0])
+    return total if rows.steps is None else total + bound_of_transitions(model, params, rows, q[0])

@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
+from genem._core.errors import InputError
+from genem._core.protocols import Model, Params, is_hard
+from genem._core.runtime import entry, epsilon, without_running
 from genem._data.rows import Rows
-from genem._errors import InputError
-from genem._model import Model, Params, is_hard
-from genem._posteriors.chain import move_posterior, safe_log
-from genem._posteriors.finite import allowed_by, bayes, states_of
-from genem._posteriors.points import log_density, points_of
-from genem._posteriors.weighted import Weighted
-from genem._runtime import entry, epsilon, without_running
+from genem._inference.chain import pair_posterior, safe_log
+from genem._inference.finite import allowed_by, bayes, states_of
+from genem._inference.points import log_density, points_of
+from genem._inference.weighted import Weighted
 
 
 class Completion(NamedTuple):
@@ -27,7 +27,7 @@ class Completion(NamedTuple):
     moves: Any = None  # for a step of a sequence, (K + 1, K): the posterior of the move into it
 
 
-class Context(NamedTuple):
+class ChainMessages(NamedTuple):
     """What the other steps of its sequence tell a row of its state, in logarithms."""
 
     label: Array | None
@@ -36,11 +36,11 @@ class Context(NamedTuple):
     after: Array  # (K,): p(this and later steps | state)
     log_likelihood: Array  # given the earlier steps
 
-    def moves(self, log_moves: Any) -> Array:
-        return move_posterior(self.before, log_moves, self.after)
+    def moves(self, log_transitions: Any) -> Array:
+        return pair_posterior(self.before, log_transitions, self.after)
 
 
-def log_moves(model: Any, params: Params, x: Any) -> Array:
+def log_transitions(model: Any, params: Params, x: Any) -> Array:
     """(K + 1, K): the transitions into this step, and then the initial probabilities."""
     return safe_log(model.transitions(params, x))
 
@@ -94,8 +94,8 @@ def complete(
     model: Model, params: Params, states: np.ndarray | None, x: Any, label: Any
 ) -> Completion:
     posterior = posterior_of(model, params, x)
-    if isinstance(label, Context):
-        moves = log_moves(model, params, x)
+    if isinstance(label, ChainMessages):
+        moves = log_transitions(model, params, x)
         tilt = jax.nn.logsumexp(label.before[:, None] + moves, 0) + label.ahead
         done = _from_points(posterior, states, label.label, tilt)
         return done._replace(log_likelihood=label.log_likelihood, moves=label.moves(moves))

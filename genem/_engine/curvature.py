@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from genem._core.errors import InputError
+from genem._core.linalg import eigh
+from genem._core.runtime import by_precision, epsilon
 from genem._engine.completion import is_listed
 from genem._engine.expectation import e_step
 from genem._engine.first_order import FirstOrder, first_order, just_inside
 from genem._engine.problem import Problem
 from genem._engine.step import mean_objective, mean_q
-from genem._errors import InputError
-from genem._linalg import eigh
 from genem._parameters.coordinates import Coordinates
-from genem._runtime import by_precision, epsilon
-from genem._updates.slope import Slope, rescaled, slope_of
+from genem._statistics.derivatives import Derivatives, derivatives_of, rescaled
 
 _MOST_COORDINATES = 4096
 
@@ -24,7 +24,7 @@ _MOST_COORDINATES = 4096
 class Curvature(NamedTuple):
     """All per observation, and along the free coordinates that no bound blocks."""
 
-    slope: Slope  # of Q, with the gradient of the marginal objective
+    slope: Derivatives  # of Q, with the gradient of the marginal objective
     conditions: FirstOrder
     fractions: Array  # ascending: the share of the complete information that is observed
     directions: Array  # a column for each fraction, of unit complete information
@@ -48,8 +48,8 @@ def curvature_at(problem: Problem, coordinates: Coordinates) -> Curvature:
         )
     params, observations = just_inside(coordinates), problem.rows.total
     expectation = e_step(problem.model, params, problem.rows)
-    marginal = slope_of(partial(mean_objective, problem), coordinates, whole=True)
-    slope = slope_of(mean_q(problem, expectation), coordinates, whole=True)
+    marginal = derivatives_of(partial(mean_objective, problem), coordinates, whole=True)
+    slope = derivatives_of(mean_q(problem, expectation), coordinates, whole=True)
     slope = slope._replace(gradient=marginal.gradient)
     listed = is_listed(problem.model, params, problem.rows)
     conditions = first_order(

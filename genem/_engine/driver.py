@@ -6,12 +6,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from genem._engine.loop import CHUNK, State, begin, ended, take_turns
+from genem._core.protocols import Params
+from genem._core.runtime import real, select, transformed
+from genem._engine.loop import CHUNK, State, begin, ended, run_updates
 from genem._engine.problem import Problem
 from genem._engine.status import RUNNING, Status
 from genem._engine.stopping import Options
-from genem._model import Params
-from genem._runtime import real, select, transformed
 
 _ATTENTION = 0.25  # seconds in a chunk, so that Ctrl-C is heard
 
@@ -36,21 +36,21 @@ def run(
     if transformed():
         state, turns = begin(start, -1), int(np.asarray(options.max_iter)) + 1
         state = select(wanted, state, ended(state, Status.MAX_ITER))
-        return take_turns(problem, state, options, turns, turns)
+        return run_updates(problem, state, options, turns, turns)
     earlier = next(filter(None, [watcher.begin(start) for watcher in watchers]), None)
     start, history = (earlier[0], earlier[1][:-1]) if earlier else (start, np.zeros(0, real()))
     state, turns = begin(start, len(history) - 1), 1
     while int(state.status) == RUNNING:
         began, done = time.perf_counter(), len(history)
         turns = min(turns, CHUNK - done % CHUNK)
-        state, chunk = take_turns(problem, state, options, turns, CHUNK)
+        state, chunk = run_updates(problem, state, options, turns, CHUNK)
         history = np.append(history, np.asarray(chunk)[: int(state.iterations) + 1 - done])
         for watcher in watchers:
             watcher.see(state.params, history)
-        if not problem.rows.elsewhere:
+        if not problem.rows.partitioned:
             turns = max(int(turns * _ATTENTION / (time.perf_counter() - began)), 1)
     return state, history
 
 
 def prepare_run(problem: Problem, state: State, options: Options) -> None:
-    take_turns.prepare(problem, state, options, 1, CHUNK)
+    run_updates.prepare(problem, state, options, 1, CHUNK)

@@ -10,20 +10,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
+from genem._core.protocols import PairPosterior, Params, has, has_kernel, is_hard, takes
+from genem._core.runtime import by_precision, entry, epsilon
 from genem._data.rows import Rows, block_limit, block_size, sum_blocks, sum_parts
 from genem._engine.completion import (
+    ChainMessages,
     Completion,
-    Context,
     complete,
     is_listed,
     listed_states,
-    log_moves,
+    log_transitions,
 )
 from genem._engine.sequential import in_context, through_kernel
-from genem._model import Params, Step, has, is_hard, is_tuned, takes
-from genem._posteriors.finite import allowed_by, bayes
-from genem._posteriors.smoothing import in_best_form
-from genem._runtime import by_precision, entry, epsilon
+from genem._inference.finite import allowed_by, bayes
+from genem._inference.smoothing import in_best_form
 
 
 class Totals(NamedTuple):
@@ -68,7 +68,7 @@ class Expectation(ABC):
 
 def e_step(model: Any, params: Params, rows: Rows, partition: bool = False) -> Expectation:
     """With `partition`, the labels alone decide the responsibilities."""
-    kind = Tuned if is_tuned(model) and not (partition and rows.steps) else RowWise
+    kind = Tuned if has_kernel(model) and not (partition and rows.steps) else RowWise
     return kind(model, params, rows, listed_states(model, params, rows), partition)
 
 
@@ -80,7 +80,7 @@ class RowWise(Expectation):
     ) -> None:
         self._in_context = partial(in_context, model, params, partition=partition)
         self._observations = rows.total
-        rows = rows if rows.elsewhere else self._in_context(rows)
+        rows = rows if rows.partitioned else self._in_context(rows)
         self._model, self._params, self._rows = model, params, rows
         self._states, self._partition = states, partition
         self._listed = not params or is_listed(model, params, rows)
@@ -89,7 +89,7 @@ class RowWise(Expectation):
         one = jax.eval_shape(lambda data: self._complete(entry(data, 0), None), rows.data)
         self.block_size = block_size(rows, len(one.mass) * rows.width)
         # Data that fit one block are completed once, however many sums follow.
-        one_block = self.block_size == rows.size and not rows.elsewhere
+        one_block = self.block_size == rows.size and not rows.partitioned
         self._kept = self._completed(rows.as_block()) if one_block else None
 
     def expect(self, function: Callable[..., Any], gradient_at: Any = None) -> Any:
@@ -109,7 +109,7 @@ class RowWise(Expectation):
 
             def total(*point: Any) -> Any:
                 def at(x: Any, z: Any, moves: Any) -> Any:
-                    return function(*point, x, z if moves is None else Step(z, moves))
+                    return function(*point, x, z if moves is None else PairPosterior(z, moves))
 
                 over_points = jax.vmap(at, (None, 0, None), -1)
                 terms = jax.vmap(over_points, (-1, axis, -1), -1)(block.data, values, done.moves)
@@ -150,7 +150,7 @@ class RowWise(Expectation):
     def _complete(self, x: Any, label: Any) -> Completion:
         if self._partition and self._listed:
             indifferent, moves = jnp.zeros(len(self._states)), None
-            if isinstance(label, Context):  # EM could never leave a count of 0
+            if isinstance(label, ChainMessages):  # EM could never leave a count of 0
                 label, moves = label.label, label.moves(0) + 1e-3 / self._observations
             mass = bayes(indifferent, allowed_by(label, self._states))[1]
             return Completion(None, mass, jnp.zeros(()), indifferent, jnp.zeros(()), moves)
@@ -194,16 +194,16 @@ class Tuned(Expectation):
 
         def chosen(run: Callable[[Any], Any]) -> Any:
             # Each choice compiles the recursions again, unless the host makes it when needed.
-            if has(kernel, "choose") and (rows.elsewhere or not rows.steps):
+            if has(kernel, "choose") and (rows.partitioned or not rows.steps):
                 return kernel.choose(run, rows.size)
             return run(kernel.e_step)
 
         if rows.steps:
-            moves = log_moves(model, params, entry(rows.data, 0))
+            moves = log_transitions(model, params, entry(rows.data, 0))
             (self._totals, counts), sums = in_best_form(
                 lambda form: chosen(partial(of_sequences, form)), moves, rows.steps.source.size
             )
-            self._statistics = Step(sums, counts)
+            self._statistics = PairPosterior(sums, counts)
         else:
             self._totals, self._statistics = chosen(of_rows)
 

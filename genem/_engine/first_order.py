@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from genem._model import Params
+from genem._core.protocols import Params
+from genem._core.runtime import by_precision, epsilon
 from genem._parameters.coordinates import Coordinates
-from genem._runtime import by_precision, epsilon
-from genem._updates.slope import Slope, whitening
+from genem._statistics.derivatives import Derivatives, whitening
 
 _FIRM_STEP = 0.01  # in a logarithm: at an inner optimum Newton's step is far below this
 
@@ -27,7 +27,7 @@ def negligible_gain(observations: Any) -> Any:
 
 
 def first_order(
-    slope: Slope, coordinates: Coordinates, observations: Array, marginal: Array | None = None
+    slope: Derivatives, coordinates: Coordinates, observations: Array, marginal: Array | None = None
 ) -> FirstOrder:
     """Judge the slope of Q, per observation, by the gain that a Newton step would promise.
 

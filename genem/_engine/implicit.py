@@ -9,23 +9,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from genem._core.protocols import Params, log_prior
+from genem._core.runtime import not_differentiable
 from genem._engine.curvature import curvature_at
 from genem._engine.expectation import e_step
 from genem._engine.problem import Problem
 from genem._engine.step import mean_objective
-from genem._model import Params, log_prior
-from genem._runtime import not_differentiable
 
 Optimum = tuple[Params, Array, Array]  # with its log-likelihood and log-prior
 
 
 @jax.custom_jvp
-def following(problem: Problem, optimum: Optimum, converged: Array) -> Optimum:
+def with_implicit_jvp(problem: Problem, optimum: Optimum, converged: Array) -> Optimum:
     """`optimum` as it is, but moving with the problem. Unless `converged`, by NaN."""
     return optimum
 
 
-@following.defjvp
+@with_implicit_jvp.defjvp
 def _derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Optimum, Optimum]:
     problem, optimum, converged = not_differentiable(primals, "The derivative of genem.fit")
     params = optimum[0]

@@ -12,16 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from genem._compiled import compiled
+from genem._core.compiled import compiled
+from genem._core.protocols import Params, has_kernel, is_hard
+from genem._core.runtime import any_in_batch, epsilon, select
 from genem._engine import stopping
-from genem._engine.acceleration import Flight, Memory, extrapolate
+from genem._engine.acceleration import ExtrapolationState, Memory, extrapolate
 from genem._engine.problem import Problem
 from genem._engine.status import RUNNING, Status
-from genem._engine.step import Height, update
+from genem._engine.step import Objective, update
 from genem._engine.stopping import Options, Progress
-from genem._model import Params, is_hard, is_tuned
 from genem._parameters.coordinates import pulled_inside
-from genem._runtime import epsilon, in_any_lane, select
 
 _START, _PLAIN, _LEAP, _LANDING = range(4)
 _MOST_LEAPS = 12  # before a landing
@@ -32,7 +32,7 @@ _FEW_NUMBERS, _FEW_PARAMETERS = 1024, 24
 
 class State(NamedTuple):
     params: Params  # the last point accepted
-    height: Height  # there
+    height: Objective  # there
     successor: Params  # one update on
     trial: Params  # the next point to evaluate
     phase: Array
@@ -40,7 +40,7 @@ class State(NamedTuple):
     status: Array
     progress: Progress
     memory: Memory
-    flight: Flight
+    flight: ExtrapolationState
     record: Array  # the objective when it last rose by more than rounding
     record_time: Array
 
@@ -54,7 +54,7 @@ def begin(start: Params, iterations: int) -> State:
     zero, one, count = jnp.zeros(()), jnp.ones(()), partial(jnp.full, (), dtype=int)
     return State(
         params=start,
-        height=Height(zero, zero, zero),
+        height=Objective(zero, zero, zero),
         successor=start,
         trial=start,
         phase=count(_START),
@@ -62,29 +62,29 @@ def begin(start: Params, iterations: int) -> State:
         status=count(RUNNING),
         progress=Progress(zero, zero, count(0)),
         memory=Memory.of(start),
-        flight=Flight(zero, start, count(0), one, 4 * one, one),
+        flight=ExtrapolationState(zero, start, count(0), one, 4 * one, one),
         record=zero - jnp.inf,
         record_time=count(iterations + 1),
     )
 
 
-def _is_brief(problem: Problem, state: State, *_: Any) -> bool:
+def _is_little_work(problem: Problem, state: State, *_: Any) -> bool:
     """The first turns of a kernel on few numbers."""
     rows = problem.rows
     few = rows.size * rows.width <= _FEW_NUMBERS and state.size <= _FEW_PARAMETERS
     early = int(state.iterations) + 1 < CHUNK
-    return few and early and not rows.elsewhere and is_tuned(problem.model)
+    return few and early and not rows.partitioned and has_kernel(problem.model)
 
 
-@compiled(static=(4,), hot=True, brief=_is_brief)
-def take_turns(
+@compiled(static=(4,), hot=True, skip_optimisation=_is_little_work)
+def run_updates(
     problem: Problem, state: State, options: Options, turns: int, room: int
 ) -> tuple[State, Array]:
     """At most `turns`, with `room` in the history for that many or more."""
 
     def unfinished(carry: tuple[State, Array, int]) -> Array:
         state, _, turn = carry
-        return in_any_lane(state.status == RUNNING) & (turn < turns)
+        return any_in_batch(state.status == RUNNING) & (turn < turns)
 
     def take_turn(carry: tuple[State, Array, int]) -> tuple[State, Array, int]:
         state, history, turn = carry
@@ -117,7 +117,9 @@ def _turn(problem: Problem, state: State, options: Options) -> State:
     worthwhile = jnp.maximum(blur, stopping.tolerance(options, height, problem.rows.total))
 
     def leaping(state: State, leaps: Array) -> State:
-        onward = flight._replace(top=height.objective, runway=successor, leaps=leaps, length=length)
+        onward = flight._replace(
+            top=height.objective, fallback_params=successor, leaps=leaps, length=length
+        )
         return _towards(state, trial, _LEAP)._replace(flight=onward)
 
     first = jnp.ones_like(flight.leaps)
@@ -131,7 +133,7 @@ def _turn(problem: Problem, state: State, options: Options) -> State:
     # A first leap that fell gets its landing all the same, which often mends it.
     leapt = select(finite, _towards(state, successor, _LANDING), missed)
     overshot = (flight.leaps > 1) & ~(height.objective >= flight.top - noise)
-    leapt = select(overshot, _towards(checked, flight.runway, _LANDING), leapt)
+    leapt = select(overshot, _towards(checked, flight.fallback_params, _LANDING), leapt)
     climbed = finite & (height.objective > flight.top + worthwhile) & (flight.leaps < _MOST_LEAPS)
     leapt = select(climbed & may_leap, leaping(state, flight.leaps + 1), leapt)
 

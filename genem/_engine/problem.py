@@ -3,11 +3,11 @@
 from collections.abc import Callable, Collection
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from genem._compiled import compiled
+from genem._core.compiled import compiled
+from genem._core.protocols import Params
+from genem._core.snapshot import Snapshot
 from genem._data.rows import Rows
-from genem._model import Params
 from genem._parameters.coordinates import Coordinates
-from genem._snapshot import Snapshot
 
 T = TypeVar("T")
 
@@ -39,5 +39,5 @@ class PerRow(Generic[T]):
         def of_rows(rows: Rows) -> T:
             return self._function(problem._replace(rows=rows), params)
 
-        elsewhere = problem.rows.elsewhere
-        return elsewhere.parts.map(of_rows) if elsewhere else of_rows(problem.rows)
+        partitioned = problem.rows.partitioned
+        return partitioned.parts.map(of_rows) if partitioned else of_rows(problem.rows)

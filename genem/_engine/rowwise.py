@@ -11,14 +11,14 @@ from jax.experimental import checkify
 from numpyro.distributions import Distribution
 from numpyro.distributions.batch_util import promote_batch_shape
 
-from genem._compiled import compiled
+from genem._core.compiled import compiled
+from genem._core.protocols import Params, has
+from genem._core.runtime import entry
 from genem._data.rows import block_size, map_rows
 from genem._engine.completion import Completion, complete, listed_states, posterior_of
 from genem._engine.problem import PerRow, Problem
 from genem._engine.sequential import in_context
-from genem._model import Params, has
-from genem._posteriors.weighted import Weighted
-from genem._runtime import entry
+from genem._inference.weighted import Weighted
 
 _POINTS = 256  # assumed of a rule whose size is not known beforehand
 

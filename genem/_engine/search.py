@@ -9,17 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from genem._core.protocols import Params, is_hard
+from genem._core.runtime import (
+    entry,
+    epsilon,
+    namespace,
+    real,
+    select,
+    transformed,
+    zeros_like_result,
+)
 from genem._engine.driver import Watcher, prepare_run, run
 from genem._engine.first_order import negligible_gain
 from genem._engine.loop import State, begin
 from genem._engine.problem import Problem
 from genem._engine.status import Status
-from genem._engine.step import Height
+from genem._engine.step import Objective
 from genem._engine.stopping import Options
-from genem._engine.symmetry import Nudges
+from genem._engine.symmetry import Perturbations
 from genem._engine.verdict import Verdict, judge
-from genem._model import Params, is_hard
-from genem._runtime import entry, epsilon, namespace, real, select, transformed, zeros_like_result
 
 _PROBE_UPDATES = 50
 
@@ -27,7 +35,7 @@ _PROBE_UPDATES = 50
 class Run(NamedTuple):
     start: Params
     params: Params
-    height: Height
+    height: Objective
     history: Array
     iterations: Array
     verdict: Verdict
@@ -78,13 +86,15 @@ def best_run(
 
 def with_saddle_test(problem: Problem, best: Run) -> Run:
     verdict = best.verdict
-    suspect = (verdict.status == Status.CONVERGED) & verdict.nudges.symmetric
-    saddle = rises_nearby(problem, verdict.nudges, best.height.objective, suspect)
+    suspect = (verdict.status == Status.CONVERGED) & verdict.perturbations.symmetric
+    saddle = rises_nearby(problem, verdict.perturbations, best.height.objective, suspect)
     status = namespace(saddle, verdict).where(saddle, Status.SADDLE.value, verdict.status)
     return best._replace(verdict=verdict._replace(status=status))
 
 
-def rises_nearby(problem: Problem, nudges: Nudges, objective: Any, suspect: Any) -> Any:
+def rises_nearby(
+    problem: Problem, perturbations: Perturbations, objective: Any, suspect: Any
+) -> Any:
     """Whether a few updates from a nudged point pass `objective`. Skipped unless `suspect`."""
     if (not transformed() and not suspect) or is_hard(problem.model):
         return False
@@ -96,7 +106,7 @@ def rises_nearby(problem: Problem, nudges: Nudges, objective: Any, suspect: Any)
         reached = _on_host(state.height).objective
         return found | (suspect & (reached > objective + 100 * margin))
 
-    return _fold(probe, np.False_, _on_host(nudges.points))
+    return _fold(probe, np.False_, _on_host(perturbations.points))
 
 
 def make_options(
@@ -116,7 +126,7 @@ def _trouble(run: Run) -> Any:
     return (status == Status.DEGENERATE) * kinds + (status > Status.DEGENERATE) * (len(faults) + 1)
 
 
-def _margin(height: Height, hard: bool) -> Any:
+def _margin(height: Objective, hard: bool) -> Any:
     magnitude = namespace(height).nan_to_num(height.magnitude, posinf=0)
     return (64 * epsilon() if hard else epsilon() ** 0.7) * magnitude
 

@@ -12,30 +12,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from genem._core.protocols import PairPosterior, Params
+from genem._core.runtime import entry
 from genem._data.rows import Rows, block_size, map_rows, sum_over
-from genem._engine.completion import Context, listed_states, log_moves, posterior_of
+from genem._engine.completion import ChainMessages, listed_states, log_transitions, posterior_of
 from genem._engine.problem import PerRow, Problem
-from genem._model import Params, Step
-from genem._posteriors.chain import NEVER, Chain, coupling_bound
-from genem._posteriors.finite import allowed_by
-from genem._posteriors.smoothing import in_blocks
-from genem._runtime import entry
+from genem._inference.chain import NEVER, Chain, coupling_bound
+from genem._inference.finite import allowed_by
+from genem._inference.smoothing import in_blocks
 
 _ENOUGH_LANES = 64  # for each time to be summed by itself, which spares a transpose
 
 
 def in_context(model: Any, params: Params, rows: Rows, partition: bool = False) -> Rows:
-    """The rows, with a `Context` for each label if they are steps."""
+    """The rows, with a `ChainMessages` for each label if they are steps."""
     if rows.steps is None:
         return rows
     chain = _chain(model, params, rows, partition)
     before, _, totals = chain.filtered()
     ahead = chain.ahead()
     found = rows.steps.to_rows((before, ahead, jnp.maximum(chain.emissions, NEVER) + ahead, totals))
-    return Rows(rows.data, rows.weights, Context(rows.labels, *found))
+    return Rows(rows.data, rows.weights, ChainMessages(rows.labels, *found))
 
 
-def through_kernel(e_step: Any, form: Any, rows: Rows, size: int) -> tuple[Step, Rows, Array]:
+def through_kernel(
+    e_step: Any, form: Any, rows: Rows, size: int
+) -> tuple[PairPosterior, Rows, Array]:
     """A kernel's statistics with the counts of moves; and the steps' weights and scores.
 
     One pass asks it for the emissions, and after the recursions a second one for the statistics.
@@ -60,14 +62,14 @@ def through_kernel(e_step: Any, form: Any, rows: Rows, size: int) -> tuple[Step,
         block = rows_at(source)
         return e_step(block.data, lambda _: (block.weights, shares))[1]
 
-    def statistics(one: tuple[Any, ...]) -> Step:
+    def statistics(one: tuple[Any, ...]) -> PairPosterior:
         source, (moves, shares) = one[0], form.expected(*one[1:])
         if source.shape[1] < _ENOUGH_LANES:
             source, shares = (
                 source.reshape(1, -1),
                 shares.swapaxes(0, 1).reshape(1, -1, source.size),
             )
-        return Step(jax.tree.map(lambda each: each.sum(0), sums_at(source, shares)), moves)
+        return PairPosterior(jax.tree.map(lambda each: each.sum(0), sums_at(source, shares)), moves)
 
     seen = jax.lax.map(jax.checkpoint(evidence, prevent_cse=False), (blocks, first))
     found = form.messages(*jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), (seen, first)), cut)
@@ -93,14 +95,14 @@ def drawn_path(model: Any, params: Params, rows: Rows, key: Array) -> Array:
     return rows.steps.to_rows(_chain(model, params, rows).drawn_path(key))
 
 
-def bound_of_moves(model: Any, params: Params, rows: Rows, q: Array) -> Array:
+def bound_of_transitions(model: Any, params: Params, rows: Rows, q: Array) -> Array:
     """The chain's part of the lower bound, for the best `q` over paths with these margins."""
     count = _state_count(model, params, rows)
     now = q.reshape(len(q), count, -1).sum(-1)
     earlier = jnp.pad(jnp.roll(now, 1, 0), ((0, 0), (0, 1)))
     before = jnp.where(rows.steps.first[:, None], jnp.arange(count + 1) == count, earlier)
     terms = jax.lax.map(
-        lambda row: coupling_bound(row[1], row[2], log_moves(model, params, row[0])),
+        lambda row: coupling_bound(row[1], row[2], log_transitions(model, params, row[0])),
         (rows.data, before, now),
         batch_size=block_size(rows, count**2),
     )
@@ -108,7 +110,7 @@ def bound_of_moves(model: Any, params: Params, rows: Rows, q: Array) -> Array:
 
 
 def _state_count(model: Any, params: Params, rows: Rows) -> int:
-    return jax.eval_shape(partial(log_moves, model, params), entry(rows.data, 0)).shape[1]
+    return jax.eval_shape(partial(log_transitions, model, params), entry(rows.data, 0)).shape[1]
 
 
 def _chain(model: Any, params: Params, rows: Rows, partition: bool = False) -> Chain:
@@ -127,7 +129,7 @@ def _chain(model: Any, params: Params, rows: Rows, partition: bool = False) -> C
 
     emissions = map_rows(emission, rows, block_size(rows, len(states) * rows.width))
     (emissions, covariates), first = rows.steps.to_grid((emissions, rows.data))
-    moves = partial(log_moves, model, params)
+    moves = partial(log_transitions, model, params)
     try:  # the same for every row?
         shared = jax.vmap(moves, out_axes=None)(rows.data)[..., None]
     except ValueError:

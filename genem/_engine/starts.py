@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from genem._compiled import compiled
+from genem._core.compiled import compiled
+from genem._core.protocols import Params, takes
+from genem._core.runtime import epsilon, transformed
+from genem._core.snapshot import Snapshot
 from genem._data.sampling import SAMPLE_SIZE
 from genem._engine.expectation import RowWise, e_step
 from genem._engine.problem import Problem
 from genem._engine.step import checked_closed_form, m_step
-from genem._model import Params, takes
 from genem._parameters.coordinates import chart_of, constraint_of, with_fixed
 from genem._parameters.read import Shapes, read_values
-from genem._runtime import epsilon, transformed
-from genem._snapshot import Snapshot
 
 
 def draw(

@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from genem._compiled import compiled
+from genem._core.compiled import compiled
+from genem._core.errors import InputError
+from genem._core.protocols import Params, has, is_hard, log_prior, takes
+from genem._core.runtime import real, select
 from genem._engine.expectation import Expectation, e_step
 from genem._engine.problem import Problem
-from genem._errors import InputError
-from genem._model import Params, has, is_hard, log_prior, takes
 from genem._parameters.coordinates import feasible, with_fixed
 from genem._parameters.read import refuse_unknown
-from genem._runtime import real, select
-from genem._updates.gradient import gradient_step
+from genem._statistics.gradient import gradient_step
 
 
-class Height(NamedTuple):
+class Objective(NamedTuple):
     """How good some parameters are."""
 
     log_likelihood: Array
@@ -31,7 +31,7 @@ class Height(NamedTuple):
 
 
 class Update(NamedTuple):
-    height: Height  # of the parameters given; NaN outside the constraints
+    height: Objective  # of the parameters given; NaN outside the constraints
     successor: Params
     posterior_faults: dict[str, Array]
 
@@ -46,7 +46,7 @@ def update(problem: Problem, params: Params) -> Update:
     magnitude = totals.magnitude + abs(prior) + (0 if is_hard(model) else problem.rows.total)
     log_likelihood = jnp.where(feasible(model, params), totals.log_likelihood, jnp.nan)
     faults = totals.posterior_faults(problem.rows.total)
-    return Update(Height(log_likelihood, prior, magnitude), successor, faults)
+    return Update(Objective(log_likelihood, prior, magnitude), successor, faults)
 
 
 def m_step(problem: Problem, params: Params, expectation: Expectation) -> Params:

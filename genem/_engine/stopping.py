@@ -7,10 +7,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from genem._engine.acceleration import yardstick
-from genem._engine.step import Height
-from genem._model import Params
-from genem._runtime import by_precision, epsilon
+from genem._core.protocols import Params
+from genem._core.runtime import by_precision, epsilon
+from genem._engine.acceleration import typical_sizes
+from genem._engine.step import Objective
 
 RULES = ("optimum", "absolute", "relative")
 
@@ -35,7 +35,7 @@ class Stride(NamedTuple):
 def measure(iterates: tuple[Params, Params, Params]) -> Stride:
     a, b, c = (ravel_pytree(params)[0] for params in iterates)
     first, second = (jnp.where(abs(d) > 2 * epsilon() * abs(b), d, 0) for d in (b - a, c - b))
-    size, bend = (jnp.sum((d / yardstick(iterates[1])) ** 2) for d in (first, second - first))
+    size, bend = (jnp.sum((d / typical_sizes(iterates[1])) ** 2) for d in (first, second - first))
     return Stride(
         size=size,
         reach=jnp.maximum(jnp.sqrt(size / jnp.where(bend > 0, bend, jnp.inf)), 1),
@@ -53,7 +53,7 @@ class Progress(NamedTuple):
         return self.streak >= 2
 
 
-def tolerance(options: Options, height: Height, observations: ArrayLike) -> Array:
+def tolerance(options: Options, height: Objective, observations: ArrayLike) -> Array:
     """The rule's own, as a gain in the objective."""
     optimum = by_precision(1e-14, 1e-10) * observations
     defaults = jnp.stack([optimum, by_precision(1e-9, 1e-5), by_precision(1e-12, 1e-8)])
@@ -63,7 +63,7 @@ def tolerance(options: Options, height: Height, observations: ArrayLike) -> Arra
 
 def advance(
     progress: Progress,
-    heights: tuple[Height, Height],
+    heights: tuple[Objective, Objective],
     stride: Stride,
     longest_leap: Array,
     options: Options,

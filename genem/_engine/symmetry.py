@@ -11,21 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from genem._model import Params
+from genem._core.protocols import Params
+from genem._core.runtime import by_precision, epsilon, real
 from genem._parameters.charts import Simplex
 from genem._parameters.coordinates import Coordinates
-from genem._runtime import by_precision, epsilon, real
-from genem._updates.slope import Slope
+from genem._statistics.derivatives import Derivatives
 
 _VIEWS = 4  # of a slice; in fewer, many slices would tie by chance
 
 
-class Nudges(NamedTuple):
+class Perturbations(NamedTuple):
     symmetric: Array  # whether the parameters have a tie, or a zero, to break
     points: Params  # two nearby points on opposite sides, stacked
 
 
-def nudges(coordinates: Coordinates, slope: Slope) -> Nudges:
+def perturbations(coordinates: Coordinates, slope: Derivatives) -> Perturbations:
     scale = jnp.where(coordinates.unitless, jnp.minimum(slope.scale, 1), slope.scale)
     direction = np.random.default_rng(0).normal(size=len(scale)).astype(real())
     step = 0.1 * jnp.where(slope.curvature > 0, scale, 0) * (direction + np.sign(direction) / 2)
@@ -44,7 +44,9 @@ def nudges(coordinates: Coordinates, slope: Slope) -> Nudges:
     values, margins = values[order], jnp.minimum(margins[order][1:], margins[order][:-1])
     close = jnp.abs(jnp.diff(values, axis=0)) < margins + 4 * epsilon() * abs(values[1:])
     tied = ((margins > 0) & close).all(1)
-    return Nudges(tied.any(), {name: jnp.stack([ahead[name], behind[name]]) for name in ahead})
+    return Perturbations(
+        tied.any(), {name: jnp.stack([ahead[name], behind[name]]) for name in ahead}
+    )
 
 
 def _slices(value: Array) -> Array:

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from genem._compiled import compiled
+from genem._core.compiled import compiled
+from genem._core.protocols import has, has_kernel, is_hard
+from genem._core.runtime import epsilon, real
 from genem._engine.completion import is_listed
 from genem._engine.expectation import e_step
 from genem._engine.first_order import first_order, just_inside
@@ -20,11 +22,9 @@ from genem._engine.problem import Problem
 from genem._engine.status import Status
 from genem._engine.step import mean_objective, mean_q
 from genem._engine.stopping import Options
-from genem._engine.symmetry import Nudges, nudges
-from genem._model import has, is_hard, is_tuned
+from genem._engine.symmetry import Perturbations, perturbations
 from genem._parameters.coordinates import Coordinates, outside
-from genem._runtime import epsilon, real
-from genem._updates.slope import Slope, slope_of
+from genem._statistics.derivatives import Derivatives, derivatives_of
 
 Flags = dict[str, Array]
 
@@ -47,24 +47,26 @@ class Verdict(NamedTuple):
     status: Array
     findings: Findings
     free_parameters: Array
-    nudges: Nudges
+    perturbations: Perturbations
 
 
-def _is_brief(problem: Problem, state: State, *_: Any) -> bool:
+def _is_little_work(problem: Problem, state: State, *_: Any) -> bool:
     """Whether there is little but the parameters to work on: a kernel's one pass, or none."""
     rows = problem.rows
-    light = rows.elsewhere or (is_tuned(problem.model) and rows.size * rows.width <= _FEW_NUMBERS)
+    light = rows.partitioned or (
+        has_kernel(problem.model) and rows.size * rows.width <= _FEW_NUMBERS
+    )
     return bool(light) and state.size <= _FEW_PARAMETERS
 
 
-@compiled(brief=_is_brief)
+@compiled(skip_optimisation=_is_little_work)
 def judge(problem: Problem, state: State, options: Options) -> Verdict:
     model, observations = problem.model, problem.rows.total
     coordinates = problem.coordinates(state.params)
     expectation = e_step(model, just_inside(coordinates), problem.rows)
-    slope, marginal = slope_of(mean_q(problem, expectation), coordinates), None
+    slope, marginal = derivatives_of(mean_q(problem, expectation), coordinates), None
     if not is_listed(model, state.params, problem.rows):
-        marginal = slope_of(partial(mean_objective, problem), coordinates).curvature
+        marginal = derivatives_of(partial(mean_objective, problem), coordinates).curvature
     sloping = ~(first_order(slope, coordinates, observations, marginal).excess <= 1)
     stationary = ~sloping.any()
     differentiable = jnp.isfinite(slope.gradient + slope.curvature).all()
@@ -102,11 +104,15 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
         cautions=model.cautions(state.params) if has(model, "cautions") else {},
         differentiable=differentiable,
     )
-    return Verdict(status, findings, coordinates.free.sum(), nudges(coordinates, slope))
+    return Verdict(status, findings, coordinates.free.sum(), perturbations(coordinates, slope))
 
 
 def _collapses(
-    problem: Problem, state: State, slope: Slope, coordinates: Coordinates, differentiable: Array
+    problem: Problem,
+    state: State,
+    slope: Derivatives,
+    coordinates: Coordinates,
+    differentiable: Array,
 ) -> Flags:
     """The signs of an unbounded likelihood that need no knowledge of the model."""
     pinned = slope.curvature * coordinates.resolution**2 > epsilon() ** 0.25

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to, constraints
 
-from genem._linalg import cholesky, is_positive_definite
-from genem._runtime import epsilon
+from genem._core.linalg import cholesky, is_positive_definite
+from genem._core.runtime import epsilon
 
 _SLACK = 1e-4  # in a sum to one or a symmetry, so that rounded values are accepted
 

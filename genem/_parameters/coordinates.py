@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from genem._model import Params, innermost
+from genem._core.protocols import Params, innermost
+from genem._core.runtime import epsilon, real, split
 from genem._parameters.charts import Chart, chart_type
-from genem._runtime import epsilon, real, split
 
 _MOST_OF_THE_WAY = 0.99
 

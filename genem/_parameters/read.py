@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpyro.distributions import biject_to, constraints
 
-from genem._compiled import compiled
+from genem._core.compiled import compiled
+from genem._core.errors import InputError
+from genem._core.protocols import Model, Params
+from genem._core.runtime import namespace, real, traced
+from genem._core.snapshot import Snapshot
 from genem._data.numbers import as_numbers
-from genem._errors import InputError
-from genem._model import Model, Params
 from genem._parameters.charts import OwnConstraint, chart_type
 from genem._parameters.coordinates import constraint_of, declared_constraints, outside
-from genem._runtime import namespace, real, traced
-from genem._snapshot import Snapshot
 
 Shapes = Mapping[str, tuple[int, ...]]
 

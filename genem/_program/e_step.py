@@ -10,18 +10,18 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
-from genem._errors import InputError, listed
-from genem._families import densities
-from genem._families.normal import least_squares_posterior, log_volume
-from genem._model import Params
-from genem._posteriors import hermite
-from genem._posteriors.points import points_of
-from genem._posteriors.weighted import Weighted
+from genem._core.errors import InputError, listed
+from genem._core.protocols import Params
+from genem._core.runtime import split, without_running
+from genem._inference import hermite
+from genem._inference.points import points_of
+from genem._inference.weighted import Weighted
 from genem._program.discovery import Inputs
 from genem._program.families import as_normal, whitened
 from genem._program.forms import with_forms
 from genem._program.outline import Latents, Runner
-from genem._runtime import split, without_running
+from genem._statistics import densities
+from genem._statistics.normal import least_squares_posterior, log_volume
 
 _MOST_POINTS = 2**17  # of one row: states x nodes
 

@@ -10,13 +10,13 @@ from jax import Array
 from jax.scipy.special import gammaln
 from numpyro import distributions as dist
 
-from genem._errors import InputError
-from genem._families import densities
-from genem._families.normal import masked
-from genem._linalg import cholesky, inverted
-from genem._model import innermost
+from genem._core.errors import InputError
+from genem._core.linalg import cholesky, inverted
+from genem._core.protocols import innermost
 from genem._program.rules import MEAN, NATURAL, ODDS, SCATTER, SHARES, Power, Rule, Term
 from genem._program.sites import GAUSSIAN, Site
+from genem._statistics import densities
+from genem._statistics.normal import masked
 
 Way = Callable[[Any, Array], dict[str, tuple[Rule, tuple[Any, ...]]]]
 """From a distribution and a value: for some of its arguments, a rule and the sums for it."""
@@ -33,7 +33,7 @@ FAMILIES: dict[type, list[Way]] = {  # the first way that applies is taken
     dist.GeometricProbs: [lambda d, x: {"probs": (ODDS, (1, x))}],
     dist.CategoricalProbs: [lambda d, x: {"probs": (SHARES, (1,))}],  # of the entry that x picks
     dist.MultinomialProbs: [lambda d, x: {"probs": (SHARES, (x,))}],
-    densities.Moves: [lambda d, x: {"probs": (SHARES, (x,))}],
+    densities.TransitionCounts: [lambda d, x: {"probs": (SHARES, (x,))}],
     dist.Poisson: [lambda d, x: {"rate": (Power(), (x, 1))}],
     dist.Exponential: [lambda d, x: {"rate": (Power(), (1, x))}],
     dist.Gamma: [

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro import distributions as dist
 
+from genem._core.errors import InputError
+from genem._core.protocols import Params
+from genem._core.runtime import real
 from genem._data.groups import MEMBER
-from genem._errors import InputError
-from genem._families.densities import CATEGORICAL
-from genem._model import Params
 from genem._program.discovery import Inputs, column_names
 from genem._program.forms import offsets, with_forms
 from genem._program.language import Tape
@@ -20,7 +20,7 @@ from genem._program.outline import Runner
 from genem._program.sites import Site
 from genem._program.terms import can_be_partial, completed
 from genem._program.unknowns import stand_ins, unknown_cells
-from genem._runtime import real
+from genem._statistics.densities import CATEGORICAL
 
 
 def sample(runner: Runner, inputs: Inputs, params: Params, key: Array, x: Any, state: Any) -> Any:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
-from genem._runtime import apply
+from genem._core.runtime import apply
 
 Rule = Callable[[JaxprEqn, list[Any], list[Any]], tuple[list[Any], list[Any]]]
 """From an equation with its operands and their tags, to its results and their tags."""

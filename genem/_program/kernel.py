@@ -8,17 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro import distributions as dist
 
-from genem._families import densities
-from genem._families.normal import Components, averaged
-from genem._families.normal_kernel import NormalKernel
-from genem._model import Params, Step
+from genem._core.protocols import PairPosterior, Params
+from genem._core.runtime import split, without_running
 from genem._program.discovery import Inputs
 from genem._program.m_step import maximise, over_rows
-from genem._program.outline import MOVES, Runner
+from genem._program.outline import TRANSITIONS, Runner
 from genem._program.plan import MStep
 from genem._program.sites import Site
 from genem._program.terms import Summary
-from genem._runtime import split, without_running
+from genem._statistics import densities
+from genem._statistics.normal import Components, averaged
+from genem._statistics.normal_kernel import NormalKernel
 
 _MOST_STATES = 1024
 
@@ -57,16 +57,18 @@ class MixtureKernel(NormalKernel):
         return jax.vmap(values, -1, -1)(block)
 
     def expected_log_joint(self, statistics: Any, params: Params) -> Array:
-        if not isinstance(statistics, Step):
+        if not isinstance(statistics, PairPosterior):
             return super().expected_log_joint(statistics, params)
         outline = self._runner.outline
-        latents = outline.any_latents() | {MOVES: statistics.moves}
+        latents = outline.any_latents() | {TRANSITIONS: statistics.moves}
         of_moves = self._runner.log_density(params, outline.row, latents, "latent")
         return super().expected_log_joint(statistics.z, params) + of_moves
 
     def m_step(self, statistics: Any, fixed: Params) -> Params:
         """The program's own, with each state's moments as one row."""
-        statistics, moves = statistics if isinstance(statistics, Step) else (statistics, None)
+        statistics, moves = (
+            statistics if isinstance(statistics, PairPosterior) else (statistics, None)
+        )
         mean = averaged(statistics)
         shapes = {name: site.value.shape for name, site in _observed(self._runner).items()}
 
@@ -80,7 +82,7 @@ class MixtureKernel(NormalKernel):
         states: Any
         states, counts = self._runner.outline.each_state, statistics.counts
         if moves is not None:  # every row gets an equal share
-            states = Step(states, jnp.stack([moves / counts.sum()] * len(counts)))
+            states = PairPosterior(states, jnp.stack([moves / counts.sum()] * len(counts)))
         expect = over_rows(counts, rows, states)
         return maximise(self._runner, self._plan, self.params, fixed, expect)
 

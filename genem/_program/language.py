@@ -12,11 +12,11 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import CategoricalProbs, Distribution, Unit, constraints
 
-from genem._errors import InputError
-from genem._families.densities import Moves
-from genem._model import Params
+from genem._core.errors import InputError
+from genem._core.protocols import Params
+from genem._core.runtime import real, traced
 from genem._program.sites import Site, make_site
-from genem._runtime import real, traced
+from genem._statistics.densities import TransitionCounts
 
 
 class Declaration(NamedTuple):
@@ -112,7 +112,7 @@ def markov(name: str, initial: ArrayLike, transitions: ArrayLike) -> Array:
         tape,
         name,
         "latent",
-        Moves(probs),
+        TransitionCounts(probs),
         jnp.zeros(probs.shape) if tape.moves is None else tape.moves,
     )
     return tape.choose(name, CategoricalProbs(initial, validate_args=False))

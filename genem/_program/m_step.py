@@ -15,14 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from genem._model import Params
-from genem._program import solvers
+from genem._core.protocols import Params
+from genem._core.runtime import by_precision, split
 from genem._program.forms import Form, offsets
 from genem._program.outline import Runner
 from genem._program.plan import MStep, System
 from genem._program.rules import MEAN, NATURAL, SHARES, Term
 from genem._program.terms import options_of
-from genem._runtime import by_precision, split
+from genem._statistics import solvers
 
 _MOST_TURNS = 200  # between the means and the spreads
 

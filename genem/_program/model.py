@@ -13,9 +13,11 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
+from genem._core.errors import InputError
+from genem._core.protocols import Expect, Params
+from genem._core.runtime import entry, real, traced
+from genem._core.snapshot import Snapshot, snapshot
 from genem._data.groups import MEMBER
-from genem._errors import InputError
-from genem._model import Expect, Params
 from genem._program import e_step, generate
 from genem._program.analysis import Analysis, analyse
 from genem._program.discovery import calls_markov, names_read
@@ -28,8 +30,6 @@ from genem._program.outline import Runner
 from genem._program.padding import require_blind_to_padding
 from genem._program.start import Starter
 from genem._program.unknowns import is_unknown
-from genem._runtime import entry, real, traced
-from genem._snapshot import Snapshot, snapshot
 
 Function = Callable[[Any], Any]
 _MOST_NODES = 150  # NumPy's Gauss-Hermite weights underflow soon after

@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from genem._model import Params, Step
+from genem._core.protocols import PairPosterior, Params
+from genem._core.runtime import real, split
 from genem._program.language import Tape
 from genem._program.unknowns import with_unknowns
-from genem._runtime import real, split
 
 Latents = dict[str, Array]
-MOVES = "(moves)"  # among the latents of a step, the expected move into it
+TRANSITIONS = "(moves)"  # among the latents of a step, the expected move into it
 
 
 class Latent(NamedTuple):
@@ -103,8 +103,8 @@ class Outline:
         """From the engine's `z`: a state, the continuous latents in one array, or the pair."""
         if isinstance(z, dict):
             return z
-        if isinstance(z, Step):
-            return self.named(z.z) | {MOVES: z.moves}
+        if isinstance(z, PairPosterior):
+            return self.named(z.z) | {TRANSITIONS: z.moves}
         vector: Any
         state, vector = (z if self.discrete else (0, z)) if self.continuous else (z, None)
         shapes = {latent.name: latent.shape for latent in self.continuous}
@@ -124,7 +124,9 @@ class Runner:
                 return z[name]
             return choose(name, distribution) if choose else distribution.mean.astype(real())
 
-        return Tape(params, value, self.outline.missing, z.get(MOVES)).record(self.function, x)
+        return Tape(params, value, self.outline.missing, z.get(TRANSITIONS)).record(
+            self.function, x
+        )
 
     def guarded(self, function: Callable[[Any], Any], x: Any) -> Any:
         """`function(x)`, where that makes tapes of a row whose cells may be missing."""

@@ -5,12 +5,12 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to
 
+from genem._core.errors import InputError
+from genem._core.runtime import entry, traced
 from genem._data.groups import MEMBER
-from genem._errors import InputError
 from genem._program.discovery import discover
 from genem._program.e_step import centred
 from genem._program.outline import Runner
-from genem._runtime import entry, traced
 
 _MOST_GROUPS = 16
 

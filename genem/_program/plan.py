@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from genem._model import innermost
+from genem._core.protocols import innermost
+from genem._core.runtime import without_running
 from genem._program.discovery import Inputs
 from genem._program.families import Option
 from genem._program.forms import Form
 from genem._program.outline import Runner
 from genem._program.rules import MEAN, NATURAL, Rule, Term
 from genem._program.terms import options_of
-from genem._runtime import without_running
 
 _MOST_TOGETHER = 2048  # entries in one dense system
 

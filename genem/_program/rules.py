@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
-from genem._linalg import cholesky, inverted
+from genem._core.linalg import cholesky, inverted
 from genem._program.forms import Form
 
 

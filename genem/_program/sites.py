@@ -8,11 +8,11 @@ from jax import Array
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
-from genem._families import densities
-from genem._families.normal import masked_log_density
-from genem._model import innermost, unwrapped
+from genem._core.protocols import innermost, unwrapped
 from genem._parameters.charts import chart_type
 from genem._program.unknowns import is_unknown
+from genem._statistics import densities
+from genem._statistics.normal import masked_log_density
 
 GAUSSIAN = (dist.Normal, dist.LogNormal, dist.MultivariateNormal)
 

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import biject_to, constraints
 
-from genem import _seeding
-from genem._model import Params, innermost
+from genem._core.protocols import Params, innermost
+from genem._core.runtime import split
 from genem._parameters.coordinates import Coordinates, outside
 from genem._program.analysis import Analysis
 from genem._program.e_step import centred
 from genem._program.families import as_normal, whitened
 from genem._program.language import Tape
 from genem._program.m_step import maximise, over_rows
-from genem._program.outline import MOVES, Latents, Runner
+from genem._program.outline import TRANSITIONS, Latents, Runner
 from genem._program.plan import MStep
-from genem._runtime import split
-from genem._updates.gradient import gradient_step
+from genem._statistics import seeding
+from genem._statistics.gradient import gradient_step
 
 _MOST_CLUSTERS = 64  # more states are dealt at random
 _INWARD = 0.02  # how far probabilities are pulled from their bounds, which EM cannot leave
@@ -52,7 +52,7 @@ class Starter:
             params = self._refit(self.analysis.collapsed, params, held, data, others, weights)
             latents = self._scattered(keys[1], params, data, states, features)
         if outline.markov:
-            latents[MOVES] = _moves(
+            latents[TRANSITIONS] = _moves(
                 latents[outline.markov], len(outline.discrete[0].levels or ()), attempt
             )
         params = self._refit(self.analysis.loose, params, held, data, latents, weights)
@@ -71,7 +71,7 @@ class Starter:
 
         latents = self.runner.outline.any_latents()
         table = jax.vmap(lambda x: self.runner.read(params, x, latents, values))(data)
-        return _seeding.filled(table)
+        return seeding.filled(table)
 
     def _states(
         self, key: Array, params: Params, data: Any, features: Array, attempt: Array, given: bool
@@ -79,13 +79,11 @@ class Starter:
         """For each row a state, and then a random one of little weight, so that none is empty."""
         states, keys = self.runner.outline.each_state, jax.random.split(key, 5)
         count, size = len(states), len(features)
-        parts = _seeding.random_partition(keys[0], features, count)
+        parts = seeding.random_partition(keys[0], features, count)
         if count <= _MOST_CLUSTERS:
-            clusters = _seeding.kmeans(
-                keys[1], _seeding.random_view(keys[2], features, True), count
-            )
+            clusters = seeding.kmeans(keys[1], seeding.random_view(keys[2], features, True), count)
             members = jax.nn.one_hot(clusters, count, axis=0)
-            heights = _seeding.centres(_standardised(features), members).sum(1)
+            heights = seeding.centres(_standardised(features), members).sum(1)
             # The first start numbers them from low to high, as codes and ordered parameters are.
             heights = jnp.where(attempt == 0, heights, jax.random.uniform(keys[3], (count,)))
             parts = jnp.where(attempt % 4 == 3, parts, heights.argsort().argsort()[clusters])

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro import distributions as dist
 
-from genem._families import densities
-from genem._families.normal import regression
-from genem._model import Params
+from genem._core.protocols import Params
 from genem._program.families import Option, options
 from genem._program.forms import with_forms
 from genem._program.outline import Runner
 from genem._program.sites import Site
 from genem._program.unknowns import is_unknown
+from genem._statistics import densities
+from genem._statistics.normal import regression
 
 
 class Summary(NamedTuple):

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
+from genem._core.runtime import apply
 from genem._data.groups import MEMBER
 from genem._program.interpreter import Tagged, compares_with_itself, interpret, move, moved_operands
-from genem._runtime import apply
 
 _ENTRYWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil

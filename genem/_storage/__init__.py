@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from genem import _archive as archive
+from genem._api.result import Result
+from genem._calls.report import raised
+from genem._core import archive
+from genem._core.errors import InputError
+from genem._core.protocols import Model
+from genem._core.runtime import precision, to_host, traced
+from genem._core.snapshot import snapshot
 from genem._data.frames import Schema
 from genem._engine.status import Status
 from genem._engine.verdict import Findings
-from genem._errors import InputError
-from genem._model import Model
-from genem._report import raised
-from genem._result import Result
-from genem._runtime import precision, to_host, traced
-from genem._snapshot import snapshot
 from genem._storage.model import checked_model, describe_model, included_model
 
 _SCALARS = (

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from genem._call import opened
-from genem._errors import FitWarning, InputError
-from genem._functions import log_likelihood
-from genem._model import Params, require_model
+from genem._api.functions import log_likelihood
+from genem._api.result import Result
+from genem._calls.call import prepare_call
+from genem._core.errors import FitWarning, InputError
+from genem._core.protocols import Params, require_model
+from genem._core.runtime import entry
 from genem._program.model import BoundProgram, Source
-from genem._result import Result
-from genem._runtime import entry
 from genem._storage.recipes import NotIncluded, made, recipe_of
 
 _PROBES = [2, 1, 0], [1, 0], [1], [0]  # made-up rows, each with one value in all its cells
@@ -32,7 +32,9 @@ def describe_model(result: Result) -> dict[str, Any]:
     except NotIncluded:
         pass
     if entries["row"] is None and result._data:
-        with opened(bound, result._data[0], weights=result._data[2], dtype=result._dtype) as call:
+        with prepare_call(
+            bound, result._data[0], weights=result._data[2], dtype=result._dtype
+        ) as call:
             entries["row"] = _row_type(entry(call.table.digest.data, 0))
     for values in _PROBES if entries["row"] else ():
         # A model may refuse made-up rows in any way, and the fit must be saved all the same.
@@ -91,7 +93,7 @@ def _outline(recipe: dict[str, Any]) -> Any:
 def _bound(model: Any, row: Any, params: Params) -> Any:
     """A program must know the shape of a row before it can sample, or name its parameters."""
     if isinstance(model, Source) and row:
-        with opened(model, _rows(row, [1]), dtype=_dtype(params), params=params) as call:
+        with prepare_call(model, _rows(row, [1]), dtype=_dtype(params), params=params) as call:
             model = call.problem.model
     shapes = {name: np.shape(value) for name, value in params.items()}
     if (own := getattr(model, "shapes", None)) and dict(own) != shapes:

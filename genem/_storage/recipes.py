@@ -10,7 +10,7 @@ import numpy as np
 from numpyro import distributions as dist
 
 from genem import models
-from genem._errors import InputError
+from genem._core.errors import InputError
 from genem.models._emissions import _CLASSES
 
 _MAKERS = {name: getattr(models, name) for name in models.__all__}

@@ -10,10 +10,10 @@ import numpy as np
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
-from genem._model import Params
+from genem._core.protocols import Params
+from genem._core.runtime import namespace, traced
 from genem._program.language import latent, markov, param
 from genem._program.model import BoundProgram, Source
-from genem._runtime import namespace, traced
 from genem.models._emissions import Emission, read_emissions
 from genem.models._requirements import require_count, require_distinct_rows, require_some_values
 

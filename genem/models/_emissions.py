@@ -12,11 +12,11 @@ from jax import Array
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
+from genem._core.errors import InputError
+from genem._core.protocols import Params, innermost
+from genem._core.runtime import traced
 from genem._data.numbers import refuse_cells
-from genem._errors import InputError
-from genem._model import Params, innermost
 from genem._program.language import observe, param
-from genem._runtime import traced
 
 _MOST_LEVELS = 10_000
 # NumPyro's functions that choose between probabilities and logits.

@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
-from genem import _seeding
-from genem._errors import InputError
-from genem._families.normal import least_squares_posterior
-from genem._linalg import qr, svd
-from genem._model import Expect, Params
+from genem._core.errors import InputError
+from genem._core.linalg import qr, svd
+from genem._core.protocols import Expect, Params
+from genem._core.runtime import epsilon, traced
 from genem._parameters.charts import Chart, OwnConstraint
-from genem._program.solvers import solve
-from genem._runtime import epsilon, traced
+from genem._statistics import seeding
+from genem._statistics.normal import least_squares_posterior
+from genem._statistics.solvers import solve
 from genem.models._requirements import as_matrix, require_count, require_some_values
 
 _HEYWOOD = 0.005  # noise below this share of a column's variance
@@ -130,7 +130,7 @@ class FactorAnalysis:
 
     def init(self, key: Array, data: Array, attempt: Any = 0) -> Params:
         """Principal components, and after the first attempt those of randomly weighted columns."""
-        data = _seeding.filled(data)
+        data = seeding.filled(data)
         centred = data - data.mean(0)
         variances = self._pooled(centred.var(0), jnp.ones(data.shape[1]))
         emphasis = jnp.exp(jnp.where(attempt == 0, 0, jax.random.normal(key, data.shape[1:])))

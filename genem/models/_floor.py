@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from genem._families.normal import diagonal
-from genem._linalg import cholesky, is_positive_definite
-from genem._runtime import epsilon
+from genem._core.linalg import cholesky, is_positive_definite
+from genem._core.runtime import epsilon
+from genem._statistics.normal import diagonal
 
 
 class Floored(NamedTuple):

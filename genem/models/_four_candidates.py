@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
+from genem._core.errors import InputError
+from genem._core.protocols import Expect, Params
+from genem._core.runtime import traced
 from genem._data.numbers import refuse_cells
-from genem._errors import InputError
-from genem._model import Expect, Params
-from genem._runtime import traced
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from genem import _seeding
+from genem._core.errors import InputError, warn
+from genem._core.protocols import Params
+from genem._core.runtime import epsilon, precision, to_host
 from genem._data.numbers import as_numbers
-from genem._errors import InputError, warn
-from genem._families.incomplete import Incomplete, Patterns
-from genem._families.normal import Components, Moments, averaged, diagonal, is_empty
-from genem._model import Params
-from genem._runtime import epsilon, precision, to_host
+from genem._statistics import seeding
+from genem._statistics.incomplete import Incomplete, Patterns
+from genem._statistics.normal import Components, Moments, averaged, diagonal, is_empty
 from genem.models._floor import Floored, floored
 from genem.models._normal_mixture import NormalMixture, weights_and_means
 from genem.models._prior import ConjugatePrior
@@ -129,15 +129,15 @@ class GaussianMixture(NormalMixture):
 
     def init(self, key: Array, data: Array, given: Params | None = None) -> Params:
         """k-means in a random metric without units, and the covariance pooled over its clusters."""
-        data = _seeding.filled(data)
+        data = seeding.filled(data)
         if given and "means" in given:
             return self._from_means(data, given["means"].reshape(self.components, -1))
         metric, seeds = jax.random.split(key)
-        view = _seeding.random_view(metric, data, self._structure.dense)
+        view = seeding.random_view(metric, data, self._structure.dense)
         tied = GaussianMixture(self.components, "tied" if self._structure.dense else "EEI")
         tied = replace(tied, covariance="EII") if self._structure.shape == "I" else tied
         start = tied._from_partition(
-            data, _seeding.kmeans(seeds, view, self.components, self._usable)
+            data, seeding.kmeans(seeds, view, self.components, self._usable)
         )
         # A cluster of one row has no covariance of its own, and equal ones are in every structure.
         return start | {"covariances": self._structure.stored(tied._components(start).covariances)}

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
+from genem._core.errors import InputError
+from genem._core.protocols import Params
+from genem._core.runtime import real, traced
 from genem._data.numbers import as_numbers
-from genem._errors import InputError
-from genem._families.normal import Components, Moments
-from genem._model import Params
-from genem._runtime import real, traced
+from genem._statistics.normal import Components, Moments
 from genem.models._normal_mixture import NormalMixture, weights_and_means
 
 

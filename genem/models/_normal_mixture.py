@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
-from genem import _seeding
-from genem._families.incomplete import Completed, Incomplete, patterns_of
-from genem._families.normal import Components, Moments, averaged, is_empty
-from genem._families.normal_kernel import NormalKernel
-from genem._model import Expect, Kernel, Params, Weigh
+from genem._core.protocols import Expect, Kernel, Params, Weigh
+from genem._statistics import seeding
+from genem._statistics.incomplete import Completed, Incomplete, patterns_of
+from genem._statistics.normal import Components, Moments, averaged, is_empty
+from genem._statistics.normal_kernel import NormalKernel
 from genem.models._requirements import as_matrix, require_count, require_distinct_rows
 
 
@@ -92,20 +92,20 @@ class NormalMixture(ABC):
         count = self.components
 
         def by_means(choose: Any, key: Array, data: Array) -> Params:
-            data = _seeding.filled(data)
+            data = seeding.filled(data)
             return self._from_means(data, choose(key, data, count))
 
         def by_partition(choose: Any, key: Array, data: Array) -> Params:
-            data = _seeding.filled(data)
+            data = seeding.filled(data)
             return self._from_partition(data, choose(key, data, count))
 
         return {
-            "kmeans": partial(by_partition, _seeding.kmeans),
-            "partition": partial(by_partition, _seeding.random_partition),
-            "kmeans++": partial(by_means, _seeding.kmeans_plus_plus),
-            "random": partial(by_means, _seeding.random_rows),
-            "uniform": partial(by_means, _seeding.uniform),
-            "quantiles": partial(by_means, _seeding.quantiles),
+            "kmeans": partial(by_partition, seeding.kmeans),
+            "partition": partial(by_partition, seeding.random_partition),
+            "kmeans++": partial(by_means, seeding.kmeans_plus_plus),
+            "random": partial(by_means, seeding.random_rows),
+            "uniform": partial(by_means, seeding.uniform),
+            "quantiles": partial(by_means, seeding.quantiles),
         }
 
     def _incomplete(self, now: Components) -> Incomplete | None:
@@ -125,7 +125,7 @@ class NormalMixture(ABC):
         return self._from_responsibilities(data, jax.nn.one_hot(parts, self.components, axis=0))
 
     def _from_responsibilities(self, data: Array, responsibilities: Array) -> Params:
-        params = self._with_means(_seeding.centres(data, responsibilities))
+        params = self._with_means(seeding.centres(data, responsibilities))
         return self._maximise(params, self._components(params).moments(data.T, responsibilities))
 
     def _with_means(self, means: Array) -> Params:

@@ -10,11 +10,11 @@ from jax import Array
 from jax.scipy.special import multigammaln
 from numpyro import distributions as dist
 
+from genem._core.errors import InputError
+from genem._core.linalg import cholesky
+from genem._core.runtime import namespace, real, traced
 from genem._data.numbers import as_numbers
-from genem._errors import InputError
-from genem._families.normal import Components, Moments, diagonal
-from genem._linalg import cholesky
-from genem._runtime import namespace, real, traced
+from genem._statistics.normal import Components, Moments, diagonal
 
 
 @dataclass(frozen=True, eq=False)

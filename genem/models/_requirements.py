@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from genem._errors import InputError
-from genem._runtime import namespace
+from genem._core.errors import InputError
+from genem._core.runtime import namespace
 
 
 def require_count(value: Any, name: str) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from genem._families.normal import diagonal
-from genem._linalg import cholesky, is_positive_definite
+from genem._core.linalg import cholesky, is_positive_definite
 from genem._parameters.charts import Chart, OwnConstraint
+from genem._statistics.normal import diagonal
 from genem.models._structures import NAMES, Structure, common_axes, composed, eigen, scaled, volumes
 
 _SLACK = 1e-3  # so that rounded values are accepted

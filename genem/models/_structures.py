@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from genem._families.normal import diagonal
-from genem._linalg import cholesky, eigh
-from genem._runtime import by_precision
+from genem._core.linalg import cholesky, eigh
+from genem._core.runtime import by_precision
+from genem._statistics.normal import diagonal
 
 _MOST_ROUNDS = 500
 

@@ -3,7 +3,7 @@
 `data` and `weights` default to those of the fit. A column is given by its name or its position.
 """
 
-from genem._extras import extra as _extra
+from genem._core.extras import extra as _extra
 
 with _extra("plot"):
     from genem.plot._bound import bound

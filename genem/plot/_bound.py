@@ -10,13 +10,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpyro.distributions import constraints
 
-from genem._diagnostics.uncertainty import entry_name
-from genem._errors import InputError, listed
-from genem._functions import elbo, log_likelihood, posterior, step
-from genem._model import Params, is_hard, log_prior
+from genem._analysis.uncertainty import entry_name
+from genem._api.functions import elbo, log_likelihood, posterior, step
+from genem._api.result import Result
+from genem._core.errors import InputError, listed
+from genem._core.protocols import Params, is_hard, log_prior
+from genem._core.runtime import precision
 from genem._parameters.coordinates import constraint_of
-from genem._result import Result
-from genem._runtime import precision
 from genem.plot._style import axes, colour, legend, objective_name
 from genem.plot._view import view
 

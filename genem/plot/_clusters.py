@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse
 
-from genem._errors import InputError
-from genem._functions import posterior
-from genem._model import is_hard
-from genem._result import Result
-from genem._runtime import precision
+from genem._api.functions import posterior
+from genem._api.result import Result
+from genem._core.errors import InputError
+from genem._core.protocols import is_hard
+from genem._core.runtime import precision
 from genem.models._normal_mixture import NormalMixture
 from genem.plot._style import GREY, axes, colour, legend, legend_on_top, look
 from genem.plot._view import Column, View, view

@@ -9,16 +9,16 @@ from jax import Array
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from genem._call import opened_at
-from genem._compiled import compiled
+from genem._api.functions import posterior
+from genem._api.result import Result
+from genem._api.sampling import sample
+from genem._calls.call import prepare_call_at
+from genem._core.compiled import compiled
+from genem._core.errors import InputError
+from genem._core.protocols import Params, has, is_hard
+from genem._core.runtime import entry
 from genem._engine import rowwise
 from genem._engine.problem import Problem
-from genem._errors import InputError
-from genem._functions import posterior
-from genem._model import Params, has, is_hard
-from genem._result import Result
-from genem._runtime import entry
-from genem._sampling import sample
 from genem.plot._style import axes, colour, legend_on_top, look
 from genem.plot._view import Column, View, view
 
@@ -116,7 +116,7 @@ def _parts(fit: View, column: Column, grid: np.ndarray) -> np.ndarray:
     """p(x, k), (points, K), for a latent with K states; else p(x), (points, 1)."""
     complaint = f"The model gives {column.name} no distribution of its own"
     try:
-        with opened_at(fit.model, fit.params, fit.only(column, grid)) as (call, params):
+        with prepare_call_at(fit.model, fit.params, fit.only(column, grid)) as (call, params):
             if fit.table.lengths is None:
                 shares, scores = rowwise.posteriors(call.problem, params)
                 shares = (

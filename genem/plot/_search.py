@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from genem._errors import InputError
-from genem._result import Result
-from genem._selection import Selection, _name
+from genem._api.result import Result
+from genem._api.selection import Selection, _name
+from genem._core.errors import InputError
 from genem.plot._style import GREY, axes, colour, legend, look, objective_name
 from genem.plot._view import single
 

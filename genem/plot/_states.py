@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from genem._functions import posterior, predict
-from genem._result import Result
+from genem._api.functions import posterior, predict
+from genem._api.result import Result
 from genem.plot._style import axes, colour, legend_on_top, look
 from genem.plot._view import view
 

@@ -5,8 +5,8 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.legend import Legend
 
-from genem._errors import InputError
-from genem._model import has, is_hard
+from genem._core.errors import InputError
+from genem._core.protocols import has, is_hard
 
 # Those of Okabe and Ito (2008), which differ under each kind of colour blindness.
 _COLOURS = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#555555"

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axis import Axis
 
-from genem._call import opened_at
+from genem._api.result import Result
+from genem._calls.call import prepare_call_at
+from genem._core.errors import InputError, listed
+from genem._core.protocols import Params, has
 from genem._data.groups import MEMBER
 from genem._data.table import Table
-from genem._errors import InputError, listed
-from genem._model import Params, has
-from genem._result import Result
 
 
 class Column(NamedTuple):
@@ -40,7 +40,7 @@ class View:
     levels: dict[str, Any]
 
     def apply(self, function: Any, params: Params | None = None, *more: Any, **options: Any) -> Any:
-        """One of `genem._functions`, on these rows."""
+        """One of `genem._api.functions`, on these rows."""
         table = self.table
         weights = table.unit_weights if table.listed or table.lengths is None else None
         options |= {"weights": weights, "labels": table.labels}
@@ -98,7 +98,7 @@ def view(result: Result, data: Any, weights: Any) -> View:
     data, labels, own = single(result)._inputs(data)
     options = {"weights": own if weights is None else weights, "labels": labels}
     model = result._fitted_model()
-    with opened_at(model, result.params, data, spread=False, **options) as (call, params):
+    with prepare_call_at(model, result.params, data, spread=False, **options) as (call, params):
         table, schema = _counted(call.whole), result._schema
     if isinstance(table.data, dict):
         # JAX has sorted the keys, and a position counts in the user's order.

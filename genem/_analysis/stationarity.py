@@ -1,0 +1,117 @@
+"""What kind of point some parameters are, from the marginal objective's gradient and Hessian."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import DTypeLike
+
+from genem._calls.call import prepare_call_at
+from genem._calls.report import warn_of_posterior
+from genem._core.compiled import compiled
+from genem._core.protocols import Model, Params
+from genem._core.runtime import namespace, to_host, traced
+from genem._engine.curvature import curvature_at
+from genem._engine.first_order import negligible_gain
+from genem._engine.problem import Problem
+from genem._engine.search import rises_nearby
+from genem._engine.step import mean_objective
+from genem._engine.symmetry import Perturbations, perturbations
+
+_KINDS = ("not stationary", "saddle", "boundary", "flat", "maximum")  # the first that holds
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Stationarity:
+    """The verdict on a point. It is a pytree, so it can leave `jit` and `vmap`."""
+
+    gradient: Params
+    """Of log-likelihood plus log-prior, shaped as the parameters.
+
+    The parts that constraints, active bounds and fixed entries forbid are removed.
+    """
+    _kind: Any
+
+    @property
+    def kind(self) -> Any:
+        """`"maximum"`, `"saddle"`, `"boundary"`, `"flat"` or `"not stationary"`."""
+        kinds = np.array(_KINDS)[np.asarray(self._kind)]
+        return kinds if kinds.ndim else str(kinds)
+
+    def __repr__(self) -> str:
+        if traced(self):
+            return "Stationarity(traced)"
+        largest = np.max([np.abs(value).max() for value in self.gradient.values()])
+        return f"{self.kind} (largest gradient entry {largest:.1e})"
+
+
+class _Shape(NamedTuple):
+    objective: Array  # with what is still to be gained by reaching the active bounds
+    gradient: Params
+    stationary: Array
+    rising: Array  # in some direction, by the Hessian
+    bounded: Array
+    flat: Array
+    perturbations: Perturbations
+    posterior_faults: dict[str, Array]
+
+
+def stationarity(
+    model: Model,
+    params: Params,
+    data: Any,
+    *,
+    weights: Any = None,
+    labels: Any = None,
+    fixed: Mapping[str, Any] | None = None,
+    dtype: DTypeLike | None = None,
+    mesh: Mesh | None = None,
+) -> Stationarity:
+    """Whether `params` is a maximum, a saddle, on a boundary, not identified, or none of these.
+
+    It takes a few passes over the data for each parameter. The options are those of `fit`.
+    """
+    with prepare_call_at(
+        model, params, data, weights=weights, labels=labels, fixed=fixed, dtype=dtype, mesh=mesh
+    ) as (call, params):
+        shape = to_host(_shape(call.problem, params))
+        warn_of_posterior(shape.posterior_faults)
+        # Where the Hessian is singular or a bound is active, only moving can settle it.
+        unsettled = shape.stationary & (shape.bounded | shape.flat & ~shape.rising)
+        saddle = shape.rising & ~shape.bounded
+        saddle |= rises_nearby(call.problem, shape.perturbations, shape.objective, unsettled)
+        holds = [~shape.stationary, saddle, shape.bounded, shape.flat, True]
+        return Stationarity(shape.gradient, namespace(holds).asarray(holds).argmax())
+
+
+@compiled()
+def _shape(problem: Problem, params: Params) -> _Shape:
+    coordinates, observations = problem.coordinates(params), problem.rows.total
+    curvature, objective = curvature_at(problem, coordinates), partial(mean_objective, problem)
+    slope, (excess, blocked, newton), fractions, _, blur, *_ = curvature
+    value, gradient = jax.value_and_grad(objective)(coordinates(coordinates.beside))
+    # A supremum at infinity, as with separable classes, bends like a maximum but never comes down.
+    level = observations * abs(objective(coordinates(newton)) - value) < negligible_gain(
+        observations
+    )
+    stopped = coordinates.split(blocked)
+    return _Shape(
+        objective=observations * (value + abs(slope.gradient) @ blocked),
+        gradient={
+            name: chart.tangent(observations * gradient[name], stopped[name])
+            for name, chart in coordinates.charts.items()
+        },
+        stationary=(excess <= 1).all() & jnp.isfinite(value),
+        rising=fractions.min() < -blur,
+        bounded=blocked.any(),
+        flat=~(abs(fractions) > blur).all() | curvature.unidentified.any() | level,
+        perturbations=perturbations(coordinates, slope),
+        posterior_faults=curvature.posterior_faults,
+    )

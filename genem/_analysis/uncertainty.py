@@ -1,0 +1,207 @@
+"""Standard errors from the observed information, in the user's own parameters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh
+from jax.typing import DTypeLike
+
+from genem._calls.call import prepare_call_at
+from genem._calls.report import warn_of_posterior
+from genem._core.compiled import compiled
+from genem._core.errors import InputError, listed, warn
+from genem._core.protocols import Model, Params, is_hard
+from genem._core.runtime import by_precision, namespace, to_host, traced
+from genem._data.rows import Rows, block_size, sum_blocks
+from genem._engine.completion import complete, listed_states
+from genem._engine.curvature import curvature_at
+from genem._engine.problem import Problem
+from genem._parameters.coordinates import Coordinates
+
+_REASONS = (  # by code; the first that holds
+    "",
+    "the fit is not at a maximum",
+    "on the boundary",
+    "not identified",
+    "identified only up to a rotation",
+)
+_MOST_ENTRIES = 8192
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Uncertainty:
+    """What the curvature of the likelihood says of an estimate. It is a pytree."""
+
+    params: Params
+    standard_errors: Params
+    """0 for a fixed entry, and NaN for one that has none: see `reasons`."""
+    covariance: Any
+    """Of all entries, in the order of `names`."""
+    convergence_rate: Any
+    """The largest fraction of missing information: what one EM update leaves of the error."""
+    _codes: Params
+    _bounds: tuple[Params, Params]
+
+    @property
+    def names(self) -> list[str]:
+        """Such as `"means[0, 1]"`."""
+        shapes = {
+            name: np.shape(value)[np.ndim(self.convergence_rate) :]
+            for name, value in self.params.items()
+        }
+        return [entry_name(n, index) for n in sorted(shapes) for index in np.ndindex(shapes[n])]
+
+    @property
+    def reasons(self) -> dict[str, str]:
+        """For each entry without a standard error, why."""
+        codes = np.concatenate([np.ravel(self._codes[name]) for name in sorted(self.params)])
+        return {name: _REASONS[code] for name, code in zip(self.names, codes, strict=True) if code}
+
+    def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+        """Each parameter's lower and upper ends.
+
+        They are symmetric on the scale of a logarithm or a logit, and so keep within any bounds.
+        """
+        width = normal_quantile(level)
+        return {
+            name: _interval(
+                value, width * self.standard_errors[name], *(b[name] for b in self._bounds)
+            )
+            for name, value in self.params.items()
+        }
+
+    def __repr__(self) -> str:
+        return f"Uncertainty(standard_errors={self.standard_errors})"
+
+
+def entry_name(name: str, index: tuple[int, ...]) -> str:
+    return f"{name}{list(index)}" if index else name
+
+
+def normal_quantile(level: float) -> float:
+    return NormalDist().inv_cdf(upper_tail(level))
+
+
+def upper_tail(level: float) -> float:
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, as 0.95 does, not {level!r}.")
+    return (1 + level) / 2
+
+
+def _interval(value: Any, reach: Any, low: Any, high: Any) -> tuple[Any, Any]:
+    xp = namespace(value, reach, low)
+    with np.errstate(all="ignore"):
+        down, up = 1 / (value - low), 1 / (high - value)  # 0 without a bound
+
+        def end(reach: Any) -> Any:
+            growth = xp.expm1(xp.clip(reach * (down + up), -80, 80))
+            move = xp.where(down + up > 0, growth / (down + up * (1 + growth)), reach)
+            return xp.clip(value + xp.where(reach == 0, 0, move), low, high)[()]
+
+        return end(-reach), end(reach)
+
+
+def uncertainty(
+    model: Model,
+    params: Params,
+    data: Any,
+    *,
+    sandwich: bool = False,
+    weights: Any = None,
+    labels: Any = None,
+    fixed: Mapping[str, Any] | None = None,
+    dtype: DTypeLike | None = None,
+    mesh: Mesh | None = None,
+) -> Uncertainty:
+    """From the observed information at a maximum, with the prior's if there is one.
+
+    The `sandwich` form does not assume that the model is right, only that rows are independent.
+    The other options are those of `fit`.
+    """
+    with prepare_call_at(
+        model, params, data, weights=weights, labels=labels, fixed=fixed, dtype=dtype, mesh=mesh
+    ) as (call, params):
+        if is_hard(call.problem.model):
+            raise InputError("Hard EM has no likelihood to take errors from. Use genem.bootstrap.")
+        if sandwich and call.problem.rows.steps is not None:
+            raise InputError("The sandwich needs independent rows. Use genem.bootstrap.")
+        if (entries := sum(value.size for value in params.values())) > _MOST_ENTRIES:
+            raise InputError(f"{entries} entries are past the limit of {_MOST_ENTRIES} for errors.")
+        found, faults = to_host(_uncertainty(call.problem, params, bool(sandwich)))
+        warn_of_posterior(faults)
+        return found
+
+
+def warn_of_gaps(found: Uncertainty) -> Uncertainty:
+    if not traced(found) and (reasons := found.reasons):
+        groups = {why: [n for n in reasons if reasons[n] == why] for why in reasons.values()}
+        texts = (f"{listed(names)} ({why})" for why, names in groups.items())
+        warn(f"The standard error is NaN for {'; '.join(texts)}.")
+    return found
+
+
+@compiled(static=(2,))
+def _uncertainty(problem: Problem, params: Params, sandwich: bool) -> tuple[Uncertainty, Any]:
+    coordinates, observations = problem.coordinates(params), problem.rows.total
+    curvature = curvature_at(problem, coordinates)
+    slopes = jax.jacfwd(lambda u: ravel_pytree(coordinates(u))[0])(coordinates.origin)
+    inner = curvature.covariance / observations
+    if sandwich:
+        inner = inner @ _score_products(problem, params, slopes) @ inner
+
+    def reach(directions: Array) -> Array:
+        return jnp.linalg.norm(slopes @ directions, axis=1)
+
+    blocked, flat = curvature.conditions.blocked, abs(curvature.fractions) <= curvature.blur
+    loose = reach(curvature.directions * flat) + reach(curvature.unidentified)
+    maximum = (curvature.conditions.excess <= 1).all() & (curvature.fractions[0] >= -curvature.blur)
+    causes = [
+        ~maximum & (slopes != 0).any(1),
+        reach(jnp.diag(blocked * 1.0)) > reach(jnp.diag(~blocked * 1.0)),
+        loose > by_precision(1e-3, 3e-2) * reach(curvature.directions * ~flat),
+        _flattened(coordinates, lambda chart: ~jnp.asarray(chart.identified)) > 0,
+    ]
+    codes = jnp.select(causes, list(range(1, len(_REASONS))))
+    covariance = jnp.where((codes[:, None] > 0) | (codes > 0), jnp.nan, slopes @ inner @ slopes.T)
+    shaped = ravel_pytree(params)[1]
+    found = Uncertainty(
+        params,
+        shaped(jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 0))),
+        covariance,
+        jnp.where(maximum, jnp.clip(1 - curvature.fractions[0], 0, 1), jnp.nan),
+        jax.tree.map(lambda code: code.astype(int), shaped(codes * 1.0)),
+        (
+            shaped(_flattened(coordinates, lambda chart: chart.bounds[0])),
+            shaped(_flattened(coordinates, lambda chart: chart.bounds[1])),
+        ),
+    )
+    return found, curvature.posterior_faults
+
+
+def _flattened(coordinates: Coordinates, read: Any) -> Array:
+    charts = coordinates.charts.values()
+    return jnp.concatenate([jnp.broadcast_to(read(c), c.value.shape).ravel() * 1.0 for c in charts])
+
+
+def _score_products(problem: Problem, params: Params, slopes: Array) -> Array:
+    """The weighted sum over rows of the outer product of a row's gradient."""
+    model, rows = problem.model, problem.rows
+    states = listed_states(model, params, rows)
+
+    def score(x: Any, label: Any) -> Array:
+        gradient = jax.grad(lambda at: complete(model, at, states, x, label).log_likelihood)(params)
+        return ravel_pytree(gradient)[0] @ slopes
+
+    def of_block(block: Rows) -> Array:
+        scores = jax.vmap(score, -1, -1)(block.data, block.labels)
+        return scores * block.weights @ scores.T
+
+    return sum_blocks(of_block, rows, block_size(rows, 16 * len(slopes)))

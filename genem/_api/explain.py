@@ -1,0 +1,58 @@
+"""Which E-step and M-step a program gets, and why."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from genem._calls.call import prepare_call
+from genem._core.errors import InputError
+from genem._program.model import BoundProgram
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """What `explain` found."""
+
+    e_step: dict[str, str]
+    """Latent to `"enumeration"`, `"gaussian"`, `"quadrature"` or `"forward-backward"`."""
+    m_step: dict[str, str]
+    """Parameter to `"closed form"` or `"gradient"`."""
+    reasons: dict[str, str]
+    """For each latent and parameter, the method in words, or what stands in the way of a better."""
+
+    def __repr__(self) -> str:
+        lines, width = [], max(map(len, self.reasons))
+        for title, methods in ("E-step", self.e_step), ("M-step", self.m_step):
+            lines.append(title if methods else f"{title}: there are no latents")
+            lines += [f"  {n:{width}}  {how}: {self.reasons[n]}" for n, how in methods.items()]
+        return "\n".join(lines)
+
+
+def explain(model: Any, data: Any) -> Explanation:
+    """How a program would be fitted to such data."""
+    with prepare_call(model, data) as call:
+        bound = call.problem.model
+    if not isinstance(bound, BoundProgram):
+        raise InputError("explain is for programs. For a hand-written model, use genem.check.")
+    outline, plan = bound.analysis.outline, bound.analysis.m_step
+    _, obstacle, nodes = bound.analysis.e_step
+    latents = {}
+    for latent in outline.latents:
+        if latent.name == outline.markov:
+            latents[latent.name] = "forward-backward", f"{len(latent.levels or ())} states"
+        elif latent.levels:
+            latents[latent.name] = "enumeration", f"{len(latent.levels) ** latent.size} states"
+        elif obstacle:
+            latents[latent.name] = "quadrature", f"{nodes} nodes on each axis, as {obstacle}"
+        else:
+            latents[latent.name] = "gaussian", "exact, as the model is linear and normal in it"
+    params = {
+        name: ("closed form", plan.rules[name].method)
+        if name in plan.rules
+        else ("gradient", plan.obstacles[name])
+        for name in outline.shapes
+    }
+    return Explanation(
+        {name: how for name, (how, _) in latents.items()},
+        {name: how for name, (how, _) in params.items()},
+        {name: reason for name, (_, reason) in (latents | params).items()},
+    )

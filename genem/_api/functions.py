@@ -1,0 +1,221 @@
+"""Pure functions of a model, its parameters and data. Their options mean what they do in `fit`."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jax.sharding import Mesh
+from jax.typing import DTypeLike
+from numpyro.distributions import Distribution
+
+from genem._calls.call import Call, prepare_call_at
+from genem._calls.report import warn_of_posterior
+from genem._core.errors import InputError
+from genem._core.protocols import Model, Params, has
+from genem._core.runtime import entry, namespace, real, to_host, traced
+from genem._data.batches import Batches
+from genem._data.frames import Framed
+from genem._data.numbers import as_numbers, in_precision, refuse_cells
+from genem._data.sequences import joined, may_be_sequences
+from genem._data.table import Table
+from genem._engine import bound, rowwise, sequential
+from genem._engine.step import update
+
+_HERE = "at these parameters"
+
+
+def step(
+    model: Model,
+    params: Params,
+    data: Any,
+    *,
+    weights: Any = None,
+    labels: Any = None,
+    fixed: Mapping[str, Any] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    dtype: DTypeLike | None = None,
+    mesh: Mesh | None = None,
+) -> Params:
+    """The parameters after one EM update."""
+    with prepare_call_at(
+        model,
+        params,
+        data,
+        weights=weights,
+        labels=labels,
+        fixed=fixed,
+        optimizer=optimizer,
+        dtype=dtype,
+        mesh=mesh,
+    ) as (call, params):
+        height, successor, faults = to_host(update(call.problem, params))
+        call.require_possible_rows(params, height.log_likelihood, _HERE)
+        warn_of_posterior(faults)
+        return successor
+
+
+def log_likelihood(
+    model: Model,
+    params: Params,
+    data: Any,
+    *,
+    weights: Any = None,
+    labels: Any = None,
+    dtype: DTypeLike | None = None,
+    mesh: Mesh | None = None,
+) -> Any:
+    """The weighted sum over rows of log p(x), without the prior. It is differentiable."""
+    options = {"weights": weights, "labels": labels, "dtype": dtype, "mesh": mesh}
+    with prepare_call_at(model, params, data, **options) as (call, at):
+        total, faults = to_host(bound.log_likelihood(call.problem, at))
+        call.require_defined_rows(at, total)
+        warn_of_posterior(faults)
+        return total
+
+
+def posterior(
+    model: Model,
+    params: Params,
+    data: Any,
+    *,
+    weights: Any = None,
+    labels: Any = None,
+    dtype: DTypeLike | None = None,
+) -> Any:
+    """p(z | x) for each row, whatever its weight.
+
+    A latent with K states gives n x K probabilities. Any other gives the model's NumPyro
+    distribution, with the rows as its first batch axis.
+    """
+    with prepare_call_at(model, params, data, labels=labels, dtype=dtype) as (call, at):
+        return rowwise.batched(_of_possible_rows(rowwise.posteriors, call, at))
+
+
+def elbo(
+    model: Model,
+    params: Params,
+    data: Any,
+    q: Any,
+    *,
+    weights: Any = None,
+    labels: Any = None,
+    dtype: DTypeLike | None = None,
+) -> Any:
+    """The weighted sum over rows of E_q[log p(x, z) - log q(z)], for `q` shaped as `posterior`'s.
+
+    It falls short of the log-likelihood by the KL divergence from `q` to the posterior.
+    """
+    options = {"weights": weights, "labels": labels, "dtype": dtype}
+    with prepare_call_at(model, params, data, spread=False, **options) as (call, at):
+        example, _ = rowwise.posteriors.shapes(call.problem, at)
+        read = _read_distribution if isinstance(example, Distribution) else _read_probabilities
+        q = joined(q, "q")[0] if call.table.listed and may_be_sequences(q) else q
+        padded = Table(read(q, example, len(call.table)), call.whole.weights, None).rows().data
+        return to_host(bound.elbo(call.problem, at, padded))
+
+
+def predict(model: Model, params: Params, data: Any, **options: Any) -> Any:
+    with prepare_call_at(model, params, data, **options) as (call, at):
+        steps = call.problem.rows.steps
+        return _of_possible_rows(sequential.best_path if steps else rowwise.predictions, call, at)
+
+
+def filtered(model: Model, params: Params, data: Any, **options: Any) -> Any:
+    with prepare_call_at(model, params, data, **options) as (call, at):
+        _require_steps(call)
+        return _of_possible_rows(sequential.filtered, call, at)
+
+
+class Forecast(NamedTuple):
+    """For each step to come."""
+
+    states: Any
+    """Their probabilities."""
+    values: Any
+    """The expected row, or for a categorical column the most probable level."""
+
+
+def forecast(model: Model, params: Params, data: Any, *, horizon: int, **options: Any) -> Any:
+    """The steps to come are missing ones, added to each sequence."""
+    if not isinstance(horizon, numbers.Integral) or horizon < 1:
+        raise InputError(f"horizon must be a Python integer, 1 or more, not {horizon!r}.")
+    with prepare_call_at(model, params, data, spread=False, **options) as (call, _):
+        _require_steps(call)
+        table = call.whole
+
+    def extended(rows: Any, filling: float) -> list[Any]:
+        def extend(a: Any) -> Any:
+            return namespace(a).concatenate([a, np.full((horizon, *a.shape[1:]), filling)])
+
+        return jax.tree.map(extend, replace(table, listed=True).as_given(rows))
+
+    data, options["labels"] = extended(table.data, np.nan), extended(table.labels, -1)
+    options["labels"] = None if table.labels is None else options["labels"]
+    pairs = zip(*(f(model, params, data, **options) for f in (filtered, impute)), strict=True)
+    found = [entry(Forecast(*pair), slice(-horizon, None)) for pair in pairs]
+    return found if table.listed else found[0]
+
+
+def _require_steps(call: Call) -> None:
+    if call.table.lengths is None:
+        raise InputError("The rows of this model are independent, not the steps of a sequence.")
+
+
+def score(model: Model, params: Params, data: Any, **options: Any) -> Any:
+    with prepare_call_at(model, params, data, **options) as (call, at):
+        scores = rowwise.scores(call.problem, at)
+        call.require_defined_rows(at, scores)
+        scores = call.table.as_given(scores)
+        if call.table.listed:
+            return namespace(scores).stack([sequence.sum() for sequence in scores])
+        return scores
+
+
+def latents(model: Model, params: Params, data: Any, **options: Any) -> Any:
+    with prepare_call_at(model, params, data, **options) as (call, at):
+        if not has(call.problem.model, "latents"):
+            raise InputError("The model does not name its latents. Use posterior or predict.")
+        return _of_possible_rows(rowwise.latents, call, at)
+
+
+def impute(model: Model, params: Params, data: Any, **options: Any) -> Any:
+    with prepare_call_at(model, params, data, **options) as (call, at):
+        rows = _of_possible_rows(rowwise.imputations, call, at)
+        as_is = isinstance(rows, dict | list) or isinstance(data, Framed | Batches)
+        return rows if as_is else rows.reshape(np.shape(data))
+
+
+def _of_possible_rows(function: Any, call: Call, params: Params) -> Any:
+    values, scores = function(call.problem, params)
+    call.require_possible_rows(params, scores, _HERE)
+    return call.table.as_given(values)
+
+
+def _read_probabilities(q: Any, example: Any, count: int) -> list[Any]:
+    q, shape = as_numbers(q, "q").astype(real()), (count, example.shape[1])
+    if q.shape != shape:
+        raise InputError(f"q has shape {q.shape}, but the posterior has shape {shape}.")
+    bad = ~((q >= 0).all(1) & (abs(q.sum(1) - 1) < 1e-4))
+    if not traced(q):
+        refuse_cells(bad, q, "q", "are not probabilities that sum to 1")
+    return [namespace(q).where(bad[:, None], np.nan, q)]
+
+
+def _read_distribution(q: Any, example: Distribution, count: int) -> list[Any]:
+    wanted, given = jax.tree.leaves(example), jax.tree.leaves(q)
+    complaint = (
+        f"q must be a {type(example).__name__} like the posterior, batched over {count} rows."
+    )
+    if type(q) is not type(example):
+        raise InputError(complaint)
+    try:
+        return [
+            namespace(a).broadcast_to(in_precision(as_numbers(a, "q")), (count, *like.shape[1:]))
+            for a, like in zip(given, wanted, strict=True)
+        ]
+    except ValueError:
+        raise InputError(complaint) from None

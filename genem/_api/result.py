@@ -1,0 +1,232 @@
+"""The outcome of a fit."""
+
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from genem._analysis.stationarity import stationarity
+from genem._analysis.summary import summarise
+from genem._analysis.uncertainty import Uncertainty, uncertainty, upper_tail, warn_of_gaps
+from genem._api import functions
+from genem._api.sampling import sample
+from genem._calls.report import describe
+from genem._core.errors import InputError, warn, with_names
+from genem._core.protocols import Params
+from genem._core.runtime import namespace, to_host, traced, transformed
+from genem._core.snapshot import Snapshot
+from genem._data.frames import Framed, Schema, with_schema
+from genem._engine.status import Status
+from genem._engine.verdict import Findings
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A fitted model. It is a pytree, so under `vmap` every field gains an axis.
+
+    The methods that take `data` default to the data and labels of an eager fit.
+    """
+
+    params: Params
+    log_likelihood: Any
+    """The total at `params`, without the prior."""
+    log_prior: Any
+    history: Any
+    """The objective, log-likelihood plus log-prior, at the start and after each update.
+
+    A traced fit has `max_iter + 1` entries, and repeats the last value to fill them.
+    """
+    iterations: Any
+    """The updates made from the winning start, those inside acceleration included."""
+    free_parameters: Any
+    observations: Any
+    """The number of rows, or the sum of their weights."""
+    starts: Any
+    failed_starts: Any
+    _fixed: Params
+    _status: Any
+    _findings: Findings
+    _model: Snapshot
+    _schema: Schema | None = None
+    # These three are not part of the pytree.
+    histories: tuple[Any, ...] = ()
+    """The history from every start of an eager fit, unless they competed on a sample."""
+    _data: tuple[Any, ...] | None = None  # with labels and weights
+    _mesh: Any = None
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        """The names of those that the model read, if the data were a data frame."""
+        return self._schema.names if self._schema else None
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; an array of their integers when traced or batched."""
+        return Status(int(self._status)) if self._is_single else self._status
+
+    @property
+    def converged(self) -> Any:
+        """Whether the gradient of the objective vanishes, at a sound point."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def message(self) -> str:
+        """The status in words, with its cause and remedy."""
+        if not self._is_single:
+            return "A traced or batched result has a status, but no message, for each lane."
+        findings, started = to_host(self._findings), np.isfinite(np.asarray(self.history)[0])
+        text = describe(self.status, findings, int(self.iterations), bool(started))
+        return with_names(text, self._schema.numbered if self._schema else ())
+
+    @property
+    def aic(self) -> Any:
+        """Akaike's criterion. Lower is better."""
+        return 2 * self.free_parameters - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> Any:
+        """Schwarz's criterion. Lower is better."""
+        log = namespace(self.observations).log
+        return self.free_parameters * log(self.observations) - 2 * self.log_likelihood
+
+    def posterior(self, data: Any = None) -> Any:
+        """p(z | x) for each row, as `genem.posterior` gives it."""
+        return self._apply(functions.posterior, data)
+
+    def predict(self, data: Any = None) -> Any:
+        """Each row's most probable state, a continuous latent's mean, or Viterbi's path."""
+        return self._apply(functions.predict, data)
+
+    def score(self, data: Any = None) -> Any:
+        """Each row's log-likelihood: a step's given the earlier ones, or a listed sequence's."""
+        return self._apply(functions.score, data)
+
+    def latents(self, data: Any = None) -> dict[str, Any]:
+        """For each latent of a program, by name: each row's probabilities, or posterior mean."""
+        return self._apply(functions.latents, data)
+
+    def impute(self, data: Any = None) -> Any:
+        """The data, with each missing cell at its expectation given the rest of its row."""
+        data, rows = self._inputs(data)[0], self._apply(functions.impute, data)
+        named = isinstance(data, Framed) and not traced(rows)
+        return data.schema.decode(rows, data.data, within=True) if named else rows
+
+    def sample(self, n: int | None = None, seed: ArrayLike = 0, *, data: Any = None) -> Any:
+        """`n` new rows from the fitted model.
+
+        Their covariates come from random rows of the data; without `n`, from each row in turn.
+        """
+        data, _, weights = (None,) * 3 if data is None and not self._data else self._inputs(data)
+        model = self._fitted_model()
+        return self._named(
+            sample(model, self.params, n, seed, data, weights=weights, dtype=self._dtype), data
+        )
+
+    def filter(self, data: Any = None) -> Any:
+        """For a Markov model: each step's state probabilities, given no later steps."""
+        return self._apply(functions.filtered, data)
+
+    def forecast(self, horizon: int, data: Any = None) -> Any:
+        """For a Markov model: the `.states` and `.values` of the steps after each sequence."""
+        found = self._apply(partial(functions.forecast, horizon=horizon), data)
+        data = self._inputs(data)[0]
+        named = [
+            one._replace(values=self._named(one.values, data))
+            for one in (found if isinstance(found, list) else [found])
+        ]
+        return named if isinstance(found, list) else named[0]
+
+    def uncertainty(
+        self, data: Any = None, *, sandwich: bool = False, weights: Any = None, labels: Any = None
+    ) -> Uncertainty:
+        """Standard errors, intervals, the covariance and the rate of convergence.
+
+        A result that has been through JAX needs the data, weights and labels of its fit again.
+        """
+        given = data, labels, weights
+        if self._data and any(value is not None for value in given):
+            pairs = zip(("data", "labels", "weights"), self._data, given, strict=True)
+            if lost := [name for name, own, new in pairs if own is not None and new is None]:
+                raise InputError(f"The fit had {lost[0]} too. Pass all that it had, or nothing.")
+        return self._at_the_fit(partial(uncertainty, sandwich=sandwich), data, weights, labels)
+
+    def standard_errors(self, data: Any = None, **options: Any) -> Params:
+        """Those of `uncertainty`, shaped as `params`. It warns of any that are NaN."""
+        return warn_of_gaps(self.uncertainty(data, **options)).standard_errors
+
+    def summary(self, *, level: float = 0.95, sandwich: bool = False) -> str:
+        """The estimates with errors and intervals, the criteria, the status and the verdict."""
+        if not self._is_single:
+            raise InputError("A traced or batched result has no summary.")
+        upper_tail(level)
+        found: Uncertainty | str
+        try:
+            verdict = self._at_the_fit(stationarity).kind
+        except InputError:
+            verdict = "not examined"
+        try:
+            found = self.uncertainty(sandwich=sandwich)
+        except InputError as error:
+            found = str(error)
+        kind = "sandwich" if sandwich else "observed information"
+        return summarise(to_host(self), self._model.restore(), found, verdict, level, kind)
+
+    def __repr__(self) -> str:
+        if not self._is_single:
+            return f"Result(status={self._status!r}, log_likelihood={self.log_likelihood!r})"
+        lines = [self.message, f"log-likelihood: {float(self.log_likelihood):.6f}"]
+        for name, value in self.params.items():
+            text = np.array2string(np.asarray(value), precision=5, prefix=f"{name}: ")
+            lines.append(f"{name}: " + text.replace("\n\n", "\n"))
+        return "\n".join(lines)
+
+    @property
+    def _is_single(self) -> bool:
+        return not traced(self._status) and np.ndim(self._status) == 0
+
+    @property
+    def _dtype(self) -> Any:
+        return np.float32 if self.log_likelihood.dtype == np.float32 else None
+
+    def _fitted_model(self) -> Any:
+        if not transformed() and self._model.is_outdated():
+            warn("A class attribute or global that the model reads has changed since the fit.")
+        return self._model.restore()
+
+    def _inputs(self, data: Any, weights: Any = None, labels: Any = None) -> tuple[Any, ...]:
+        """The data, labels and weights: those given, or else the fit's."""
+        if data is None and self._data is None:
+            raise InputError(
+                "This result has been through JAX or a file, and keeps no data. Pass them."
+            )
+        if data is None and self._data:
+            return self._data
+        return with_schema(data, self._schema), labels, weights
+
+    def _named(self, rows: Any, data: Any) -> Any:
+        """New rows, as a frame like the data."""
+        if self._schema is None or traced(rows):
+            return rows
+        like = data.data if isinstance(data, Framed) else None
+        like = like[0] if isinstance(like, list | tuple) else like
+        return self._schema.decode(rows, like)
+
+    def _apply(self, function: Any, data: Any) -> Any:
+        data, labels, _ = self._inputs(data)
+        return function(self._fitted_model(), self.params, data, labels=labels, dtype=self._dtype)
+
+    def _at_the_fit(self, function: Any, data: Any = None, *weights_and_labels: Any) -> Any:
+        data, labels, weights = self._inputs(data, *weights_and_labels)
+        options = {"weights": weights, "labels": labels, "fixed": self._fixed, "dtype": self._dtype}
+        return function(self._fitted_model(), self.params, data, mesh=self._mesh, **options)
+
+
+jax.tree_util.register_dataclass(
+    Result,
+    data_fields=[field.name for field in fields(Result)][:-4],
+    meta_fields=["_schema"],
+    drop_fields=["histories", "_data", "_mesh"],
+)

@@ -1,0 +1,206 @@
+"""Choosing among models."""
+
+import re
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from genem._analysis.summary import Report, report
+from genem._api.fit import fit
+from genem._api.functions import log_likelihood, posterior
+from genem._api.result import Result
+from genem._calls.call import prepare_call
+from genem._core.errors import FitWarning, InputError, warn
+from genem._core.protocols import is_hard
+from genem._core.runtime import transformed
+from genem._core.snapshot import snapshot
+from genem._data.batches import Batches
+from genem._data.processes import is_shared
+from genem.models._padded import padded
+
+_CRITERIA = ("bic", "aic", "icl", "held-out")
+_FOLDS = 5
+_MOST_PADDED_CELLS = 2**15  # on more data, spare components cost more than compiling does
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection:
+    """Fits of several models, in the order given."""
+
+    criterion: str
+    models: list[Any]
+    results: list[Result | None]
+    """None for a model that could not be fitted."""
+    scores: np.ndarray
+    """Lower is better. NaN for a fit that did not converge, which therefore never wins."""
+    notes: list[str]
+    """Each fit's status, or why there is no fit."""
+
+    @property
+    def best(self) -> Result:
+        result = self.results[self._winner]
+        assert result is not None
+        return result
+
+    @property
+    def best_model(self) -> Any:
+        return self.models[self._winner]
+
+    def __len__(self) -> int:
+        return len(self.models)
+
+    def __repr__(self) -> str:
+        return str(self._report())
+
+    def _repr_html_(self) -> str:
+        return self._report()._repr_html_()
+
+    @property
+    def _winner(self) -> int:
+        if not np.isfinite(self.scores).any():
+            raise InputError(f"No model has a sound fit: {'; '.join(dict.fromkeys(self.notes))}.")
+        return int(np.nanargmin(self.scores))
+
+    def _report(self) -> Report:
+        rows = [["model", "log-likelihood", "parameters", self.criterion, "status"]]
+        for index in np.argsort(self.scores, kind="stable"):
+            result, score = self.results[index], self.scores[index]
+            fitted = (
+                [f"{result.log_likelihood:.3f}", str(result.free_parameters)]
+                if result
+                else ["", ""]
+            )
+            shown = "" if np.isnan(score) else f"{score:.2f}"
+            rows.append([_name(self.models[index]), *fitted, shown, self.notes[index]])
+        return report([f"By {self.criterion}, from best to worst."], rows)
+
+
+def select(
+    models: Iterable[Any],
+    data: Any,
+    criterion: str = "bic",
+    *,
+    held_out: Any = None,
+    **options: Any,
+) -> Selection:
+    """Fit each model, with the `options` of `fit`, and score it.
+
+    `criterion` is `"bic"`, `"aic"`, `"icl"` or `"held-out"`. ICL is BIC minus twice the
+    log-probability of each row's most probable state. The last is minus twice the log-likelihood
+    of `held_out`, or without that, of each fifth of the data under a fit to the rest.
+    """
+    if criterion not in _CRITERIA:
+        raise InputError(f"criterion must be one of {_CRITERIA}, not {criterion!r}.")
+    if held_out is not None and criterion != "held-out":
+        raise InputError('held_out is for criterion="held-out".')
+    if options.get("checkpoint") is not None:
+        raise InputError("A checkpoint belongs to one fit, and select makes many.")
+    if not isinstance(models, Iterable) or not (models := list(models)) or transformed():
+        raise InputError("select needs a list of one or more models, outside jit and vmap.")
+    results, scores, notes, errors = list[Result | None](), [], [], []
+    for model, stand_in in zip(models, _stand_ins(models, data, options), strict=True):
+        try:
+            if is_hard(model):
+                raise InputError("Hard EM has no likelihood to compare.")
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", FitWarning)  # the table has the statuses
+                result = fit(stand_in, data, **options)
+                score = np.nan
+                if result.converged:
+                    score = _score(criterion, result, held_out, options)
+        except InputError as error:
+            errors.append(error)
+            results.append(None)
+            scores.append(np.nan)
+            notes.append(str(error))
+            continue
+        results.append(found := result if stand_in is model else _unpadded(result, stand_in, model))
+        scores.append(score + {"aic": found.aic, "held-out": 0}.get(criterion, found.bic))
+        unscored = "a fold failed" if np.isnan(score) else "a held-out row has probability 0"
+        notes.append(unscored if found.converged and not np.isfinite(score) else str(found.status))
+    if len(errors) == len(models):
+        raise errors[0]
+    if not np.isfinite(scores).any():
+        warn("No model has a sound fit.")
+    return Selection(criterion, models, results, np.array(scores), notes)
+
+
+def _stand_ins(models: list[Any], data: Any, options: dict[str, Any]) -> list[Any]:
+    """Mixtures that differ only in their number of components become one padded model."""
+    chosen = any(options.get(name) is not None for name in ("init", "labels", "fixed", "mesh"))
+    chosen |= isinstance(data, Batches)
+    alike = [model for model in models if padded(model, 1)]
+    if chosen or not alike:
+        return models
+    if np.size(np.asarray(data, object) if isinstance(data, list) else data) > _MOST_PADDED_CELLS:
+        return models
+
+    def stand_in(model: Any) -> Any:
+        sizes = {
+            other.components
+            for other in alike
+            if model in alike and other.covariance == model.covariance
+        }
+        return padded(model, max(sizes)) if len(sizes) > 1 else model
+
+    return [stand_in(model) for model in models]
+
+
+def _unpadded(result: Result, stand_in: Any, model: Any) -> Result:
+    with snapshot(model) as frozen:
+        return replace(
+            result,
+            params=stand_in.trimmed(result.params),
+            free_parameters=result.free_parameters - stand_in.spare_parameters(result.params),
+            _findings=result._findings._replace(idle=stand_in.trimmed(result._findings.idle)),
+            _model=frozen,
+        )
+
+
+def _score(criterion: str, result: Result, held_out: Any, options: Any) -> Any:
+    """What the criterion adds to BIC or AIC, or for held-out data all of it."""
+    if criterion in ("bic", "aic"):
+        return 0.0
+    shared = {name: options.get(name) for name in ("labels", "dtype")}
+    fitted, data = result._fitted_model(), result._inputs(None)[0]
+    if held_out is not None and not is_shared(result._mesh):
+        held_out = result._inputs(held_out)[0]
+        return -2 * log_likelihood(fitted, result.params, held_out, dtype=shared["dtype"])
+    with prepare_call(fitted, data, weights=options.get("weights"), mesh=result._mesh) as call:
+        table = call.whole
+    if criterion == "icl":
+        states = posterior(fitted, result.params, data, **shared)
+        if not isinstance(states, np.ndarray | list):
+            raise InputError("ICL needs a discrete latent.")
+        states = np.vstack(states) if isinstance(states, list) else states
+        return -2 * table.weights @ np.log(states.max(1))
+    total, weights = 0.0, table.several_units("Cross-validation")
+    for fold in _folds(weights):
+        rest = fit(fitted, data, **options | {"weights": weights - fold})
+        held = log_likelihood(fitted, rest.params, data, weights=fold, **shared)
+        total -= 2 * held if rest.converged else np.nan
+    return total
+
+
+def _folds(weights: np.ndarray) -> np.ndarray:
+    """The weight that each row has in each fold. Copies of a row are dealt one by one."""
+    rng, whole = np.random.default_rng(0), bool(np.all(weights % 1 == 0))
+    counts, order = weights if whole else 1.0 * (weights > 0), rng.permutation(len(weights))
+    if counts.sum() < _FOLDS:
+        raise InputError(f"Cross-validation needs at least {_FOLDS} rows or sequences.")
+    if counts.max() > 1:
+        return rng.multinomial(counts.astype(int), np.full(_FOLDS, 1 / _FOLDS)).T
+    dealt = np.empty(len(weights), int)
+    dealt[order] = np.cumsum(counts[order]) % _FOLDS
+    return weights * (dealt == np.arange(_FOLDS)[:, None])
+
+
+def _name(model: Any) -> str:
+    if function := getattr(model, "function", None):
+        return getattr(function, "__name__", "program")
+    if type(model).__repr__ is object.__repr__:
+        return type(model).__name__
+    return re.sub(r", \w+=None|<class '[\w.]*\.|'>", "", repr(model))

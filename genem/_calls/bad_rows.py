@@ -1,0 +1,97 @@
+"""Rows that a model cannot take, found through the model itself and named down to the cell."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from genem._core.errors import InputError, renumbering
+from genem._core.protocols import Params, has, has_kernel
+from genem._core.runtime import to_host, traced, transformed
+from genem._data.numbers import cell_name
+from genem._data.rows import Rows
+from genem._data.stream import Stream
+from genem._data.table import Table
+from genem._engine import rowwise
+from genem._engine.problem import Problem
+
+Data = Table | Stream
+
+_MOST_CELLS = 1024  # tried in one row
+
+
+def require_possible_rows(problem: Problem, table: Data, params: Params, where: str) -> None:
+    _require(
+        lambda rows: ~np.isneginf(np.asarray(rowwise.scores(problem._replace(rows=rows), params))),
+        problem,
+        table,
+        f"has probability 0 {where}. Either the model cannot produce such a value (a negative or "
+        "fractional count, say), or these parameters rule it out.",
+    )
+
+
+def require_no_complaints(problem: Problem, table: Data, params: Params) -> None:
+    def flags(rows: Any) -> dict[str, Any]:
+        return to_host(rowwise.complaints(problem._replace(rows=rows), params))
+
+    found = flags(problem.rows) if has(problem.model, "complaints") else {}
+    for text in (text for text in found if found[text].any()):
+        _require(lambda rows, text=text: ~flags(rows)[text], problem, table, text)  # type: ignore[misc]
+
+
+def require_valid_codes(problem: Problem, table: Data, params: Params) -> Any:
+    """JAX reads an array's last entry for an index past its end, without a word.
+
+    Returns whether traced codes are valid.
+    """
+    columns = table.digest.columns().values()
+    if has_kernel(problem.model) or not any(map(_may_hold_codes, columns)):
+        return True
+    if transformed():
+        return ~rowwise.overruns(problem, params).any()
+    _require(
+        lambda rows: ~np.asarray(rowwise.overruns(problem._replace(rows=rows), params)),
+        problem,
+        table,
+        "makes the model index past the end of an array. "
+        "Codes count from 0; clip one that is masked.",
+    )
+    return True
+
+
+def _may_hold_codes(column: Any) -> bool:
+    if traced(column):
+        return column.dtype.kind == "i"
+    head = column[:64].astype(float)
+    return bool(((np.floor(head) == head) | np.isnan(head)).all(0).any())
+
+
+def _require(passes: Callable[[Any], Any], problem: Problem, table: Data, complaint: str) -> None:
+    if isinstance(table, Table):
+        return _require_of(passes, problem.rows, table, complaint)
+    start = 0
+    for piece in table.pieces():
+        with renumbering(start.__add__):
+            _require_of(passes, piece.rows(), piece, complaint)
+        start += len(piece)
+
+
+def _require_of(passes: Callable[[Any], Any], rows: Rows, table: Table, complaint: str) -> None:
+    good = passes(rows)[: len(table)] | (table.weights == 0)
+    if good.all():
+        return
+    # The cell at fault is the one that mends the row when it takes a good row's value.
+    row, other = int(good.argmin()), int((good & (table.weights > 0)).argmax())
+    columns = table.columns()
+    cells = [(n, i) for n, column in columns.items() for i in np.ndindex(column.shape[1:])]
+    cells = cells[:_MOST_CELLS]
+    copies = jax.tree.map(lambda a: np.repeat(a[row : row + 1], len(cells), 0), table.data)
+    trials = Table(copies, np.ones(len(cells), table.weights.dtype), None)
+    for trial, (name, index) in enumerate(cells):
+        trials.columns()[name][trial, *index] = columns[name][other, *index]
+    mended = np.flatnonzero(passes(trials.rows())[: len(cells)])
+    if len(mended) != 1 and len(cells) != 1:
+        raise InputError(f"data, row {row} {complaint}")
+    name, index = cells[mended[0] if len(mended) else 0]
+    raise InputError(f"{cell_name(name, (row, *index))}: {columns[name][row, *index]} {complaint}")

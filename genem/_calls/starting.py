@@ -1,0 +1,136 @@
+"""From `init`, `seed`, `restarts` and `fixed` to the starts of a fit."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from genem._calls.call import Call
+from genem._core.errors import InputError
+from genem._core.protocols import Params, has
+from genem._core.runtime import entry, namespace, stack, to_host, traced, transformed
+from genem._data.reading import read_states
+from genem._data.sampling import SAMPLE_SIZE
+from genem._data.table import Table
+from genem._engine import starts as engine
+from genem._engine.search import prepare_search
+from genem._parameters.read import read_values, require_inside
+
+_DEFAULT_STARTS = 10
+
+
+class Starts(NamedTuple):
+    values: Params  # stacked
+    sample: Table | None  # if given, they compete on it, and only the winner meets all the data
+
+    @property
+    def size(self) -> int:
+        return len(next(iter(self.values.values())))
+
+    @property
+    def first(self) -> Params:
+        return entry(self.values, 0)
+
+
+def read_starts(
+    call: Call, init: Any, key: Array, restarts: int | None, fixed: Any
+) -> tuple[Call, Starts]:
+    """The starts, and the call with its fixed values taken in."""
+    if init is None or isinstance(init, str):
+        return _by_strategy(call, init, key, restarts, fixed)
+    if isinstance(init, Mapping):
+        return _from_values(call, init, key, restarts, fixed)
+    _refuse_restarts(restarts)
+    return _from_partition(call, read_states(init, len(call.table), "init"), key, fixed)
+
+
+def _by_strategy(
+    call: Call, name: str | None, key: Array, restarts: int | None, fixed: Any
+) -> tuple[Call, Starts]:
+    model, labels = call.problem.model, call.table.labels
+    if name is None and not has(model, "init"):
+        raise InputError("The model has no init method. Add one, or pass init= to fit.")
+    if name is not None and name not in (known := sorted(getattr(model, "starts", ()))):
+        raise InputError(f"init={name!r} is not among this model's named starts, {known}.")
+    large = restarts is None and call.table.size > 2 * SAMPLE_SIZE
+    # A sample could miss the few labelled rows, and with them which component is which.
+    count = restarts or (2 if large and labels is not None else _DEFAULT_STARTS)
+    excerpt = call.table.excerpt() if large and labels is None else None
+    rows = call.problem.rows if excerpt is None else excerpt.rows()
+    is_final = fixed is None and not rows.partitioned and not transformed()  # most likely
+    prepare = partial(prepare_search, call.problem._replace(rows=rows)) if is_final else None
+    sample = call.table.sample().data
+    drawn = engine.draw(call.problem.snapshot, sample, key, {}, name, count, prepare)
+    call, starts = _settled(call, drawn, fixed)
+    if labels is not None and name is None and count > 1:
+        informed = _fitted_to(call, labels, starts.first)
+        join = namespace(informed, starts.values).concatenate
+        starts = Starts({n: join([informed[n], v[1:]]) for n, v in starts.values.items()}, None)
+    return call, starts._replace(sample=excerpt)
+
+
+def _from_values(
+    call: Call, init: Mapping[str, Any], key: Array, restarts: int | None, fixed: Any
+) -> tuple[Call, Starts]:
+    shapes, snapshot = call.shapes(), call.problem.snapshot
+    given = read_values(init, shapes, "init")
+    if has(call.problem.model, "init") and (shapes is None or given.keys() != shapes.keys()):
+        values = engine.draw(snapshot, call.table.sample().data, key, given, None, restarts or 1)
+    else:
+        _refuse_restarts(restarts)
+        # Without `init` to complete the start, a parameter may be known from `fixed` alone.
+        values = stack((read_values(fixed or {}, None, "fixed") if shapes is None else {}) | given)
+    call, starts = _settled(call, values, fixed, given)
+    chosen = {name: starts.first[name] for name in given if name not in call.problem.fixed}
+    return call.nan_unless(require_inside(snapshot, chosen, "init", closed=False)), starts
+
+
+def _from_partition(call: Call, partition: Any, key: Array, fixed: Any) -> tuple[Call, Starts]:
+    if has(call.problem.model, "init"):
+        values = engine.draw(call.problem.snapshot, call.table.sample().data, key, {}, None, 1)
+    else:
+        values = stack(_without_init(call, partition))
+    call, starts = _settled(call, values, fixed)
+    states = call.require_states(partition, starts.first, "init")
+    if states is not None and isinstance(call.table, Table) and not traced(call.table.weights):
+        used = partition[call.table.weights > 0]
+        if len(empty := np.setdiff1d(states, used)) and -1 not in used:
+            raise InputError(f"init puts no row in state {empty[0]}. Each state needs some.")
+    return call, Starts(_fitted_to(call, partition, starts.first), None)
+
+
+def _without_init(call: Call, partition: Any) -> Params:
+    problem = _partitioned(call, partition)
+    if has(problem.model, "m_step") and not traced(partition):
+        try:
+            return engine.closed_form_of_partition(problem, int(partition.max()) + 1)
+        except KeyError:
+            pass
+    raise InputError(
+        "To start from a partition, the model needs an init method, or else an m_step that "
+        "returns every parameter without reading the old ones."
+    )
+
+
+def _fitted_to(call: Call, partition: Any, params: Params) -> Params:
+    return stack(engine.fit_partition(_partitioned(call, partition), params))
+
+
+def _partitioned(call: Call, partition: Any) -> Any:
+    if call.problem.rows.partitioned:
+        return call.problem._replace(rows=call.table.relabelled(partition).rows(call.mesh, True))
+    labels = Table((), call.whole.weights, partition).rows().labels
+    return call.problem._replace(rows=call.problem.rows._replace(labels=labels))
+
+
+def _settled(call: Call, values: Params, fixed: Any, given: Any = None) -> tuple[Call, Starts]:
+    values = to_host(values)
+    call, values = call.with_parameters(entry(values, 0), fixed, given).settle(values)
+    return call, Starts(values, None)
+
+
+def _refuse_restarts(restarts: int | None) -> None:
+    if restarts not in (None, 1):
+        raise InputError(f"init gives one whole start, so restarts={restarts} has nothing to vary.")

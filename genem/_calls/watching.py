@@ -1,0 +1,123 @@
+"""What follows an eager fit from outside: a progress bar, and a checkpoint to resume from."""
+
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from genem._calls.call import Call
+from genem._core import archive
+from genem._core.errors import InputError
+from genem._core.protocols import Params
+from genem._core.runtime import by_precision, real, transformed
+from genem._data.processes import gathered, rank
+from genem._engine.driver import Watcher
+
+_KIND = "checkpoint"
+_SLOW = 2.0  # seconds before a bar appears unasked
+_PAUSE, _MOST_SHARE = 1.0, 0.05  # seconds between two checkpoints; of the time spent on them
+
+
+@contextmanager
+def watching(call: Call, starts: int, progress: bool | None, path: Any) -> Iterator[list[Watcher]]:
+    if path is not None and (transformed() or not isinstance(path, str | os.PathLike)):
+        raise InputError("checkpoint must be a path, in a fit outside jit, vmap and grad.")
+    watchers: list[Any] = [] if path is None else [_Checkpoint(call, path)]
+    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = interactive if progress is None else progress
+    if shown and not transformed() and not rank(call.mesh):
+        watchers.append(_Bar(starts, bool(progress)))
+    try:
+        yield watchers
+    finally:
+        for watcher in reversed(watchers):
+            watcher.close()
+
+
+class _Bar:
+    sees_samples = True
+
+    def __init__(self, starts: int, asked: bool) -> None:
+        self._bar = tqdm(unit=" updates", delay=0 if asked else _SLOW, leave=asked, miniters=0)
+        self._starts, self._begun, self._seen = starts, 0, 0
+
+    def begin(self, start: Params) -> None:
+        self._begun, self._seen = self._begun + 1, 1
+        stage = f"start {self._begun} of {self._starts}"
+        self._bar.set_description_str("all rows" if self._begun > self._starts else stage, False)
+
+    def see(self, params: Params, history: np.ndarray) -> None:
+        self._bar.set_postfix_str(f"objective {history[-1]:.10g}", refresh=False)
+        self._bar.update(len(history) - self._seen)
+        self._seen = len(history)
+
+    def close(self) -> None:
+        self._bar.close()
+
+
+class _Checkpoint:
+    """For each start that was begun: the start, the last point accepted and the history.
+
+    Its format is in docs/saving.md. Among several processes, the first reads and writes it.
+    """
+
+    sees_samples = False
+
+    def __init__(self, call: Call, path: archive.Path) -> None:
+        self._path, self._writes, self._fixed = path, not rank(call.mesh), call.problem.fixed
+        self._runs: list[dict[str, Any]] = gathered(self._read, call.mesh)[0]
+        self._index, self._due, self._unsaved = -1, 0.0, False
+
+    def begin(self, start: Params) -> tuple[Params, np.ndarray] | None:
+        self._index, self._start = self._index + 1, start
+        self._resumed = self._runs[self._index] if self._index < len(self._runs) else None
+        if self._resumed is None:
+            return None
+        self._require_equal(self._resumed["start"], start, "starts")
+        return self._resumed["params"], self._resumed["history"]
+
+    def see(self, params: Params, history: np.ndarray) -> None:
+        if resumed := self._resumed:
+            self._require_equal(resumed["history"][-1], history[-1], "data, or another model")
+        run = {"start": self._start, "params": params, "history": history}
+        self._runs[self._index : self._index + 1], self._resumed, self._unsaved = [run], None, True
+        if (began := time.monotonic()) >= self._due:
+            self.close()
+            self._due = began + max(_PAUSE, (time.monotonic() - began) / _MOST_SHARE)
+
+    def close(self) -> None:
+        if self._unsaved and self._writes:
+            self._unsaved = False
+            archive.write(self._path, {"fixed": self._fixed, "runs": self._runs}, _KIND)
+
+    def _read(self) -> list[dict[str, Any]]:
+        if not self._writes or not os.path.exists(self._path):
+            return []
+        saved = archive.read(self._path, _KIND)
+        try:
+            fixed, runs = saved["fixed"], saved["runs"]
+            for run in runs:
+                jax.tree.map(np.broadcast_to, run["params"], jax.tree.map(np.shape, run["start"]))
+                float(run["history"][-1])
+        except archive.MALFORMED as error:
+            raise archive.damaged(self._path, error) from error
+        self._require_equal(fixed, self._fixed, "fixed values")
+        return jax.tree.map(lambda array: array.astype(real()), runs)
+
+    def _require_equal(self, saved: Any, own: Any, what: str) -> None:
+        def close(a: Any, b: Any) -> bool:
+            margin = by_precision(1e-11, 1e-5) * np.abs(b).max(initial=0, where=np.isfinite(b))
+            return np.shape(a) == np.shape(b) and np.allclose(a, b, 0, margin, equal_nan=True)
+
+        alike = len({jax.tree.structure(saved), jax.tree.structure(own)}) == 1
+        if not alike or not jax.tree.all(jax.tree.map(close, saved, own)):
+            raise InputError(
+                f"The checkpoint {self._path} is of a fit with other {what}. Repeat that call to "
+                "resume it, or give another path."
+            )

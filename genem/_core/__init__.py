@@ -1,0 +1,1 @@
+"""What all else stands on: protocols, errors, precision, linear algebra and compilation."""

@@ -1,0 +1,148 @@
+"""What genem asks of a model. There is no base class: any object with these methods will do."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import Distribution, ExpandedDistribution, Independent
+
+from genem._core.errors import InputError
+
+Params = dict[str, Any]
+"""Parameter name to array."""
+
+Expect = Callable[..., Any]
+"""`expect(f)` is the weighted sum over rows of E[f(x, z) | x], for any pytree-valued `f`.
+
+`expect(f, gradient_at=point)` is the gradient of that sum for a scalar `f(point, x, z)`.
+"""
+
+Weigh = Callable[[Array], tuple[Array, Array]]
+"""From log p(x, z), (K, B), to log p(x), (B,), and the weighted responsibilities, (K, B)."""
+
+
+class PairPosterior(NamedTuple):
+    """The `z` that `expect` gives for a step of a sequence."""
+
+    z: Any
+    moves: Array  # (K + 1, K): the posterior of the move into this step, shaped as `transitions`
+
+
+class Model(Protocol):
+    """A latent-variable model, described for one row.
+
+    These members are optional:
+
+    - `constraints`: parameter name to NumPyro constraint. A parameter not listed is real.
+    - `init(key, data)`: a start. It may also take `given`, the values chosen, and `attempt`.
+    - `shapes`: parameter name to shape.
+    - `m_step(params, expect)`: the parameters that have a closed form. The rest get gradients. If
+      it takes `fixed`, it must allow for those values and for the prior.
+    - `log_prior(params)`: turns maximum likelihood into maximum a posteriori.
+    - `sample(params, key)`: one new row. If it takes `x`, it gets a row with covariates.
+    - `starts`: strategy name to a function like `init`.
+    - `prepare(data)`: the data as rows of the shape that `log_joint` expects.
+    - `columns`: the names that it reads from a data frame, or a function from a row to them. With
+      none, it gets the whole frame as a matrix.
+    - `accepts_text(column)`: whether that may hold text or categories, as codes.
+    - `axes(name, count)`: for a parameter's axes, `"column"`, `"level"` or None, for the summary.
+    - `bind(data)`: the model to use for such data. It may also take `weights`, `params`, and
+      `whole`, which is false if these rows are only a sample, with the extremes and gaps of all.
+    - `structure(given)`: values that the model holds fixed, NaN where free.
+    - `conjugate`: if true, `m_step` allows for `log_prior`.
+    - `cautions(params)`: messages with a `{}`, to flags whose positions fill it, for a warning.
+    - `validate(data)`: raises or warns about data that cannot be fitted. Gets NumPy arrays.
+    - `accepts_missing`: if true, cells may be NaN.
+    - `impute(params, x, expect)`: the row with those cells filled; `expect(f)` is E[f(z) | x].
+    - `latents(z)`: the latent's parts by name.
+    - `complaints(params, x)`: messages, to whether they explain a NaN likelihood.
+    - `hard`: if true, each row goes wholly to its best state (classification EM).
+    - `block_kernel(params)`: a `Kernel`, which replaces the row-wise pass.
+    """
+
+    def log_joint(self, params: Params, x: Any, z: Array) -> Array:
+        """log p(x, z) of one row."""
+
+    def posterior(self, params: Params, x: Any) -> Distribution:
+        """p(z | x) of one row."""
+
+
+class Kernel(Protocol):
+    """A tuned pass over blocks of rows, at given parameters, for a latent with K states.
+
+    These members are optional, as is `faults`:
+
+    - `numbers_per_row`: the work space of `e_step`, from which the size of a block is chosen.
+    - `choose(run, rows)`: picks among forms of `e_step` once for a whole pass. `run(form)` gives
+      a pair: something to hand on, and the summed statistics. It returns such a pair.
+    """
+
+    def e_step(self, block: Any, weigh: Weigh) -> tuple[Array, Any]:
+        """log p(x) for each row, as `weigh` gave it, and statistics that add up over blocks.
+
+        `block` holds B rows on its last axis.
+        """
+
+    def m_step(self, statistics: Any) -> Params:
+        """What the model's own `m_step` would return."""
+
+    def expected_log_joint(self, statistics: Any, params: Params) -> Array:
+        """Q: the weighted sum over rows of E[log p(x, z)] at other parameters."""
+
+    def faults(self, statistics: Any) -> dict[str, Array]:
+        """Ways of being degenerate: a message with a `{}`, to flags whose positions fill it."""
+
+
+def require_model(model: Any) -> None:
+    if isinstance(model, type):
+        raise InputError(f"The model is a class. Pass an instance: {model.__name__}(...).")
+    if inspect.isfunction(model):
+        raise InputError("The model is a function. Put @genem.program above it.")
+    for method in () if has(model, "bind") else (Model.log_joint, Model.posterior):
+        if not callable(getattr(model, method.__name__, None)):
+            raise InputError(f"The model has no method {method.__name__}: {method.__doc__}")
+
+
+def has(model: object, member: str) -> bool:
+    """Whether an optional member is there. A subclass removes one by setting it to None."""
+    return getattr(model, member, None) is not None
+
+
+def takes(function: Callable[..., Any], **offered: Any) -> dict[str, Any]:
+    """Those of the optional arguments `offered` that `function` names."""
+    named = inspect.signature(function).parameters
+    return {name: value for name, value in offered.items() if name in named}
+
+
+def innermost(constraint: Any) -> Any:
+    """Without `independent(...)`, which only regroups the axes."""
+    while hasattr(constraint, "base_constraint"):
+        constraint = constraint.base_constraint
+    return constraint
+
+
+def unwrapped(distribution: Distribution) -> Distribution:
+    """Without `to_event` and `expand`, which only regroup and repeat the draws."""
+    while isinstance(distribution, Independent | ExpandedDistribution):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def is_hard(model: Model) -> bool:
+    return getattr(model, "hard", False) is True
+
+
+def has_kernel(model: Model) -> bool:
+    """Whether there is a kernel, and no subclass has since overridden what it stands for."""
+    for scope in getattr(model, "__dict__", {}), *map(vars, type(model).__mro__):
+        if "block_kernel" in scope:
+            return has(model, "block_kernel")
+        if {"log_joint", "posterior", "m_step"} & scope.keys():
+            break
+    return False
+
+
+def log_prior(model: Any, params: Params) -> Array:
+    return jnp.sum(model.log_prior(params)) if has(model, "log_prior") else jnp.zeros(())

@@ -1,0 +1,137 @@
+"""What differs between an eager call and one inside the caller's `jit`, `vmap` or `grad`."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import JaxprEqn, get_opaque_trace_state
+from jax.typing import ArrayLike, DTypeLike
+
+from genem._core.errors import InputError
+
+T = TypeVar("T")
+
+
+def transformed() -> bool:
+    """Whether a JAX transformation is active."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(current != get_opaque_trace_state())
+
+
+def traced(tree: Any) -> bool:
+    """Whether some value in `tree` is unknown until run time."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy where the values are known, so that nothing is compiled; otherwise `jax.numpy`."""
+    return jnp if traced(trees) else np
+
+
+def to_host(tree: T) -> T:
+    """Known values as NumPy's: a JAX float64 would drop to float32 outside its scope."""
+    return jax.tree.map(lambda leaf: leaf if traced(leaf) else np.array(leaf)[()], tree)
+
+
+def precision(dtype: DTypeLike | None) -> AbstractContextManager[Any]:
+    """The scope in which to compute: float64 when eager, the caller's when transformed."""
+    if dtype is None:
+        return nullcontext() if transformed() else jax.enable_x64(True)
+    try:
+        double = {"float32": False, "float64": True}[np.dtype(dtype).name]
+    except (KeyError, TypeError):
+        raise InputError(f"dtype must be float32 or float64, not {dtype!r}.") from None
+    if transformed() and double and real() != np.float64:
+        raise InputError(
+            "dtype=float64 comes too late inside jit, vmap or grad, where the inputs are already "
+            "float32. Make the whole call under `with jax.enable_x64():`."
+        )
+    return jax.enable_x64(double)
+
+
+def real() -> np.dtype:
+    """The floating-point type in force."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def epsilon() -> float:
+    """The relative rounding error in force."""
+    return float(np.finfo(real()).eps)
+
+
+def by_precision(double: float, single: float) -> float:
+    """The tolerance that suits the floating-point type in force."""
+    return double if real() == np.float64 else single
+
+
+def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    """`where` over two pytrees."""
+    if not traced(condition):
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def stack(tree: T) -> T:
+    """A stack of one."""
+    return jax.tree.map(lambda leaf: leaf[None], to_host(tree))
+
+
+def entry(stacked: T, index: int | slice | Array) -> T:
+    """One of several pytrees that were stacked along a first axis."""
+    return jax.tree.map(lambda leaf: leaf[index], stacked)
+
+
+def split(vector: Array, shapes: dict[str, tuple[int, ...]]) -> dict[str, Array]:
+    """Consecutive entries as arrays of these shapes."""
+    ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
+    parts = zip(shapes.items(), jnp.split(jnp.ravel(vector), ends[:-1]), strict=True)
+    return {name: part.reshape(shape) for (name, shape), part in parts}
+
+
+def apply(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    primitive = equation.primitive
+    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def without_running(function: Callable[[], T]) -> T:
+    """What `function` finds out from shapes alone."""
+    found = []
+    jax.eval_shape(lambda: found.append(function()))
+    return found[0]
+
+
+def zeros_like_result(function: Callable[..., T], *arguments: Any) -> T:
+    """Zeros shaped as `function(*arguments)`, which is not run."""
+    shapes = jax.eval_shape(function, *arguments)
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+@jax.custom_batching.custom_vmap
+def any_in_batch(condition: Array) -> Array:
+    """One answer for all lanes of a `vmap`, so that a loop need not mask its whole state."""
+    return condition
+
+
+@any_in_batch.def_vmap
+def _any_in_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return any_in_batch(condition.any()), False
+
+
+def not_differentiable(tree: T, what: str) -> T:
+    """Refuse derivatives of an iteration, which would depend on where it happened to stop."""
+
+    def refuse(*_: Any) -> Any:
+        raise NotImplementedError(
+            f"{what} is not differentiable. Apply jax.lax.stop_gradient to its inputs."
+        )
+
+    identity = jax.custom_jvp(lambda value: value)
+    identity.defjvp(refuse)
+    return identity(tree)

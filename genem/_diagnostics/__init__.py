@@ -1,1 +1,0 @@
-"""Checks by autodiff: of a point, and of a hand-written model."""

@@ -1,1 +1,0 @@
-"""The mathematics of families of distributions, shared by programs and the included models."""

@@ -1,0 +1,1 @@
+"""E-steps: the posterior of each kind of latent, as weighted points."""

@@ -1,0 +1,96 @@
+"""Adaptive Gauss-Hermite quadrature (Liu and Pierce, 1994), for an integrand over real vectors."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from genem._core.linalg import cholesky
+from genem._core.runtime import by_precision, epsilon, real, select
+
+DEFAULT_NODES = {1: 32, 2: 20, 3: 12}  # on each axis, by the number of dimensions
+NODES_WITH_BOUNDS = {1: 100, 2: 40, 3: 16}  # on a log scale, such a latent has a long tail
+_MOST_STEPS = 200
+
+Integrand = Callable[[Array], Array]  # its logarithm
+
+
+class Peak(NamedTuple):
+    mode: Array
+    height: Array
+    axes: Array  # triangular: axes @ axes.T is the inverse curvature
+    found: Array
+
+
+def nodes_around(peak: Peak, count: int) -> tuple[Array, Array]:
+    """The nodes, and the log of the volume that each stands for."""
+    d = len(peak.mode)
+    line, weights = np.polynomial.hermite_e.hermegauss(count)
+    grid = np.stack(np.meshgrid(*[line] * d, indexing="ij"), -1).reshape(-1, d)
+    log_weights = reduce(np.add.outer, [np.log(weights) + line**2 / 2] * d).ravel()
+    log_volumes = log_weights.astype(real()) + jnp.log(jnp.diagonal(peak.axes)).sum()
+    return peak.mode + grid.astype(real()) @ peak.axes.T, log_volumes
+
+
+def log_terms(integrand: Integrand, nodes: Array, log_volumes: Array, peak: Peak) -> Array:
+    """They sum to the integral. Far out in a tail, an overflow counts as 0."""
+    terms = jax.vmap(integrand)(nodes) + log_volumes
+    return jnp.where(~(terms < jnp.inf) & jnp.isfinite(peak.height), -jnp.inf, terms)
+
+
+def error(integrand: Integrand, peak: Peak, count: int, total: Array) -> Array:
+    """An estimate for the log-integral `total`: from more nodes, and from modes that were missed.
+
+    The search for those begins two units to each side of the origin.
+    """
+    finer = log_terms(integrand, *nodes_around(peak, count + count // 4 + 3), peak)
+    sides = 2.0 * np.array([[1], [-1]]) * np.ones(len(peak.mode))
+    others = jax.vmap(lambda start: find_peak(integrand, start))(sides.astype(real()))
+    sds = abs((others.mode - peak.mode) / jnp.linalg.norm(peak.axes, axis=1)).max(1)
+    share = jnp.exp(jnp.minimum(others.height - peak.height, 0))
+    missed = jnp.where(others.found & (sds > count**0.5), share, 0).max()
+    return jnp.where(peak.found, abs(jax.nn.logsumexp(finer) - total) + missed, 1)
+
+
+class _Climb(NamedTuple):
+    peak: Peak
+    step: Array  # Newton's, from the best point so far
+    gain: Array  # that it promises
+    length: Array
+    trials: Array
+
+
+def find_peak(integrand: Integrand, start: Array) -> Peak:
+    """Newton's method, with shorter steps where a full one goes down."""
+    identity = jnp.eye(len(start))
+
+    def with_slope(u: Array) -> tuple[Array, tuple[Array, Array]]:
+        height, gradient = jax.value_and_grad(integrand)(u)
+        return gradient, (height, gradient)
+
+    def advance(now: _Climb) -> _Climb:
+        u = now.peak.mode + now.length * now.step
+        hessian, (height, gradient) = jax.jacfwd(with_slope, has_aux=True)(u)
+        axes = cholesky(-hessian).inverse.T
+        concave = jnp.isfinite(axes).all()
+        bends = jnp.maximum(abs(jnp.diagonal(hessian)), abs(gradient))
+        axes = jnp.where(concave, axes, identity * jnp.where(bends > 0, bends, 1) ** -0.5)
+        step = axes @ (axes.T @ gradient)
+        gain = step @ gradient
+        moved = _Climb(Peak(u, height, axes, concave), step, gain, jnp.ones(()), now.trials + 1)
+        stayed = now._replace(length=now.length / 4, trials=now.trials + 1)
+        better = height >= now.peak.height - 16 * epsilon() * abs(now.peak.height)
+        return select((better & jnp.isfinite(gain)) | (now.trials == 0), moved, stayed)
+
+    def unfinished(now: _Climb) -> Array:
+        sloping = now.gain * now.length > by_precision(1e-14, 1e-6)
+        return sloping & jnp.isfinite(now.peak.height) & (now.trials < _MOST_STEPS)
+
+    one = jnp.ones(())
+    first = _Climb(Peak(start, one, identity, one < 0), 0 * start, one, one, jnp.zeros((), int))
+    peak = jax.lax.while_loop(unfinished, advance, first).peak
+    return peak._replace(axes=jnp.where(jnp.isfinite(peak.axes).all(), peak.axes, identity))

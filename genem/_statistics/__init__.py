@@ -1,0 +1,1 @@
+"""Densities, sufficient statistics and their maximisers, for programs and the included models."""

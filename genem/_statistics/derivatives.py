@@ -1,0 +1,80 @@
+"""The gradient of an objective, and the curvature that frees it of the data's units."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from genem._core.linalg import eigh
+from genem._core.protocols import Params
+from genem._core.runtime import real
+from genem._parameters.coordinates import Coordinates
+
+_MOST_EXACT = 32  # coordinates; also the number of probes when there are more
+_PROBES_PER_ROUND = 4
+
+
+class Derivatives(NamedTuple):
+    """An objective at the origin of some coordinates."""
+
+    value: Array
+    gradient: Array
+    curvature: Array  # the size of the Hessian's diagonal
+    hessian: Any  # None if it is too large to be known
+
+    @property
+    def scale(self) -> Array:
+        """For each coordinate, the step over which the objective bends by about one."""
+        return _scale(self.curvature)
+
+
+def derivatives_of(
+    objective: Callable[[Params], Array], coordinates: Coordinates, whole: bool = False
+) -> Derivatives:
+    """It takes at most 32 products with the Hessian, unless the `whole` of that is wanted."""
+    (value, gradient), derivative = jax.linearize(
+        jax.value_and_grad(lambda u: objective(coordinates(u))), coordinates.beside
+    )
+    free, size, hessian = coordinates.free, len(gradient), None
+    if whole or size <= _MOST_EXACT:
+        hessian = jnp.where(free[:, None] & free, jax.lax.map(derivative, jnp.eye(size))[1], 0)
+        curvature = abs(jnp.diagonal(hessian))
+    else:
+        curvature = _estimate_diagonal(lambda direction: derivative(direction)[1], size)
+    return Derivatives(value, jnp.where(free, gradient, 0), jnp.where(free, curvature, 0), hessian)
+
+
+def rescaled(hessian: Array, scale: Array) -> Array:
+    """Minus the Hessian, in steps of `scale`. A coordinate of scale 0 gets the identity's row."""
+    kept = (scale[:, None] > 0) & (scale > 0)
+    return jnp.where(kept, -scale[:, None] * hessian * scale, jnp.eye(len(scale)))
+
+
+def whitening(hessian: Array, scale: Array, least: ArrayLike) -> Array:
+    """The inverse square root of the rescaled Hessian, whose eigenvalues count as `least` more."""
+    sizes, directions = eigh(rescaled(hessian, scale))
+    return (directions * jax.lax.rsqrt(abs(sizes) + least)) @ directions.T
+
+
+def _scale(curvature: Array) -> Array:
+    return jax.lax.rsqrt(jnp.where(curvature > 0, curvature, 1))
+
+
+def _estimate_diagonal(times: Callable[[Array], Array], size: int) -> Array:
+    """The absolute diagonal of a symmetric matrix, to a small factor, from products with it.
+
+    It is the scaling that equilibrates the rows: Ruiz's iteration, with norms from random probes.
+    """
+
+    def rescale(diagonal: Array, probes: Array) -> tuple[Array, None]:
+        scale = _scale(diagonal)
+        norms = abs(jax.lax.map(lambda probe: scale * times(scale * probe), probes)).mean(0)
+        return norms / scale**2, None
+
+    shape = _MOST_EXACT // _PROBES_PER_ROUND, _PROBES_PER_ROUND, size
+    probes = np.random.default_rng(0).normal(size=shape).astype(real())
+    return jax.lax.scan(rescale, jnp.ones(size), jnp.asarray(probes))[0]

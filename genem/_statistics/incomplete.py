@@ -1,0 +1,102 @@
+"""Normal components for rows with missing cells: a factorisation for each pattern of them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from genem._core.linalg import cholesky
+from genem._core.runtime import any_in_batch, traced
+from genem._statistics.normal import Components, Moments, diagonal, log_volume, masked, regression
+
+T = TypeVar("T")
+
+_MOST_NUMBERS = 2**25  # in a table of patterns x components x d x d
+
+
+class Patterns(NamedTuple):
+    """Which cells are known, for each distinct pattern; None if they are not listed."""
+
+    known: Any = None
+
+
+def patterns_of(data: Any, components: int, whole: bool) -> Patterns | None:
+    """None if the data are complete. Unless they are `whole`, other rows have other patterns."""
+    if traced(data):
+        return Patterns()
+    if not np.isnan(data.min()):
+        return None
+    d = data.shape[1]
+    packed = np.ascontiguousarray(np.packbits(~np.isnan(data), 1))
+    distinct = np.unique(packed.view(f"V{packed.shape[1]}"))
+    size = 2 ** (len(distinct) - 1).bit_length()  # few sizes, which share compiled code
+    if not whole or size * components * d**2 > _MOST_NUMBERS:
+        return Patterns()
+    known = np.unpackbits(distinct.view(np.uint8).reshape(len(distinct), -1), 1, count=d) > 0
+    return Patterns(jax.device_put(np.resize(known, (size, d))))
+
+
+class _Table(NamedTuple):
+    """For each pattern and component."""
+
+    log_volumes: Array  # of the known cells
+    slopes: Array  # from their deviations to the expected deviations of all
+    left: Array  # the covariance of the others, given them
+
+
+class Completed(NamedTuple):
+    log_joint: Array  # (K, B), of the known cells
+    deviations: Array  # (K, d, B), expected
+    left: Array  # (K, d, d, B), or its diagonal
+
+    def moments(self, now: Components, responsibilities: Array) -> Moments:
+        moments = now.moments_of(self.deviations, responsibilities)
+        left = jnp.einsum("k...b,kb->k...", self.left, responsibilities)
+        return moments._replace(second=moments.second + left)
+
+
+class Incomplete:
+    def __init__(self, now: Components, patterns: Patterns) -> None:
+        self._now, self._known = now, patterns.known
+        self._table = self._tabulate(self._known) if now.dense and self._known is not None else None
+
+    def completed(self, block: Array) -> Completed:
+        """For rows (d, B)."""
+        now, known = self._now, ~jnp.isnan(block)
+        deviations = jnp.where(known, jnp.where(known, block, 0) - now.means[..., None], 0)
+        if now.dense:
+            log_volumes, slopes, left = (jnp.moveaxis(a, 0, -1) for a in self._look_up(known.T))
+            deviations = (slopes * deviations[:, None]).sum(2)
+        else:
+            log_volumes = log_volume(jnp.sqrt(now.covariances)[..., None]) @ known
+            left = jnp.where(known, 0, now.covariances[..., None])
+        # With the unknown cells at their expectation, the distance is that of the known ones.
+        log_joint = now.log_joint_of(deviations)
+        return Completed(
+            log_joint + now.normalised * (now.log_volumes[:, None] - log_volumes), deviations, left
+        )
+
+    def unless_complete(
+        self, block: Array, usual: Callable[[], T], use: Callable[[Completed], T]
+    ) -> T:
+        """Traced data may be complete after all, and then pay nothing."""
+        if self._known is not None:
+            return use(self.completed(block))
+        gaps = any_in_batch(jnp.isnan(block).any())
+        return jax.lax.cond(gaps, lambda: use(self.completed(block)), usual)
+
+    def _look_up(self, known: Array) -> _Table:
+        if self._table is None:
+            return self._tabulate(known)
+        signs = jnp.where(known, 1.0, -1.0) @ jnp.where(self._known, 1.0, -1.0).T
+        return jax.tree.map(lambda column: column[signs.argmax(1)], self._table)
+
+    def _tabulate(self, known: Array) -> _Table:
+        def of_pattern(known: Array) -> _Table:
+            factor = cholesky(masked(self._now.covariances, known)).factor
+            return _Table(log_volume(diagonal(factor)), *regression(self._now.covariances, known))
+
+        return jax.vmap(of_pattern)(known)

@@ -1,0 +1,133 @@
+"""K weighted normal distributions: their density, and the moments that they are fitted from."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from genem._core.linalg import cholesky
+from genem._core.runtime import epsilon
+
+
+class Moments(NamedTuple):
+    """Sums of r, r (x - m) and r (x - m)(x - m)ᵀ, for responsibilities r and the old means m."""
+
+    counts: Array  # (K,)
+    first: Array  # (K, d)
+    second: Array  # (K, d, d), or only its diagonal
+
+    def about(self, shift: Array) -> "Moments":
+        """The same sums about m + shift."""
+        outer = (lambda a, b: a[..., None] * b[:, None]) if self.second.ndim == 3 else jnp.multiply
+        first = self.first - self.counts[:, None] * shift
+        second = self.second - outer(self.first, shift) - outer(shift, first)
+        return Moments(self.counts, first, second)
+
+
+def is_empty(moments: Moments) -> Array:
+    return moments.counts <= epsilon() ** 2 * moments.counts.sum()
+
+
+def averaged(moments: Moments) -> Moments:
+    """Per member of each component; zero for an empty one, which therefore stays where it is."""
+    empty = is_empty(moments)
+    share = jnp.where(empty, 0, 1 / jnp.where(empty, 1, moments.counts))
+    return jax.tree.map(lambda total: (total.T * share).T, moments)
+
+
+class Components:
+    """log p(x, k) = peaks[k] - |whiten[k] (x - means[k])|² / 2.
+
+    `covariances` is (K, d, d), or (K, d) when diagonal. Unless `normalised`, the peaks are the
+    log-weights alone.
+    """
+
+    def __init__(
+        self, log_weights: Array, means: Array, covariances: Array, normalised: bool = True
+    ) -> None:
+        self.log_weights, self.means, self.covariances = log_weights, means, covariances
+        self.dense = covariances.ndim == 3
+        if self.dense:
+            self._factor, self._whiten = cholesky(covariances)
+            self.precisions = self._whiten.mT @ self._whiten
+        else:
+            self._factor = jnp.sqrt(covariances)
+            self._whiten, self.precisions = 1 / self._factor, 1 / covariances
+        self.normalised, self.log_volumes = normalised, log_volume(diagonal(self._factor))
+        self.peaks = log_weights - self.log_volumes if normalised else log_weights
+
+    def log_joint(self, block: Array) -> Array:
+        """(K, B), for rows (d, B)."""
+        return self.log_joint_of(block - self.means[..., None])
+
+    def log_joint_of(self, deviations: Array) -> Array:
+        return self.peaks[:, None] - (self._times(self._whiten, deviations) ** 2).sum(1) / 2
+
+    def moments(self, block: Array, responsibilities: Array) -> Moments:
+        """For rows (d, B) and responsibilities (K, B)."""
+        return self.moments_of(block - self.means[..., None], responsibilities)
+
+    def moments_of(self, deviations: Array, responsibilities: Array) -> Moments:
+        weighted = responsibilities[:, None] * deviations
+        second = jnp.einsum("kib,kjb->kij" if self.dense else "kib,kib->ki", weighted, deviations)
+        return Moments(responsibilities.sum(-1), weighted.sum(-1), second)
+
+    def expected_log_joint(self, moments: Moments) -> Array:
+        """The weighted sum of `log_joint` over rows, from their moments about these means."""
+        peaks = jnp.where(moments.counts == 0, 0, self.peaks)
+        return moments.counts @ peaks - jnp.vdot(self.precisions, moments.second) / 2
+
+    def sample(self, key: Array) -> Array:
+        pick, draw = jax.random.split(key)
+        z = jax.random.categorical(pick, self.log_weights)
+        noise = jax.random.normal(draw, (self.means.shape[1], 1))
+        return self.means[z] + self._times(self._factor[z], noise)[:, 0]
+
+    def _times(self, matrices: Array, columns: Array) -> Array:
+        return matrices @ columns if self.dense else matrices[..., None] * columns
+
+
+def log_volume(pivots: Array) -> Array:
+    """Minus the log-density at the mean, from the diagonal of the covariance's factor."""
+    return jnp.log((2 * np.pi) ** 0.5 * pivots).sum(-1)
+
+
+def least_squares_posterior(slopes: Array, residuals: Array) -> tuple[Array, Array]:
+    """For log p(z) = -|residuals + z @ slopes|² / 2: the mean, and the covariance's factor."""
+    # With the axes reversed, the inverse of the precision's factor is the covariance's.
+    factor = jnp.flip(cholesky(jnp.flip(slopes @ slopes.T)).inverse.T)
+    return -factor @ (factor.T @ (slopes @ residuals)), factor
+
+
+def masked_log_density(residual: Array, covariance: Array, known: Array | None) -> Array:
+    """Of the `known` entries of residuals (..., d), whose other entries are 0."""
+
+    def of_one(residual: Array, covariance: Array) -> Array:
+        normal = Components(jnp.zeros(1), jnp.zeros((1, len(residual))), covariance[None])
+        return normal.log_joint(residual[:, None])[0, 0]
+
+    return jnp.vectorize(of_one, signature="(d),(d,d)->()")(residual, masked(covariance, known))
+
+
+def masked(covariance: Array, known: Array | None) -> Array:
+    """With each unknown entry made independent, and of density 1 at 0."""
+    if known is None:
+        return covariance
+    unit = jnp.eye(known.shape[-1]) / (2 * np.pi)
+    return jnp.where(known[..., None] & known[..., None, :], covariance, unit)
+
+
+def regression(covariance: Array, known: Array) -> tuple[Array, Array]:
+    """The matrix from the known residuals to all expected ones, and the covariance that is left."""
+    whiten = cholesky(masked(covariance, known)).inverse
+    gain = jnp.where(known[..., None, :], covariance, 0) @ whiten.mT
+    unknown = ~known[..., None] & ~known[..., None, :]
+    slopes = jnp.where(known[..., None], jnp.eye(known.shape[-1]), gain @ whiten)
+    return slopes, jnp.where(unknown, covariance - gain @ gain.mT, 0)
+
+
+def diagonal(matrices: Array) -> Array:
+    """Of (K, d, d); (K, d) is diagonal already."""
+    return jnp.diagonal(matrices, axis1=1, axis2=2) if matrices.ndim == 3 else matrices

@@ -1,1 +1,0 @@
-"""The M-step for parameters that have no closed form."""
