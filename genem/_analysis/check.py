@@ -15,15 +15,15 @@ from genem._calls.report import flagged, raised
 from genem._calls.starting import read_starts
 from genem._core.compiled import compiled
 from genem._core.errors import InputError
-from genem._core.protocols import Model, Params, has, has_kernel, log_prior
+from genem._core.protocols import Model, Params
 from genem._core.runtime import entry, to_host
 from genem._data.rows import sum_blocks
-from genem._engine.completion import listed_states, log_joint_at, posterior_of
 from genem._engine.expectation import RowWise, e_step
 from genem._engine.first_order import first_order, negligible_gain
+from genem._engine.m_step import checked_closed_form, mean_q
 from genem._engine.problem import Problem
-from genem._engine.step import checked_closed_form, mean_q
 from genem._engine.symmetry import perturbations
+from genem._inference.kinds import log_joint_at, posterior_of
 from genem._inference.points import log_density, points_of
 from genem._parameters.coordinates import outside
 from genem._statistics.derivatives import derivatives_of
@@ -66,7 +66,7 @@ def check(
         params = starts.first
         # An M-step that completes missing cells maximises another Q than that of `log_joint`.
         gaps = any(np.isnan(column).any() for column in call.table.digest.columns().values())
-        completes = gaps and has(call.problem.model, "impute")
+        completes = gaps and call.problem.model.impute is not None
         for index in range(_ROUNDS):
             params = entry(to_host(_scattered(call.problem, params)), index % 2)
             try:
@@ -102,7 +102,7 @@ def _problems(problem: Problem, params: Params, found: _Examination) -> Iterator
         yield f"m_step returns {names} outside the constraints, or not finite."
         return
     if names := flagged(found.sloping):
-        prior = " plus log_prior" if has(problem.model, "log_prior") else ""
+        prior = " plus log_prior" if problem.model.log_prior else ""
         yield f"m_step leaves a gradient in Q{prior} for {names}, so it does not maximise it."
     if found.lowered:
         yield f"m_step lowers the likelihood{f', through {names}' if names else ''}."
@@ -111,8 +111,7 @@ def _problems(problem: Problem, params: Params, found: _Examination) -> Iterator
 
 
 def _row_wise(problem: Problem, params: Params) -> RowWise:
-    model, rows = problem.model, problem.rows
-    return RowWise(model, params, rows, listed_states(model, params, rows))
+    return RowWise(problem.inference(params), params, problem.rows)
 
 
 @compiled()
@@ -128,14 +127,14 @@ def _examine(problem: Problem, params: Params, completes: bool) -> _Examination:
     expectation = _row_wise(problem, params)
     closed = checked_closed_form(expectation.closed_form({}), params)
     successor, sloping, kernel = params | closed, {}, {}
-    before = expectation.totals.log_likelihood + log_prior(model, params)
-    after = _row_wise(problem, successor).totals.log_likelihood + log_prior(model, successor)
+    before = expectation.totals.log_likelihood + model.total_log_prior(params)
+    after = _row_wise(problem, successor).totals.log_likelihood + model.total_log_prior(successor)
     if closed and not completes:
         coordinates = problem.coordinates(successor, closed)
         slope = derivatives_of(mean_q(problem, expectation), coordinates)
         sloping = coordinates.split(~(first_order(slope, coordinates, observations).excess <= 1))
-    if has_kernel(model):
-        tuned = e_step(model, params, problem.rows)
+    if model.block_kernel:
+        tuned = e_step(problem, params)
         pairs = {
             "the log-likelihood": (tuned.totals.log_likelihood, expectation.totals.log_likelihood),
             "Q": (tuned.q(successor), expectation.q(successor)),
@@ -158,7 +157,7 @@ def _examine(problem: Problem, params: Params, completes: bool) -> _Examination:
 def _involved(problem: Problem, params: Params) -> dict[str, Array]:
     """The parameters on which the error of the posterior depends."""
     model, rows = problem.model, problem.rows
-    states = listed_states(model, params, rows)
+    states = problem.inference(params).states
     coordinates = problem.coordinates(params)
 
     def squared_error(u: Array, x: Any) -> Array:
@@ -174,5 +173,6 @@ def _involved(problem: Problem, params: Params) -> dict[str, Array]:
 
     scale = derivatives_of(mean_q(problem, _row_wise(problem, params)), coordinates).scale
     return coordinates.split(
-        sum_blocks(of_block, rows, min(rows.size, 16)) * scale > _AGREEMENT * rows.total
+        sum_blocks(of_block, rows._replace(steps=None), min(rows.size, 16)) * scale
+        > _AGREEMENT * rows.total
     )

@@ -95,7 +95,7 @@ def stationarity(
 def _shape(problem: Problem, params: Params) -> _Shape:
     coordinates, observations = problem.coordinates(params), problem.rows.total
     curvature, objective = curvature_at(problem, coordinates), partial(mean_objective, problem)
-    slope, (excess, blocked, newton), fractions, _, blur, *_ = curvature
+    slope, (excess, blocked, newton), fractions, _, tolerance, *_ = curvature
     value, gradient = jax.value_and_grad(objective)(coordinates(coordinates.beside))
     # A supremum at infinity, as with separable classes, bends like a maximum but never comes down.
     level = observations * abs(objective(coordinates(newton)) - value) < negligible_gain(
@@ -109,9 +109,9 @@ def _shape(problem: Problem, params: Params) -> _Shape:
             for name, chart in coordinates.charts.items()
         },
         stationary=(excess <= 1).all() & jnp.isfinite(value),
-        rising=fractions.min() < -blur,
+        rising=fractions.min() < -tolerance,
         bounded=blocked.any(),
-        flat=~(abs(fractions) > blur).all() | curvature.unidentified.any() | level,
+        flat=~(abs(fractions) > tolerance).all() | curvature.unidentified.any() | level,
         perturbations=perturbations(coordinates, slope),
         posterior_faults=curvature.posterior_faults,
     )

@@ -17,10 +17,9 @@ from genem._calls.call import prepare_call_at
 from genem._calls.report import warn_of_posterior
 from genem._core.compiled import compiled
 from genem._core.errors import InputError, listed, warn
-from genem._core.protocols import Model, Params, is_hard
+from genem._core.protocols import Model, Params
 from genem._core.runtime import by_precision, namespace, to_host, traced
 from genem._data.rows import Rows, block_size, sum_blocks
-from genem._engine.completion import complete, listed_states
 from genem._engine.curvature import curvature_at
 from genem._engine.problem import Problem
 from genem._parameters.coordinates import Coordinates
@@ -129,7 +128,7 @@ def uncertainty(
     with prepare_call_at(
         model, params, data, weights=weights, labels=labels, fixed=fixed, dtype=dtype, mesh=mesh
     ) as (call, params):
-        if is_hard(call.problem.model):
+        if call.problem.model.hard:
             raise InputError("Hard EM has no likelihood to take errors from. Use genem.bootstrap.")
         if sandwich and call.problem.rows.steps is not None:
             raise InputError("The sandwich needs independent rows. Use genem.bootstrap.")
@@ -160,9 +159,11 @@ def _uncertainty(problem: Problem, params: Params, sandwich: bool) -> tuple[Unce
     def reach(directions: Array) -> Array:
         return jnp.linalg.norm(slopes @ directions, axis=1)
 
-    blocked, flat = curvature.conditions.blocked, abs(curvature.fractions) <= curvature.blur
+    blocked, flat = curvature.conditions.blocked, abs(curvature.fractions) <= curvature.tolerance
     loose = reach(curvature.directions * flat) + reach(curvature.unidentified)
-    maximum = (curvature.conditions.excess <= 1).all() & (curvature.fractions[0] >= -curvature.blur)
+    maximum = (curvature.conditions.excess <= 1).all() & (
+        curvature.fractions[0] >= -curvature.tolerance
+    )
     causes = [
         ~maximum & (slopes != 0).any(1),
         reach(jnp.diag(blocked * 1.0)) > reach(jnp.diag(~blocked * 1.0)),
@@ -193,15 +194,14 @@ def _flattened(coordinates: Coordinates, read: Any) -> Array:
 
 def _score_products(problem: Problem, params: Params, slopes: Array) -> Array:
     """The weighted sum over rows of the outer product of a row's gradient."""
-    model, rows = problem.model, problem.rows
-    states = listed_states(model, params, rows)
+    inference, rows = problem.inference(params), problem.rows
 
-    def score(x: Any, label: Any) -> Array:
-        gradient = jax.grad(lambda at: complete(model, at, states, x, label).log_likelihood)(params)
+    def score(row: Rows) -> Array:
+        gradient = jax.grad(lambda at: inference.complete(at, row).log_likelihood)(params)
         return ravel_pytree(gradient)[0] @ slopes
 
     def of_block(block: Rows) -> Array:
-        scores = jax.vmap(score, -1, -1)(block.data, block.labels)
+        scores = jax.vmap(score, -1, -1)(block)
         return scores * block.weights @ scores.T
 
     return sum_blocks(of_block, rows, block_size(rows, 16 * len(slopes)))

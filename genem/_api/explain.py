@@ -6,6 +6,13 @@ from typing import Any
 from genem._calls.call import prepare_call
 from genem._core.errors import InputError
 from genem._program.model import BoundProgram
+from genem._program.passes import GRAM, PRODUCTS, ROW_WISE, SHARED_NODES
+
+_PASSES = {
+    PRODUCTS: "the rows enter only through sufficient statistics",
+    SHARED_NODES: "fit tries one grid for all rows, and nodes for each row if that is inexact",
+    GRAM: "all rows share a posterior covariance, and enter only through their moments",
+}
 
 
 @dataclass(frozen=True)
@@ -18,23 +25,29 @@ class Explanation:
     """Parameter to `"closed form"` or `"gradient"`."""
     reasons: dict[str, str]
     """For each latent and parameter, the method in words, or what stands in the way of a better."""
+    data_pass: str = ROW_WISE
+    """`"matrix products"`, `"shared nodes"`, `"Gram matrices"` or `"row-wise"`."""
+    data_pass_reason: str = ""
+    """That pass in words, or what stands in the way of a faster one."""
 
     def __repr__(self) -> str:
         lines, width = [], max(map(len, self.reasons))
         for title, methods in ("E-step", self.e_step), ("M-step", self.m_step):
             lines.append(title if methods else f"{title}: there are no latents")
             lines += [f"  {n:{width}}  {how}: {self.reasons[n]}" for n, how in methods.items()]
-        return "\n".join(lines)
+        return "\n".join(
+            [*lines, "Pass over the data", f"  {self.data_pass}: {self.data_pass_reason}"]
+        )
 
 
 def explain(model: Any, data: Any) -> Explanation:
     """How a program would be fitted to such data."""
     with prepare_call(model, data) as call:
-        bound = call.problem.model
+        bound = call.problem.model.source
     if not isinstance(bound, BoundProgram):
         raise InputError("explain is for programs. For a hand-written model, use genem.check.")
     outline, plan = bound.analysis.outline, bound.analysis.m_step
-    _, obstacle, nodes = bound.analysis.e_step
+    (_, obstacle, nodes), data_pass = bound.analysis.e_step, bound.analysis.data_pass
     latents = {}
     for latent in outline.latents:
         if latent.name == outline.markov:
@@ -55,4 +68,6 @@ def explain(model: Any, data: Any) -> Explanation:
         {name: how for name, (how, _) in latents.items()},
         {name: how for name, (how, _) in params.items()},
         {name: reason for name, (_, reason) in (latents | params).items()},
+        data_pass.kind,
+        data_pass.obstacle or _PASSES[data_pass.kind],
     )

@@ -21,7 +21,7 @@ from genem._calls.starting import read_starts
 from genem._calls.watching import watching
 from genem._core.compiled import compiled
 from genem._core.errors import InputError, warn
-from genem._core.protocols import Model, Params, has, require_model
+from genem._core.protocols import Model, Params, require_model
 from genem._core.runtime import (
     entry,
     not_differentiable,
@@ -31,14 +31,15 @@ from genem._core.runtime import (
     traced,
     transformed,
 )
+from genem._core.snapshot import snapshot
 from genem._data.frames import Framed, framed
 from genem._data.rows import Rows
 from genem._engine.driver import Watcher
 from genem._engine.implicit import with_implicit_jvp
 from genem._engine.problem import Problem
-from genem._engine.search import Run, best_run, make_options, prepare_search, with_saddle_test
+from genem._engine.search import Run, best_run, prepare_search, with_saddle_test
 from genem._engine.status import Status
-from genem._engine.stopping import RULES, Options
+from genem._engine.stopping import RULES, Options, make_options
 from genem._parameters.read import read_fixed, require_inside
 
 _SCREENING_UPDATES = 100
@@ -80,7 +81,7 @@ def fit(
         labels: the discrete latent of each row where it is known, and -1 where not.
         fixed: parameter name to values that are held. NaN entries stay free.
         optimizer: an optax optimiser for the parameters without a closed form. Default: L-BFGS.
-        accelerate: whether to leap ahead by Anderson mixing.
+        accelerate: whether to extrapolate by Anderson mixing, and to take partial M-steps.
         stop: `"optimum"` stops when the gain still to come is estimated below `tol`; `"absolute"`
             and `"relative"`, when one update's change in the objective is.
         tol: by default, suited to the rule and the precision. 0 runs exactly `max_iter` updates.
@@ -103,17 +104,25 @@ def fit(
     given = {"weights": weights, "labels": labels, "optimizer": optimizer, "mesh": mesh}
     with prepare_call(model, data, dtype=dtype, params=init, **given) as call:
         digest = call.table.digest
-        if has(call.problem.model, "validate") and not traced((digest.data, digest.weights)):
+        if call.problem.model.validate and not traced((digest.data, digest.weights)):
             with call.table.numbering():
                 call.problem.model.validate(digest.counted())
         live = call.problem  # the search runs on constants, and only its optimum has derivatives
         call, init, held, tol = _constant(call), _constant(init), _constant(fixed), _constant(tol)
+        exact = call.problem.snapshot
+        if not transformed() and checkpoint is None and call.problem.model.approximation:
+            with snapshot(call.problem.model.approximation) as cheaper:
+                call = call.with_model(cheaper)
         call, starts = read_starts(call, init, read_key(seed), restarts, held)
         options = make_options(accelerate, RULES.index(stop), np.nan if tol is None else tol)
         sample = None if starts.sample is None else starts.sample.rows()
+        settings = options, int(max_iter), restarts is None
         with watching(call, starts.size, progress, checkpoint) as watchers:
             search = _traced_search if transformed() else partial(_search, watchers=watchers)
-            best, tally = search(call.problem, starts.values, sample, options, int(max_iter))
+            best, tally = search(call.problem, starts.values, sample, *settings)
+            if call.problem.snapshot is not exact and best.verdict.status > Status.SADDLE:
+                call = call.with_model(exact)
+                best, tally = search(call.problem, starts.values, sample, *settings)
         live = live._replace(fixed=call.problem.fixed)
         if transformed():
             live = live._replace(fixed=_moving(call, fixed, starts.first))
@@ -137,6 +146,7 @@ def _search(
     sample: Rows | None,
     options: Options,
     max_iter: int,
+    race: bool,
     watchers: Sequence[Watcher] = (),
 ) -> tuple[Run, Any]:
     dropped = None
@@ -145,15 +155,16 @@ def _search(
         tol = _SCREENING_TOL * sample.total
         quick = make_options(tol=tol, max_iter=_SCREENING_UPDATES)
         onlookers = [watcher for watcher in watchers if watcher.sees_samples]
-        winner, dropped = best_run(problem._replace(rows=sample), starts, quick, onlookers)
+        winner, dropped = best_run(problem._replace(rows=sample), starts, quick, onlookers, race)
         starts = stack(
             select(winner.verdict.status < Status.DEGENERATE, winner.params, winner.start)
         )
-    best, tally = best_run(problem, starts, options._replace(max_iter=np.int32(max_iter)), watchers)
+    options = options._replace(max_iter=np.int32(max_iter))
+    best, tally = best_run(problem, starts, options, watchers, race)
     return with_saddle_test(problem, best), dropped or tally
 
 
-@compiled(static=(4,))
+@compiled(static=(4, 5))
 def _traced_search(*arguments: Any) -> tuple[Run, Any]:
     return not_differentiable(
         _search(*arguments), "A fit, by a number that the model's class reads,"
@@ -179,14 +190,14 @@ def _moving(call: Call, fixed: Any, params: Params) -> Params:
 
 @compiled()
 def _differentiable(problem: Problem, best: Run) -> Run:
-    optimum = best.params, best.height.log_likelihood, best.height.log_prior
+    optimum = best.params, best.objective.log_likelihood, best.objective.log_prior
     params, total, prior = with_implicit_jvp(
         problem, optimum, best.verdict.status == Status.CONVERGED
     )
     reached = jnp.arange(len(best.history)) >= best.iterations
     return best._replace(
         params=params,
-        height=best.height._replace(log_likelihood=total, log_prior=prior),
+        objective=best.objective._replace(log_likelihood=total, log_prior=prior),
         history=jnp.where(reached, total + prior, best.history),
     )
 
@@ -194,8 +205,8 @@ def _differentiable(problem: Problem, best: Run) -> Run:
 def _fields(best: Run, problem: Problem, starts: int, failures: Any) -> dict[str, Any]:
     return {
         "params": best.params,
-        "log_likelihood": best.height.log_likelihood,
-        "log_prior": best.height.log_prior,
+        "log_likelihood": best.objective.log_likelihood,
+        "log_prior": best.objective.log_prior,
         "history": best.history,
         "iterations": best.iterations,
         "free_parameters": best.verdict.free_parameters,

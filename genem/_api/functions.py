@@ -15,14 +15,14 @@ from numpyro.distributions import Distribution
 from genem._calls.call import Call, prepare_call_at
 from genem._calls.report import warn_of_posterior
 from genem._core.errors import InputError
-from genem._core.protocols import Model, Params, has
+from genem._core.protocols import Model, Params
 from genem._core.runtime import entry, namespace, real, to_host, traced
 from genem._data.batches import Batches
 from genem._data.frames import Framed
 from genem._data.numbers import as_numbers, in_precision, refuse_cells
 from genem._data.sequences import joined, may_be_sequences
 from genem._data.table import Table
-from genem._engine import bound, rowwise, sequential
+from genem._engine import likelihood, rowwise
 from genem._engine.step import update
 
 _HERE = "at these parameters"
@@ -52,8 +52,8 @@ def step(
         dtype=dtype,
         mesh=mesh,
     ) as (call, params):
-        height, successor, faults = to_host(update(call.problem, params))
-        call.require_possible_rows(params, height.log_likelihood, _HERE)
+        objective, successor, faults, _ = to_host(update(call.problem, params))
+        call.require_possible_rows(params, objective.log_likelihood, _HERE)
         warn_of_posterior(faults)
         return successor
 
@@ -71,7 +71,7 @@ def log_likelihood(
     """The weighted sum over rows of log p(x), without the prior. It is differentiable."""
     options = {"weights": weights, "labels": labels, "dtype": dtype, "mesh": mesh}
     with prepare_call_at(model, params, data, **options) as (call, at):
-        total, faults = to_host(bound.log_likelihood(call.problem, at))
+        total, faults = to_host(likelihood.log_likelihood(call.problem, at))
         call.require_defined_rows(at, total)
         warn_of_posterior(faults)
         return total
@@ -115,19 +115,19 @@ def elbo(
         read = _read_distribution if isinstance(example, Distribution) else _read_probabilities
         q = joined(q, "q")[0] if call.table.listed and may_be_sequences(q) else q
         padded = Table(read(q, example, len(call.table)), call.whole.weights, None).rows().data
-        return to_host(bound.elbo(call.problem, at, padded))
+        return to_host(likelihood.elbo(call.problem, at, padded))
 
 
 def predict(model: Model, params: Params, data: Any, **options: Any) -> Any:
     with prepare_call_at(model, params, data, **options) as (call, at):
         steps = call.problem.rows.steps
-        return _of_possible_rows(sequential.best_path if steps else rowwise.predictions, call, at)
+        return _of_possible_rows(rowwise.best_path if steps else rowwise.predictions, call, at)
 
 
 def filtered(model: Model, params: Params, data: Any, **options: Any) -> Any:
     with prepare_call_at(model, params, data, **options) as (call, at):
         _require_steps(call)
-        return _of_possible_rows(sequential.filtered, call, at)
+        return _of_possible_rows(rowwise.filtered, call, at)
 
 
 class Forecast(NamedTuple):
@@ -177,7 +177,7 @@ def score(model: Model, params: Params, data: Any, **options: Any) -> Any:
 
 def latents(model: Model, params: Params, data: Any, **options: Any) -> Any:
     with prepare_call_at(model, params, data, **options) as (call, at):
-        if not has(call.problem.model, "latents"):
+        if not call.problem.model.latents:
             raise InputError("The model does not name its latents. Use posterior or predict.")
         return _of_possible_rows(rowwise.latents, call, at)
 

@@ -15,7 +15,7 @@ from genem._core.runtime import precision, to_host
 from genem._core.snapshot import Snapshot, snapshot
 from genem._data.table import Table
 from genem._engine.problem import Problem
-from genem._engine.sequential import drawn_path
+from genem._engine.rowwise import chain_of
 
 
 def sample(model: Any, params: Params, n: Any, seed: Any, data: Any, **options: Any) -> Any:
@@ -49,10 +49,14 @@ def _rows(
     return jax.vmap(one)(jax.random.split(key, count), rows, path)
 
 
+def _drawn_path(problem: Problem, params: Params, key: Array) -> Array:
+    return problem.rows.steps.to_rows(chain_of(problem, params).drawn_path(key))
+
+
 @compiled()
 def _along(problem: Problem, params: Params, key: Array) -> Any:
     keys, rows = jax.random.split(key), problem.rows
-    path = drawn_path(problem.model, params, rows, keys[0])
+    path = _drawn_path(problem, params, keys[0])
     return _rows(problem.snapshot, params, keys[1], rows.data, rows.size, path)
 
 
@@ -62,5 +66,5 @@ def _sequence(model: Snapshot, params: Params, key: Array, _: None, count: int) 
     keys = jax.random.split(key)
     anything = _rows(model, params, key, None, count, np.zeros(count, int))
     rows = Table(anything, np.ones(count), None, np.array([count])).rows()
-    path = drawn_path(model.restore(), params, rows, keys[0])[:count]
+    path = _drawn_path(Problem(model, rows, {}, model), params, keys[0])[:count]
     return _rows(model, params, keys[1], None, count, path)

@@ -13,8 +13,8 @@ from genem._api.fit import fit
 from genem._api.functions import log_likelihood, posterior
 from genem._api.result import Result
 from genem._calls.call import prepare_call
+from genem._core.bound_model import resolve
 from genem._core.errors import FitWarning, InputError, warn
-from genem._core.protocols import is_hard
 from genem._core.runtime import transformed
 from genem._core.snapshot import snapshot
 from genem._data.batches import Batches
@@ -103,7 +103,7 @@ def select(
     results, scores, notes, errors = list[Result | None](), [], [], []
     for model, stand_in in zip(models, _stand_ins(models, data, options), strict=True):
         try:
-            if is_hard(model):
+            if resolve(model).hard:
                 raise InputError("Hard EM has no likelihood to compare.")
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FitWarning)  # the table has the statuses

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from genem._core.errors import InputError, renumbering
-from genem._core.protocols import Params, has, has_kernel
+from genem._core.protocols import Params
 from genem._core.runtime import to_host, traced, transformed
 from genem._data.numbers import cell_name
 from genem._data.rows import Rows
@@ -35,7 +35,7 @@ def require_no_complaints(problem: Problem, table: Data, params: Params) -> None
     def flags(rows: Any) -> dict[str, Any]:
         return to_host(rowwise.complaints(problem._replace(rows=rows), params))
 
-    found = flags(problem.rows) if has(problem.model, "complaints") else {}
+    found = flags(problem.rows) if problem.model.complaints else {}
     for text in (text for text in found if found[text].any()):
         _require(lambda rows, text=text: ~flags(rows)[text], problem, table, text)  # type: ignore[misc]
 
@@ -46,7 +46,7 @@ def require_valid_codes(problem: Problem, table: Data, params: Params) -> Any:
     Returns whether traced codes are valid.
     """
     columns = table.digest.columns().values()
-    if has_kernel(problem.model) or not any(map(_may_hold_codes, columns)):
+    if problem.model.block_kernel or not any(map(_may_hold_codes, columns)):
         return True
     if transformed():
         return ~rowwise.overruns(problem, params).any()

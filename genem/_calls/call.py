@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from genem._calls.bad_rows import require_no_complaints, require_possible_rows, require_valid_codes
+from genem._core.bound_model import resolve
 from genem._core.compiled import evict_jit_cache
 from genem._core.errors import InputError, naming
 from genem._core.protocols import Params, has, require_model, takes
@@ -24,7 +25,7 @@ from genem._core.runtime import (
     traced,
     transformed,
 )
-from genem._core.snapshot import snapshot
+from genem._core.snapshot import Snapshot, snapshot
 from genem._data.batches import Batches, is_mapped, sliced
 from genem._data.frames import Framed, framed
 from genem._data.numbers import refuse_cells
@@ -57,11 +58,13 @@ class Call(NamedTuple):
             raise InputError("This needs all the data in memory, in one process.")
         return self.table
 
+    def with_model(self, model: Snapshot) -> "Call":
+        return self._replace(problem=self.problem._replace(snapshot=model))
+
     def shapes(self) -> Shapes | None:
-        if has(self.problem.model, "shapes"):
-            return self.problem.model.shapes
-        if not has(self.problem.model, "init"):
-            return None
+        model = self.problem.model
+        if model.shapes is not None or model.init is None:
+            return model.shapes
         return parameter_shapes(self.problem.snapshot, self.table.digest.data)
 
     def with_parameters(self, params: Params, fixed: Any, given: Params | None = None) -> "Call":
@@ -81,9 +84,7 @@ class Call(NamedTuple):
         if self.table.labels is not None:
             self.require_states(self.table.labels, params, "labels")
         fixed = read_fixed(model, fixed, shapes)
-        for name, values in (
-            model.structure(given or {}) if has(model, "structure") else {}
-        ).items():
+        for name, values in (model.structure(given or {}) if model.structure else {}).items():
             own = fixed.get(name, values)
             fixed[name] = namespace(own, values).where(own != own, values, own).astype(real())
         return call._replace(problem=call.problem._replace(fixed=fixed))
@@ -169,10 +170,10 @@ def prepare_call(
                 bind, digest = frozen.restore().bind, table.digest
                 extra = takes(bind, weights=digest.weights, params=params, whole=digest is table)
                 frozen = scope.enter_context(snapshot(bind(digest.data, **extra)))
-            if has(frozen.restore(), "transitions") and isinstance(table, Table):
+            bound = resolve(frozen.restore())
+            if bound.transitions and isinstance(table, Table):
                 table = table.as_steps(weights is not None)
-            missing = getattr(frozen.restore(), "accepts_missing", False)
-            finite = table.digest.require_finite(missing)
+            finite = table.digest.require_finite(bound.accepts_missing)
         optimizer = scope.enter_context(snapshot(optimizer))
         problem = Problem(frozen, table.rows(mesh, spread), {}, optimizer)
         yield Call(problem, table, mesh).nan_unless(finite)

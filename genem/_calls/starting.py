@@ -9,7 +9,7 @@ from jax import Array
 
 from genem._calls.call import Call
 from genem._core.errors import InputError
-from genem._core.protocols import Params, has
+from genem._core.protocols import Params
 from genem._core.runtime import entry, namespace, stack, to_host, traced, transformed
 from genem._data.reading import read_states
 from genem._data.sampling import SAMPLE_SIZE
@@ -50,13 +50,13 @@ def _by_strategy(
     call: Call, name: str | None, key: Array, restarts: int | None, fixed: Any
 ) -> tuple[Call, Starts]:
     model, labels = call.problem.model, call.table.labels
-    if name is None and not has(model, "init"):
+    if name is None and not model.init:
         raise InputError("The model has no init method. Add one, or pass init= to fit.")
-    if name is not None and name not in (known := sorted(getattr(model, "starts", ()))):
+    if name is not None and name not in (known := sorted(model.starts or ())):
         raise InputError(f"init={name!r} is not among this model's named starts, {known}.")
     large = restarts is None and call.table.size > 2 * SAMPLE_SIZE
     # A sample could miss the few labelled rows, and with them which component is which.
-    count = restarts or (2 if large and labels is not None else _DEFAULT_STARTS)
+    count = restarts or (2 if large and labels is not None else model.restarts or _DEFAULT_STARTS)
     excerpt = call.table.excerpt() if large and labels is None else None
     rows = call.problem.rows if excerpt is None else excerpt.rows()
     is_final = fixed is None and not rows.partitioned and not transformed()  # most likely
@@ -76,7 +76,7 @@ def _from_values(
 ) -> tuple[Call, Starts]:
     shapes, snapshot = call.shapes(), call.problem.snapshot
     given = read_values(init, shapes, "init")
-    if has(call.problem.model, "init") and (shapes is None or given.keys() != shapes.keys()):
+    if call.problem.model.init and (shapes is None or given.keys() != shapes.keys()):
         values = engine.draw(snapshot, call.table.sample().data, key, given, None, restarts or 1)
     else:
         _refuse_restarts(restarts)
@@ -88,7 +88,7 @@ def _from_values(
 
 
 def _from_partition(call: Call, partition: Any, key: Array, fixed: Any) -> tuple[Call, Starts]:
-    if has(call.problem.model, "init"):
+    if call.problem.model.init:
         values = engine.draw(call.problem.snapshot, call.table.sample().data, key, {}, None, 1)
     else:
         values = stack(_without_init(call, partition))
@@ -103,7 +103,7 @@ def _from_partition(call: Call, partition: Any, key: Array, fixed: Any) -> tuple
 
 def _without_init(call: Call, partition: Any) -> Params:
     problem = _partitioned(call, partition)
-    if has(problem.model, "m_step") and not traced(partition):
+    if problem.model.m_step and not traced(partition):
         try:
             return engine.closed_form_of_partition(problem, int(partition.max()) + 1)
         except KeyError:

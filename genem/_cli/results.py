@@ -10,8 +10,9 @@ import polars as pl
 
 from genem._api.result import Result
 from genem._api.selection import Selection
+from genem._core.bound_model import resolve
 from genem._core.errors import InputError
-from genem._core.protocols import has, is_hard
+from genem._core.protocols import has
 from genem.models import FactorAnalysis
 
 _FIELDS = (
@@ -44,7 +45,7 @@ def assignments(result: Result, data: Any) -> list[pl.Series]:
         return [pl.Series(f"factor_{j}", scores) for j, scores in enumerate(best.T)]
     if not isinstance(shares := result.posterior(data), np.ndarray):
         raise InputError(f"{type(model).__name__} has no components to assign rows to.")
-    shares = [] if is_hard(model) else shares.T
+    shares = [] if resolve(model).hard else shares.T
     chosen = pl.Series("state" if has(model, "transitions") else "component", best)
     return [chosen, *(pl.Series(f"probability_{k}", share) for k, share in enumerate(shares))]
 

@@ -4,7 +4,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution, ExpandedDistribution, Independent
 
@@ -27,7 +26,7 @@ class PairPosterior(NamedTuple):
     """The `z` that `expect` gives for a step of a sequence."""
 
     z: Any
-    moves: Array  # (K + 1, K): the posterior of the move into this step, shaped as `transitions`
+    transitions: Array  # (K + 1, K): p(previous state or the start, this state | sequence)
 
 
 class Model(Protocol):
@@ -39,10 +38,12 @@ class Model(Protocol):
     - `init(key, data)`: a start. It may also take `given`, the values chosen, and `attempt`.
     - `shapes`: parameter name to shape.
     - `m_step(params, expect)`: the parameters that have a closed form. The rest get gradients. If
-      it takes `fixed`, it must allow for those values and for the prior.
+      it takes `fixed`, it must allow for those values and for the prior. If it takes `one_pass`
+      and that JAX boolean is true, it may approximate its maximum in order to call `expect` once.
     - `log_prior(params)`: turns maximum likelihood into maximum a posteriori.
     - `sample(params, key)`: one new row. If it takes `x`, it gets a row with covariates.
     - `starts`: strategy name to a function like `init`.
+    - `restarts`: how many starts a fit makes by default, if not ten.
     - `prepare(data)`: the data as rows of the shape that `log_joint` expects.
     - `columns`: the names that it reads from a data frame, or a function from a row to them. With
       none, it gets the whole frame as a matrix.
@@ -60,6 +61,8 @@ class Model(Protocol):
     - `complaints(params, x)`: messages, to whether they explain a NaN likelihood.
     - `hard`: if true, each row goes wholly to its best state (classification EM).
     - `block_kernel(params)`: a `Kernel`, which replaces the row-wise pass.
+    - `approximation`: a cheaper model with the same parameters, which `fit` tries first. Its result
+      stands unless the verdict finds its posterior inexact.
     """
 
     def log_joint(self, params: Params, x: Any, z: Array) -> Array:
@@ -70,13 +73,17 @@ class Model(Protocol):
 
 
 class Kernel(Protocol):
-    """A tuned pass over blocks of rows, at given parameters, for a latent with K states.
+    """A fast pass over blocks of rows, at given parameters.
+
+    The latent has K states. A kernel integrates any continuous part itself, and K is 1 if that is
+    all there is.
 
     These members are optional, as is `faults`:
 
     - `numbers_per_row`: the work space of `e_step`, from which the size of a block is chosen.
     - `choose(run, rows)`: picks among forms of `e_step` once for a whole pass. `run(form)` gives
       a pair: something to hand on, and the summed statistics. It returns such a pair.
+    - `error(statistics)`: an estimate of its own error in the log-likelihood, if it approximates.
     """
 
     def e_step(self, block: Any, weigh: Weigh) -> tuple[Array, Any]:
@@ -128,21 +135,3 @@ def unwrapped(distribution: Distribution) -> Distribution:
     while isinstance(distribution, Independent | ExpandedDistribution):
         distribution = distribution.base_dist
     return distribution
-
-
-def is_hard(model: Model) -> bool:
-    return getattr(model, "hard", False) is True
-
-
-def has_kernel(model: Model) -> bool:
-    """Whether there is a kernel, and no subclass has since overridden what it stands for."""
-    for scope in getattr(model, "__dict__", {}), *map(vars, type(model).__mro__):
-        if "block_kernel" in scope:
-            return has(model, "block_kernel")
-        if {"log_joint", "posterior", "m_step"} & scope.keys():
-            break
-    return False
-
-
-def log_prior(model: Any, params: Params) -> Array:
-    return jnp.sum(model.log_prior(params)) if has(model, "log_prior") else jnp.zeros(())

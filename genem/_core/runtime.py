@@ -82,12 +82,12 @@ def stack(tree: T) -> T:
     return jax.tree.map(lambda leaf: leaf[None], to_host(tree))
 
 
-def entry(stacked: T, index: int | slice | Array) -> T:
+def entry(stacked: T, index: int | slice | Array | None) -> T:
     """One of several pytrees that were stacked along a first axis."""
     return jax.tree.map(lambda leaf: leaf[index], stacked)
 
 
-def split(vector: Array, shapes: dict[str, tuple[int, ...]]) -> dict[str, Array]:
+def split(vector: Array, shapes: dict[T, tuple[int, ...]]) -> dict[T, Array]:
     """Consecutive entries as arrays of these shapes."""
     ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
     parts = zip(shapes.items(), jnp.split(jnp.ravel(vector), ends[:-1]), strict=True)

@@ -28,6 +28,7 @@ class Rows(NamedTuple):
     labels: Any  # -1 where the latent is not known; None if it never is
     steps: Any = None  # if the rows are not independent, their `Steps` in sequences
     partitioned: PartitionedData | None = None  # if so, these rows only show the shape of a part
+    messages: Any = None  # during an E-step, what the other steps of its sequence tell each row
 
     @property
     def size(self) -> int:
@@ -78,13 +79,17 @@ def sum_blocks(function: Callable[[Rows], T], rows: Rows, size: int) -> T:
     """The sum of `function` over blocks. Neither it nor its derivative holds more than one."""
     if rows.partitioned:
         return sum_parts(lambda part: sum_blocks(function, part, size), rows)
-    if size == rows.size:
-        return function(rows.as_block())
-    blocks = jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), rows)
-    return sum_over(lambda block: function(block.as_block()), blocks)
+    return sum_over(lambda block: function(block.as_block()), in_blocks(rows, size))
+
+
+def in_blocks(rows: Rows, size: int) -> Rows:
+    """With a first axis over the blocks."""
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), rows)
 
 
 def sum_over(function: Callable[[Any], T], stacked: Any) -> T:
+    if len(jax.tree.leaves(stacked)[0]) == 1:
+        return function(entry(stacked, 0))
     term = jax.checkpoint(function, prevent_cse=False)
 
     def add(sums: T, one: Any) -> tuple[T, None]:
@@ -93,6 +98,6 @@ def sum_over(function: Callable[[Any], T], stacked: Any) -> T:
     return jax.lax.scan(add, zeros_like_result(term, entry(stacked, 0)), stacked)[0]
 
 
-def map_rows(function: Callable[[Any, Array | None], T], rows: Rows, size: int) -> T:
-    """`function(x, label)` for every row, a block at a time."""
-    return jax.lax.map(lambda row: function(*row), (rows.data, rows.labels), batch_size=size)
+def map_rows(function: Callable[[Rows], T], rows: Rows, size: int) -> T:
+    """`function(row)` for every row, a block at a time."""
+    return jax.lax.map(function, rows._replace(steps=None), batch_size=size)

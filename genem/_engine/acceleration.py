@@ -1,4 +1,9 @@
-"""Damped Anderson mixing: the fixed point of a linear model of the last few updates."""
+"""Damped Anderson mixing (Walker and Ni, 2011): the fixed point of a linear model of EM's map.
+
+Extrapolated steps follow each other for as long as they climb, and then comes a stabilising update.
+Only that can be accepted, since only the M-step knows all the constraints. If the objective there
+is lower, the plain sequence resumes where it was.
+"""
 
 from typing import NamedTuple
 
@@ -11,46 +16,95 @@ from genem._core.linalg import cholesky
 from genem._core.protocols import Params
 from genem._core.runtime import by_precision, epsilon, select
 
+START, PLAIN, EXTRAPOLATED, STABILISING = range(4)  # the kinds of point that the loop evaluates
+
 _REMEMBERED = 11
+_MOST_IN_A_ROW = 12  # extrapolated steps
 
 
-class Memory(NamedTuple):
-    """The latest points as rows, the newest first, and how each update moved them."""
+class Evaluation(NamedTuple):
+    """What the loop has learnt of a point. A gain exceeds the tolerance, and a fall rounding."""
 
-    points: Array
-    moves: Array
-
-    @classmethod
-    def of(cls, start: Params) -> "Memory":
-        points = jnp.tile(ravel_pytree(start)[0], (_REMEMBERED, 1))
-        return cls(points, jnp.full_like(points, jnp.nan))
-
-    def adding(self, params: Params, successor: Params) -> "Memory":
-        point = ravel_pytree(params)[0]
-        latest = point, ravel_pytree(successor)[0] - point
-        added = (
-            jnp.concatenate([new[None], old[:-1]]) for new, old in zip(latest, self, strict=True)
-        )
-        return select(jnp.isfinite(latest[1]).all(), Memory(*added), self)
+    kind: Array
+    params: Params
+    value: Array  # of the objective
+    successor: Params
+    accepted: Array
+    gained: Array  # on the point accepted before, or in a run of extrapolated steps on the last
+    fell: Array
 
 
 class ExtrapolationState(NamedTuple):
-    """The leaps since the last accepted point. Lengths are in updates."""
+    """Lengths are in updates."""
 
-    top: Array  # the objective where the latest began
+    points: Array  # the latest as rows, the newest first
+    residuals: Array  # how each update moved them
+    value: Array  # of the objective where the latest extrapolated step began
     fallback_params: Params  # one update on from there
-    leaps: Array
+    taken: Array  # extrapolated steps since the last accepted point
     length: Array  # of the latest; 0 once it has failed
     limit: Array  # on a length
     longest: Array  # that ever succeeded
 
-    def rewarded(self) -> "ExtrapolationState":
+    @classmethod
+    def at(cls, start: Params) -> "ExtrapolationState":
+        points, one = jnp.tile(ravel_pytree(start)[0], (_REMEMBERED, 1)), jnp.ones(())
+        residuals = jnp.full_like(points, jnp.nan)
+        return cls(points, residuals, 0 * one, start, jnp.zeros((), int), one, 4 * one, one)
+
+    def remembering(self, new: Evaluation) -> "ExtrapolationState":
+        point = ravel_pytree(new.params)[0]
+        residual = ravel_pytree(new.successor)[0] - point
+        added = self._replace(
+            points=jnp.concatenate([point[None], self.points[:-1]]),
+            residuals=jnp.concatenate([residual[None], self.residuals[:-1]]),
+        )
+        return select(jnp.isfinite(residual).all() & jnp.isfinite(new.value), added, self)
+
+    def after_success(self) -> "ExtrapolationState":
         """The limit grows only when it binds."""
         limit = self.limit * jnp.where(self.length == self.limit, 4, 1)
         return self._replace(limit=limit, longest=jnp.maximum(self.longest, self.length))
 
-    def checked(self) -> "ExtrapolationState":
+    def after_failure(self) -> "ExtrapolationState":
         return self._replace(limit=jnp.maximum(self.length / 4, 1), length=0 * self.length)
+
+
+class Choice(NamedTuple):
+    state: ExtrapolationState
+    kind: Array
+    params: Params
+
+
+def next_point(state: ExtrapolationState, new: Evaluation, plain: Params, allowed: Array) -> Choice:
+    """Where to evaluate after `new`. `plain` is one update on from the last accepted point."""
+    state, finite = state.remembering(new), jnp.isfinite(new.value)
+    in_run, stabilised = new.kind == EXTRAPOLATED, new.kind == STABILISING
+    successful = select(in_run | stabilised, state.after_success(), state)
+    extrapolated, length = _extrapolate(successful, new.params)
+
+    onward = jnp.where(
+        in_run,
+        finite & new.gained & (state.taken < _MOST_IN_A_ROW),
+        new.accepted & ((new.kind == PLAIN) | (stabilised & new.gained & (state.length > 0))),
+    )
+    onward &= allowed & (length > 0.05)
+    # A first extrapolated step that fell is stabilised all the same, which often mends it.
+    overshot = in_run & new.fell & (state.taken > 1)
+    stabilise = in_run & (finite | overshot)
+    failed = overshot | (in_run & ~finite) | (stabilised & ~new.accepted)
+
+    taken = jnp.where(in_run, state.taken + 1, 1)
+    running = successful._replace(
+        value=new.value, fallback_params=new.successor, taken=taken, length=length
+    )
+    resting = select(failed, state.after_failure(), select(in_run, state, successful))
+    stabilising = select(overshot, state.fallback_params, new.successor)
+    return Choice(
+        select(onward, running, resting),
+        jnp.where(onward, EXTRAPOLATED, jnp.where(stabilise, STABILISING, PLAIN)),
+        select(onward, extrapolated, select(stabilise, stabilising, plain)),
+    )
 
 
 def typical_sizes(params: Params) -> Array:
@@ -59,13 +113,13 @@ def typical_sizes(params: Params) -> Array:
     return jnp.where(sizes > 0, sizes, 1)
 
 
-def extrapolate(memory: Memory, params: Params, limit: Array) -> tuple[Params, Array]:
-    """A leap from the newest point's successor, and its length in updates, at most `limit`.
+def _extrapolate(state: ExtrapolationState, params: Params) -> tuple[Params, Array]:
+    """A step from the newest point's successor, and its length, at most the limit.
 
     Entries that no update moved stay, bit for bit, and so do sums.
     """
-    unit, move = typical_sizes(params), memory.moves[0]
-    steps, changes = (memory.points[1:] - memory.points[0]) / unit, (memory.moves[1:] - move) / unit
+    unit, point, residual = typical_sizes(params), state.points[0], state.residuals[0]
+    steps, changes = (state.points[1:] - point) / unit, (state.residuals[1:] - residual) / unit
     sizes, distances = jnp.linalg.norm(changes, axis=1), jnp.linalg.norm(steps, axis=1)
     usable = (sizes > 0) & (distances > 0)
     steps, changes = (jnp.where(usable[:, None], a / sizes[:, None], 0) for a in (steps, changes))
@@ -73,9 +127,10 @@ def extrapolate(memory: Memory, params: Params, limit: Array) -> tuple[Params, A
     ages = jnp.where(usable, distances / distances.min(where=usable, initial=jnp.inf), 1)
     damping = by_precision(1e-9, 1e-5) * ages**2 + 64 * epsilon()
     whiten = cholesky(changes @ changes.T + jnp.diag(damping)).inverse
-    mixing = whiten.T @ (whiten @ (changes @ (move / unit)))
+    mixing = whiten.T @ (whiten @ (changes @ (residual / unit)))
     # A fixed point behind us is one that EM is leaving: go as far the other way.
-    direction = jnp.where(mixing @ steps @ (move / unit) > 0, 1, -1) * (mixing @ (steps + changes))
-    length = jnp.nan_to_num(jnp.linalg.norm(direction) / jnp.linalg.norm(move / unit), posinf=0)
-    leap = unit * direction * jnp.minimum(1, limit / length)
-    return ravel_pytree(params)[1](memory.points[0] + move + leap), jnp.minimum(length, limit)
+    sign = jnp.where(mixing @ steps @ (residual / unit) > 0, 1, -1)
+    direction = sign * (mixing @ (steps + changes))
+    length = jnp.nan_to_num(jnp.linalg.norm(direction) / jnp.linalg.norm(residual / unit), posinf=0)
+    step = unit * direction * jnp.minimum(1, state.limit / length)
+    return ravel_pytree(params)[1](point + residual + step), jnp.minimum(length, state.limit)

@@ -10,11 +10,11 @@ from jax import Array
 from genem._core.errors import InputError
 from genem._core.linalg import eigh
 from genem._core.runtime import by_precision, epsilon
-from genem._engine.completion import is_listed
 from genem._engine.expectation import e_step
 from genem._engine.first_order import FirstOrder, first_order, just_inside
+from genem._engine.m_step import mean_q
 from genem._engine.problem import Problem
-from genem._engine.step import mean_objective, mean_q
+from genem._engine.step import mean_objective
 from genem._parameters.coordinates import Coordinates
 from genem._statistics.derivatives import Derivatives, derivatives_of, rescaled
 
@@ -28,14 +28,14 @@ class Curvature(NamedTuple):
     conditions: FirstOrder
     fractions: Array  # ascending: the share of the complete information that is observed
     directions: Array  # a column for each fraction, of unit complete information
-    blur: Array  # a fraction within this of 0 is 0
+    tolerance: Array  # a fraction within this of 0 is 0
     unidentified: Array  # columns along which Q itself is flat, in steps of `slope.scale`; or 0
     posterior_faults: dict[str, Array]
 
     @property
     def covariance(self) -> Array:
         """The inverse of the observed information, without its flat directions."""
-        firm = abs(self.fractions) > self.blur
+        firm = abs(self.fractions) > self.tolerance
         return self.directions * jnp.where(firm, 1 / self.fractions, 0) @ self.directions.T
 
 
@@ -47,11 +47,11 @@ def curvature_at(problem: Problem, coordinates: Coordinates) -> Curvature:
             f"{_MOST_COORDINATES}. Result.converged tests the gradient at any size."
         )
     params, observations = just_inside(coordinates), problem.rows.total
-    expectation = e_step(problem.model, params, problem.rows)
+    expectation = e_step(problem, params)
     marginal = derivatives_of(partial(mean_objective, problem), coordinates, whole=True)
     slope = derivatives_of(mean_q(problem, expectation), coordinates, whole=True)
     slope = slope._replace(gradient=marginal.gradient)
-    listed = is_listed(problem.model, params, problem.rows)
+    listed = expectation.inference.is_finite
     conditions = first_order(
         slope, coordinates, observations, None if listed else marginal.curvature
     )
@@ -68,7 +68,7 @@ def curvature_at(problem: Problem, coordinates: Coordinates) -> Curvature:
         fractions,
         directions=scale[:, None] * (whiten @ turn),
         # Beside a curved ridge, the curvature along it is as far from 0 as the gradient is.
-        blur=by_precision(1e-7, 1e-3) + 10 * abs(slope.gradient * scale).max(),
+        tolerance=by_precision(1e-7, 1e-3) + 10 * abs(slope.gradient * scale).max(),
         unidentified=scale[:, None] * jnp.where(void, axes, 0),
         posterior_faults={} if listed else expectation.totals.posterior_faults(observations),
     )

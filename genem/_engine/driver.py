@@ -14,6 +14,7 @@ from genem._engine.status import RUNNING, Status
 from genem._engine.stopping import Options
 
 _ATTENTION = 0.25  # seconds in a chunk, so that Ctrl-C is heard
+_FEW_NUMBERS = 2**18  # to be read in the first chunk
 
 
 class Watcher(Protocol):
@@ -32,21 +33,24 @@ def run(
     wanted: Any = True,
     watchers: Sequence[Watcher] = (),
 ) -> tuple[State, Any]:
-    """The last state, and the objective after each update. A lane not `wanted` costs nothing."""
+    """The last state, and the objective after each update. A run not `wanted` costs nothing."""
     if transformed():
         state, turns = begin(start, -1), int(np.asarray(options.max_iter)) + 1
         state = select(wanted, state, ended(state, Status.MAX_ITER))
         return run_updates(problem, state, options, turns, turns)
     earlier = next(filter(None, [watcher.begin(start) for watcher in watchers]), None)
     start, history = (earlier[0], earlier[1][:-1]) if earlier else (start, np.zeros(0, real()))
-    state, turns = begin(start, len(history) - 1), 1
+    # A watcher hears of the start at once. Otherwise, few numbers can take many turns unasked.
+    numbers = problem.rows.size * problem.rows.width
+    unwatched = not watchers and not problem.rows.partitioned
+    state, turns = begin(start, len(history) - 1), max(unwatched * _FEW_NUMBERS // numbers, 1)
     while int(state.status) == RUNNING:
         began, done = time.perf_counter(), len(history)
         turns = min(turns, CHUNK - done % CHUNK)
         state, chunk = run_updates(problem, state, options, turns, CHUNK)
         history = np.append(history, np.asarray(chunk)[: int(state.iterations) + 1 - done])
         for watcher in watchers:
-            watcher.see(state.params, history)
+            watcher.see(state.point.params, history)
         if not problem.rows.partitioned:
             turns = max(int(turns * _ATTENTION / (time.perf_counter() - began)), 1)
     return state, history

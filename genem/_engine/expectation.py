@@ -1,54 +1,28 @@
-"""The E-step, as one pass over blocks: row by row, or through the model's tuned kernel."""
+"""The E-step, as one pass over blocks: row by row, or through the model's kernel."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
-from genem._core.protocols import PairPosterior, Params, has, has_kernel, is_hard, takes
-from genem._core.runtime import by_precision, entry, epsilon
-from genem._data.rows import Rows, block_limit, block_size, sum_blocks, sum_parts
-from genem._engine.completion import (
-    ChainMessages,
-    Completion,
-    complete,
-    is_listed,
-    listed_states,
-    log_transitions,
-)
-from genem._engine.sequential import in_context, through_kernel
-from genem._inference.finite import allowed_by, bayes
-from genem._inference.smoothing import in_best_form
+from genem._core.protocols import PairPosterior, Params, has, takes
+from genem._core.runtime import entry
+from genem._data.rows import Rows, block_size, in_blocks, sum_over, sum_parts
+from genem._engine.problem import Problem
+from genem._inference.kinds import Completion, Inference, Totals
 
-
-class Totals(NamedTuple):
-    """Weighted sums over the rows."""
-
-    log_likelihood: Array
-    magnitude: Array  # of its terms, which sets its rounding error
-    mismatch: Array  # between the posterior and the joint
-    rule_error: Array  # of the quadrature
-
-    def posterior_faults(self, observations: Array) -> dict[str, Array]:
-        tolerance = by_precision(1e-5, 1e-2) * observations
-        return {
-            "posterior disagrees with log_joint: log p(x, z) - log p(z | x) depends on z": (
-                self.mismatch > tolerance
-            ),
-            "the quadrature is inaccurate: the posterior has several modes or too much skew, or a "
-            "program has too few nodes, which genem.program(nodes=...) sets": (
-                self.rule_error > tolerance
-            ),
-        }
+_MOST_KEPT = 2**22  # numbers in the completions of all rows
 
 
 class Expectation(ABC):
     """The data, completed at some parameters."""
+
+    def __init__(self, inference: Inference, params: Params, rows: Rows) -> None:
+        self.inference, self.params, self._rows = inference, params, rows
 
     @property
     @abstractmethod
@@ -59,75 +33,75 @@ class Expectation(ABC):
         """The expected complete-data log-likelihood at other parameters."""
 
     @abstractmethod
-    def closed_form(self, fixed: Params) -> Params:
+    def closed_form(self, fixed: Params, one_pass: Any = False) -> Params:
         """What the model's own M-step returns."""
+
+    def gradient(self, names: Collection[str]) -> Params:
+        """Of Q at these same parameters, and so of the log-likelihood."""
+        return jax.grad(lambda some: self.q(self.params | some))({n: self.params[n] for n in names})
+
+    def prepare_gradient(self, fixed: Params) -> None:  # noqa: B027
+        """Notice that `gradient` will be wanted for the parameters without a closed form."""
 
     def faults(self) -> dict[str, Array]:
         return {}
 
 
-def e_step(model: Any, params: Params, rows: Rows, partition: bool = False) -> Expectation:
+def e_step(problem: Problem, params: Params, partition: bool = False) -> Expectation:
     """With `partition`, the labels alone decide the responsibilities."""
-    kind = Tuned if has_kernel(model) and not (partition and rows.steps) else RowWise
-    return kind(model, params, rows, listed_states(model, params, rows), partition)
+    inference = problem.inference(params, partition)
+    kind = KernelEStep if inference.model.block_kernel else RowWise
+    return kind(inference, params, problem.rows)
 
 
 class RowWise(Expectation):
-    """From `log_joint` and `posterior`, vectorised over each block."""
+    """From `log_joint` and `posterior`, vectorised over each block.
 
-    def __init__(
-        self, model: Any, params: Params, rows: Rows, states: Any, partition: bool = False
-    ) -> None:
-        self._in_context = partial(in_context, model, params, partition=partition)
-        self._observations = rows.total
-        rows = rows if rows.partitioned else self._in_context(rows)
-        self._model, self._params, self._rows = model, params, rows
-        self._states, self._partition = states, partition
-        self._listed = not params or is_listed(model, params, rows)
+    Rows at hand are completed once, however many sums follow, if the result fits in memory. Other
+    rows are completed in each pass, so the first pass also sums the likelihood and the gradient.
+    """
+
+    def __init__(self, inference: Inference, params: Params, rows: Rows) -> None:
+        super().__init__(inference, params, rows)
         self._trace = get_opaque_trace_state()
         self._totals: Totals | None = None
-        one = jax.eval_shape(lambda data: self._complete(entry(data, 0), None), rows.data)
-        self.block_size = block_size(rows, len(one.mass) * rows.width)
-        # Data that fit one block are completed once, however many sums follow.
-        one_block = self.block_size == rows.size and not rows.partitioned
-        self._kept = self._completed(rows.as_block()) if one_block else None
+        self._gradient: Params = {}
+        self._wanted: Params = {}
+        self._kept = None if rows.partitioned else self._blocks(rows, keep=True)
 
     def expect(self, function: Callable[..., Any], gradient_at: Any = None) -> Any:
         """The weighted sum over rows of E[function(x, z) | x].
 
         With `gradient_at`, the gradient there of that of a scalar `function(point, x, z)`.
         """
+        # Results cannot be kept from a call that the model has nested in a loop or a derivative.
+        first = self._totals is None and get_opaque_trace_state() == self._trace
 
-        def of_block(block: Rows) -> tuple[Any, Totals]:
-            done = self._kept or self._completed(block)
-            weights = done.mass * block.weights  # (points, rows)
-            axis: Any
-            values, axis = (self._states, None) if done.values is None else (done.values, -1)
+        def log_joint(some: Params, x: Any, z: Any) -> Array:
+            return self.inference.model.log_joint(self.params | some, x, z)
 
-            if isinstance(values, tuple):  # all rows share the states, and so what they select
-                values, axis = (values[0][:, 0], values[1]), (None, -1)
+        def of_block(pair: tuple[Rows, Completion | None]) -> tuple[Any, Any]:
+            block = pair[0].as_block()
+            done = pair[1] or self._completed(block)
 
-            def total(*point: Any) -> Any:
-                def at(x: Any, z: Any, moves: Any) -> Any:
-                    return function(*point, x, z if moves is None else PairPosterior(z, moves))
+            def total(function: Callable[..., Any], *point: Any) -> Any:
+                return self._weighted(lambda x, z: function(*point, x, z), block, done)
 
-                over_points = jax.vmap(at, (None, 0, None), -1)
-                terms = jax.vmap(over_points, (-1, axis, -1), -1)(block.data, values, done.moves)
-                # 0 log 0 is 0, but a NaN weight must show.
-                return jax.tree.map(
-                    lambda term: (weights * jnp.where(weights == 0, 0, term)).sum((-2, -1)), terms
-                )
+            def gradient(function: Callable[..., Any], point: Any) -> Any:
+                return jax.grad(lambda point: total(function, point))(point)
 
-            sums = total() if gradient_at is None else jax.grad(total)(gradient_at)
+            sums = total(function) if gradient_at is None else gradient(function, gradient_at)
+            if not first:
+                return sums, None
             mismatch = abs(done.mismatch).sum(0)
-            return sums, _totals(block, done.log_likelihood, mismatch, done.rule_error)
+            totals = Totals.of(block.weights, done.log_likelihood, mismatch, done.rule_error)
+            return sums, (totals, gradient(log_joint, self._wanted) if self._wanted else {})
 
-        sums, totals = sum_parts(
-            lambda part: sum_blocks(of_block, self._in_context(part), self.block_size), self._rows
+        sums, more = sum_parts(
+            lambda part: sum_over(of_block, self._kept or self._blocks(part)), self._rows
         )
-        # The likelihood rides along with the first pass, unless the model has nested the call.
-        if self._totals is None and get_opaque_trace_state() == self._trace:
-            self._totals = totals
+        if first:
+            self._totals, self._gradient = more
         return sums
 
     @property
@@ -138,74 +112,79 @@ class RowWise(Expectation):
         return self._totals
 
     def q(self, params: Params) -> Array:
-        return self.expect(lambda x, z: self._model.log_joint(params, x, z))
+        return self.expect(lambda x, z: self.inference.model.log_joint(params, x, z))
 
-    def closed_form(self, fixed: Params) -> Params:
-        if not has(self._model, "m_step"):
-            return {}
-        return self._model.m_step(
-            dict(self._params), self.expect, **takes(self._model.m_step, fixed=fixed)
-        )
+    def closed_form(self, fixed: Params, one_pass: Any = False) -> Params:
+        model = self.inference.model
+        return model.closed_form(self.params, self.expect, fixed=fixed, one_pass=one_pass)
 
-    def _complete(self, x: Any, label: Any) -> Completion:
-        if self._partition and self._listed:
-            indifferent, moves = jnp.zeros(len(self._states)), None
-            if isinstance(label, ChainMessages):  # EM could never leave a count of 0
-                label, moves = label.label, label.moves(0) + 1e-3 / self._observations
-            mass = bayes(indifferent, allowed_by(label, self._states))[1]
-            return Completion(None, mass, jnp.zeros(()), indifferent, jnp.zeros(()), moves)
-        return complete(self._model, self._params, self._states, x, label)
+    def prepare_gradient(self, fixed: Params) -> None:
+        if self._kept is None or self._kept[1] is None:
+            closed = jax.eval_shape(lambda: self.closed_form(fixed, True))
+            self._wanted = {n: value for n, value in self.params.items() if n not in closed}
+
+    def gradient(self, names: Collection[str]) -> Params:
+        _ = self.totals
+        return self._gradient if self._gradient.keys() == set(names) else super().gradient(names)
+
+    def _blocks(self, rows: Rows, keep: bool = False) -> tuple[Rows, Completion | None]:
+        """Stacked blocks of rows at hand, and their completions if those can be kept."""
+        rows = self.inference.with_messages(self.params, rows)
+        one = jax.eval_shape(lambda rows: self._complete(entry(rows, 0)), rows)
+        blocks = in_blocks(rows, block_size(rows, len(one.mass) * rows.width))
+        if not keep or rows.size * sum(leaf.size for leaf in jax.tree.leaves(one)) > _MOST_KEPT:
+            return blocks, None
+
+        def completed(block: Rows) -> Completion:
+            return self._completed(block.as_block())
+
+        if len(blocks.weights) == 1:
+            return blocks, entry(completed(entry(blocks, 0)), None)
+        return blocks, jax.lax.map(jax.checkpoint(completed, prevent_cse=False), blocks)
+
+    def _complete(self, row: Rows) -> Completion:
+        return self.inference.complete(self.params, row)
 
     def _completed(self, block: Rows) -> Completion:
-        return jax.vmap(self._complete, -1, -1)(block.data, block.labels)
+        return jax.vmap(self._complete, -1, -1)(block)
+
+    def _weighted(self, function: Callable[[Any, Any], Any], block: Rows, done: Completion) -> Any:
+        weights = done.mass * block.weights  # (points, rows)
+        axis: Any
+        values, axis = (self.inference.states, None) if done.values is None else (done.values, -1)
+        if isinstance(values, tuple):  # all rows share the states, and so what they select
+            values, axis = (values[0][:, 0], values[1]), (None, -1)
+
+        def at(x: Any, z: Any, transitions: Any) -> Any:
+            return function(x, z if transitions is None else PairPosterior(z, transitions))
+
+        over_points = jax.vmap(at, (None, 0, None), -1)
+        terms = jax.vmap(over_points, (-1, axis, -1), -1)(block.data, values, done.transitions)
+        # 0 log 0 is 0, but a NaN weight must show.
+        return jax.tree.map(
+            lambda term: (weights * jnp.where(weights == 0, 0, term)).sum((-2, -1)), terms
+        )
 
 
-class Tuned(Expectation):
+class KernelEStep(Expectation):
     """From the model's `block_kernel`. After one pass, nothing needs the data again."""
 
-    def __init__(
-        self, model: Any, params: Params, rows: Rows, states: Any, partition: bool = False
-    ) -> None:
-        self._kernel = kernel = model.block_kernel(params)
-        usual = len(states) + rows.width**2 // 4
-        numbers = getattr(kernel, "numbers_per_row", None) or usual
+    def __init__(self, inference: Inference, params: Params, rows: Rows) -> None:
+        super().__init__(inference, params, rows)
+        assert inference.model.block_kernel is not None
+        self._kernel = kernel = inference.model.block_kernel(params)
+        usual = (1 if inference.states is None else len(inference.states)) + rows.width**2 // 4
 
-        def of_block(e_step: Any, block: Rows) -> tuple[Totals, Any]:
-            def weigh(log_joint: Array) -> tuple[Array, Array]:
-                log_likelihood, responsibilities = bayes(
-                    jnp.zeros_like(log_joint) if partition else log_joint,
-                    allowed_by(block.labels, states),
-                    is_hard(model) and not partition,
-                )
-                return log_likelihood, responsibilities * block.weights
-
-            log_likelihood, statistics = e_step(block.data, weigh)
-            return _totals(block, log_likelihood), statistics
-
-        def of_rows(e_step: Any) -> tuple[Totals, Any]:
-            return sum_blocks(partial(of_block, e_step), rows, block_size(rows, numbers))
-
-        def of_sequences(form: Any, e_step: Any) -> tuple[Any, Any]:
-            def of_part(part: Rows) -> tuple[Any, Any]:
-                sums, steps, scores = through_kernel(e_step, form, part, block_limit(numbers))
-                return (_totals(steps, scores), sums.moves), sums.z
-
-            return sum_parts(of_part, rows)
-
-        def chosen(run: Callable[[Any], Any]) -> Any:
-            # Each choice compiles the recursions again, unless the host makes it when needed.
+        def choose(run: Callable[[Any], Any]) -> Any:
+            # Each choice compiles a chain's recursions again, unless the host makes it when needed.
             if has(kernel, "choose") and (rows.partitioned or not rows.steps):
                 return kernel.choose(run, rows.size)
             return run(kernel.e_step)
 
-        if rows.steps:
-            moves = log_transitions(model, params, entry(rows.data, 0))
-            (self._totals, counts), sums = in_best_form(
-                lambda form: chosen(partial(of_sequences, form)), moves, rows.steps.source.size
-            )
-            self._statistics = PairPosterior(sums, counts)
-        else:
-            self._totals, self._statistics = chosen(of_rows)
+        numbers = getattr(kernel, "numbers_per_row", None) or usual
+        self._totals, self._statistics = inference.through_kernel(params, rows, choose, numbers)
+        if has(kernel, "error"):
+            self._totals = self._totals._replace(rule_error=kernel.error(self._statistics))
 
     @property
     def totals(self) -> Totals:
@@ -214,16 +193,8 @@ class Tuned(Expectation):
     def q(self, params: Params) -> Array:
         return self._kernel.expected_log_joint(self._statistics, params)
 
-    def closed_form(self, fixed: Params) -> Params:
+    def closed_form(self, fixed: Params, one_pass: Any = False) -> Params:
         return self._kernel.m_step(self._statistics, **takes(self._kernel.m_step, fixed=fixed))
 
     def faults(self) -> dict[str, Array]:
         return self._kernel.faults(self._statistics) if has(self._kernel, "faults") else {}
-
-
-def _totals(
-    block: Rows, log_likelihood: Array, mismatch: Any = 0.0, rule_error: Any = 0.0
-) -> Totals:
-    beyond_rounding = jnp.maximum(mismatch - 64 * epsilon() * abs(log_likelihood), 0)
-    terms = log_likelihood, abs(log_likelihood), beyond_rounding, rule_error
-    return Totals(*((block.weights * jnp.where(block.weights == 0, 0, t)).sum() for t in terms))

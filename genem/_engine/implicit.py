@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from genem._core.protocols import Params, log_prior
+from genem._core.protocols import Params
 from genem._core.runtime import not_differentiable
 from genem._engine.curvature import curvature_at
 from genem._engine.expectation import e_step
@@ -37,8 +37,8 @@ def _derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Op
         gradient = jax.grad(lambda u: mean_objective(problem, chart(u)))(coordinates.beside)
         gradient = jnp.where(coordinates.free, gradient, 0)
         moved = chart(coordinates.beside + inverse @ (gradient - jax.lax.stop_gradient(gradient)))
-        total = e_step(problem.model, moved, problem.rows).totals.log_likelihood
-        return moved, total, log_prior(problem.model, moved).astype(total.dtype)
+        total = e_step(problem, moved).totals.log_likelihood
+        return moved, total, problem.model.total_log_prior(moved).astype(total.dtype)
 
     changes = jax.jvp(after_newton_step, (problem,), tangents[:1])[1]
     return optimum, jax.tree.map(lambda change: change * jnp.where(converged, 1, jnp.nan), changes)

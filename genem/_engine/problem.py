@@ -1,12 +1,15 @@
 """Everything that stays the same throughout a fit."""
 
 from collections.abc import Callable, Collection
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
+from genem._core.bound_model import BoundModel, resolve
 from genem._core.compiled import compiled
 from genem._core.protocols import Params
 from genem._core.snapshot import Snapshot
 from genem._data.rows import Rows
+from genem._inference.choice import inference_for
+from genem._inference.kinds import Inference
 from genem._parameters.coordinates import Coordinates
 
 T = TypeVar("T")
@@ -21,8 +24,12 @@ class Problem(NamedTuple):
     optimizer: Snapshot
 
     @property
-    def model(self) -> Any:
-        return self.snapshot.restore()
+    def model(self) -> BoundModel:
+        return resolve(self.snapshot.restore())
+
+    def inference(self, params: Params, partition: bool = False) -> Inference:
+        """With `partition`, the labels alone decide the states."""
+        return inference_for(self.model, params, self.rows, partition)
 
     def coordinates(self, params: Params, names: Collection[str] | None = None) -> Coordinates:
         return Coordinates(self.model, params, self.fixed, names)

@@ -12,29 +12,28 @@ from numpyro.distributions import Distribution
 from numpyro.distributions.batch_util import promote_batch_shape
 
 from genem._core.compiled import compiled
-from genem._core.protocols import Params, has
+from genem._core.protocols import Params
 from genem._core.runtime import entry
 from genem._data.rows import block_size, map_rows
-from genem._engine.completion import Completion, complete, listed_states, posterior_of
 from genem._engine.problem import PerRow, Problem
-from genem._engine.sequential import in_context
+from genem._inference.chain import Chain
+from genem._inference.kinds import Completion, posterior_of
+from genem._inference.markov import ForwardBackward
 from genem._inference.weighted import Weighted
 
 _POINTS = 256  # assumed of a rule whose size is not known beforehand
 
 
 def _each_row(problem: Problem, params: Params, read: Callable[[Completion, Any, Any], Any]) -> Any:
-    model, rows = problem.model, problem.rows
-    states, rows = listed_states(model, params, rows), in_context(model, params, rows)
+    inference = problem.inference(params)
+    states, rows = inference.states, inference.with_messages(params, problem.rows)
     size = block_size(rows, rows.width * (_POINTS if states is None else len(states)))
-    return map_rows(
-        lambda x, label: read(complete(model, params, states, x, label), states, x), rows, size
-    )
+    return map_rows(lambda row: read(inference.complete(params, row), states, row.data), rows, size)
 
 
 @compiled()
 def states(problem: Problem, params: Params) -> Array | None:
-    found = listed_states(problem.model, params, problem.rows)
+    found = problem.inference(params).states
     return None if found is None else jnp.asarray(found)
 
 
@@ -75,7 +74,7 @@ def predictions(problem: Problem, params: Params) -> tuple[Array, Array]:
 def posteriors(problem: Problem, params: Params) -> tuple[Any, Array]:
     """Probabilities of the listed states, or else the model's distributions; and the scores."""
     model, rows = problem.model, problem.rows
-    if listed_states(model, params, rows) is not None:
+    if problem.inference(params).states is not None:
         return _each_row(
             problem, params, lambda done, states, _: (_of_states(done, states), done.log_likelihood)
         )
@@ -85,7 +84,7 @@ def posteriors(problem: Problem, params: Params) -> tuple[Any, Array]:
 @PerRow
 def latents(problem: Problem, params: Params) -> tuple[Any, Array]:
     """The posterior mean of each of the model's named latents; and the scores."""
-    read = problem.model.latents
+    read: Any = problem.model.latents
     return _each_row(
         problem,
         params,
@@ -96,13 +95,11 @@ def latents(problem: Problem, params: Params) -> tuple[Any, Array]:
 @PerRow
 def imputations(problem: Problem, params: Params) -> tuple[Any, Array]:
     """The rows with their missing cells filled; and the scores."""
-    if not has(problem.model, "impute"):  # it has refused any missing cell
+    if (fill := problem.model.impute) is None:  # it has refused any missing cell
         return problem.rows.data, jnp.zeros(problem.rows.size)
 
     def impute(done: Completion, states: Any, x: Any) -> tuple[Any, Array]:
-        return problem.model.impute(
-            params, x, partial(_expected, done, states)
-        ), done.log_likelihood
+        return fill(params, x, partial(_expected, done, states)), done.log_likelihood
 
     return _each_row(problem, params, impute)
 
@@ -110,7 +107,28 @@ def imputations(problem: Problem, params: Params) -> tuple[Any, Array]:
 @PerRow
 def complaints(problem: Problem, params: Params) -> dict[str, Array]:
     """The model's reasons why each row's likelihood may be NaN."""
-    return _each_row(problem, params, lambda _, __, x: problem.model.complaints(params, x))
+    ask: Any = problem.model.complaints
+    return _each_row(problem, params, lambda _, __, x: ask(params, x))
+
+
+@PerRow
+def filtered(problem: Problem, params: Params) -> tuple[Array, Array]:
+    """For sequences: p(state | steps so far); and the scores."""
+    _, after, totals = chain_of(problem, params).filtered()
+    return problem.rows.steps.to_rows((jnp.exp(after), totals))
+
+
+@PerRow
+def best_path(problem: Problem, params: Params) -> tuple[Array, Array]:
+    """The most probable sequence of states; and the scores."""
+    chain = chain_of(problem, params)
+    return problem.rows.steps.to_rows((chain.best_path(), chain.filtered()[2]))
+
+
+def chain_of(problem: Problem, params: Params) -> Chain:
+    inference = problem.inference(params)
+    assert isinstance(inference, ForwardBackward)
+    return inference.chain(params, problem.rows)
 
 
 def batched(posterior: Any) -> Any:

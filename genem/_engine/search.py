@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from genem._core.protocols import Params, is_hard
+from genem._core.protocols import Params
 from genem._core.runtime import (
     entry,
     epsilon,
     namespace,
-    real,
     select,
     transformed,
     zeros_like_result,
@@ -25,7 +24,7 @@ from genem._engine.loop import State, begin
 from genem._engine.problem import Problem
 from genem._engine.status import Status
 from genem._engine.step import Objective
-from genem._engine.stopping import Options
+from genem._engine.stopping import Options, make_options
 from genem._engine.symmetry import Perturbations
 from genem._engine.verdict import Verdict, judge
 
@@ -35,7 +34,7 @@ _PROBE_UPDATES = 50
 class Run(NamedTuple):
     start: Params
     params: Params
-    height: Objective
+    objective: Objective
     history: Array
     iterations: Array
     verdict: Verdict
@@ -57,37 +56,58 @@ def prepare_search(problem: Problem, like: Params) -> None:
 
 
 def best_run(
-    problem: Problem, starts: Params, options: Options, watchers: Sequence[Watcher] = ()
+    problem: Problem,
+    starts: Params,
+    options: Options,
+    watchers: Sequence[Watcher] = (),
+    race: bool = False,
 ) -> tuple[Run, Tally]:
-    """The winner among `starts`, which are stacked."""
-    hard, histories = is_hard(problem.model), []
-    prepare_search(problem, entry(starts, 0))
+    """The winner among `starts`, which are stacked.
 
-    def attempt(start: Params, best: Run | None = None) -> Run:
-        state, history = run(problem, start, options, watchers=watchers)
-        if not transformed():
-            histories.append(history)
-            if best and _repeats(_on_host(state), best, hard):
-                return best  # which spares the verdict
-        verdict = judge(problem, state, options)
-        return _on_host(Run(start, state.params, state.height, history, state.iterations, verdict))
+    In a `race`, a run is given up once it is clear that it will not pass the best so far.
+    """
+    hard, histories = problem.model.hard, []
+    prepare_search(problem, entry(starts, 0))
 
     def compete(tally: tuple[Run | None, Any, Any], start: Params) -> tuple[Run, Any, Any]:
         best, count, failures = tally
-        new = attempt(start, best)
+        rival = options.rival
+        if race and best is not None:
+            sound = (count > 0) & (_trouble(best) == 0)
+            rival = namespace(sound).where(sound, best.objective.value, rival)
+        state, history = run(problem, start, options._replace(rival=rival), watchers=watchers)
+        if not transformed():
+            histories.append(history)
+            status, objective = _on_host((state.status, state.point.objective))
+            lost = objective.value < rival - _margin(objective, hard)
+            if (
+                best
+                and status <= Status.MAX_ITER
+                and (lost or _ties(status, objective, best, hard))
+            ):
+                return best, count + 1, failures  # which spares the verdict
+        new = _on_host(_judged(problem, start, state, history, options))
         if best is not None:
             best = select((count == 0) | _beats(new, best, hard), new, best)
         return best or new, count + 1, failures + (_trouble(new) > 0)
+
+    def attempt(start: Params) -> Run:
+        return _judged(problem, start, *run(problem, start, options), options)
 
     nobody = zeros_like_result(attempt, entry(starts, 0)) if transformed() else None
     best, _, failures = _fold(compete, (nobody, 0, 0), starts)
     return best, Tally(failures, tuple(histories))
 
 
+def _judged(problem: Problem, start: Params, state: State, history: Any, options: Options) -> Run:
+    verdict, point = judge(problem, state, options), state.point
+    return Run(start, point.params, point.objective, history, state.iterations, verdict)
+
+
 def with_saddle_test(problem: Problem, best: Run) -> Run:
     verdict = best.verdict
     suspect = (verdict.status == Status.CONVERGED) & verdict.perturbations.symmetric
-    saddle = rises_nearby(problem, verdict.perturbations, best.height.objective, suspect)
+    saddle = rises_nearby(problem, verdict.perturbations, best.objective.value, suspect)
     status = namespace(saddle, verdict).where(saddle, Status.SADDLE.value, verdict.status)
     return best._replace(verdict=verdict._replace(status=status))
 
@@ -96,27 +116,17 @@ def rises_nearby(
     problem: Problem, perturbations: Perturbations, objective: Any, suspect: Any
 ) -> Any:
     """Whether a few updates from a nudged point pass `objective`. Skipped unless `suspect`."""
-    if (not transformed() and not suspect) or is_hard(problem.model):
+    if (not transformed() and not suspect) or problem.model.hard:
         return False
     options = make_options(max_iter=_PROBE_UPDATES)
     margin = negligible_gain(problem.rows.total)
 
     def probe(found: Any, point: Params) -> Any:
         state, _ = run(problem, point, options, wanted=suspect & ~found)
-        reached = _on_host(state.height).objective
+        reached = _on_host(state.point.objective).value
         return found | (suspect & (reached > objective + 100 * margin))
 
     return _fold(probe, np.False_, _on_host(perturbations.points))
-
-
-def make_options(
-    accelerate: Any = True, rule: int = 0, tol: Any = np.nan, max_iter: int = 0
-) -> Options:
-    """With fixed types, so that all options share one compilation."""
-    xp = namespace(accelerate, tol)
-    return Options(
-        xp.asarray(accelerate, bool), np.int32(rule), xp.asarray(tol, real()), np.int32(max_iter)
-    )
 
 
 def _trouble(run: Run) -> Any:
@@ -126,25 +136,25 @@ def _trouble(run: Run) -> Any:
     return (status == Status.DEGENERATE) * kinds + (status > Status.DEGENERATE) * (len(faults) + 1)
 
 
-def _margin(height: Objective, hard: bool) -> Any:
-    magnitude = namespace(height).nan_to_num(height.magnitude, posinf=0)
+def _margin(objective: Objective, hard: bool) -> Any:
+    magnitude = namespace(objective).nan_to_num(objective.magnitude, posinf=0)
     return (64 * epsilon() if hard else epsilon() ** 0.7) * magnitude
 
 
-def _repeats(state: State, best: Run, hard: bool) -> bool:
-    """Whether a run has come to rest at the height of one that converged."""
-    if not state.status == best.verdict.status == Status.CONVERGED:
+def _ties(status: Any, objective: Objective, best: Run, hard: bool) -> bool:
+    """Whether a run has come to rest at the objective of one that converged."""
+    if not status == best.verdict.status == Status.CONVERGED:
         return False
-    return bool(abs(state.height.objective - best.height.objective) <= _margin(best.height, hard))
+    return bool(abs(objective.value - best.objective.value) <= _margin(best.objective, hard))
 
 
 def _beats(new: Run, best: Run, hard: bool) -> Any:
     """Runs that reach one optimum tie and the first wins, so rounding never reorders labels."""
     xp = namespace(new, best)
-    margin = _margin(new.height, hard)
-    higher = new.height.objective > best.height.objective + margin
-    higher |= xp.isfinite(new.height.objective) & ~xp.isfinite(best.height.objective)
-    lower = new.height.objective < best.height.objective - margin
+    margin = _margin(new.objective, hard)
+    higher = new.objective.value > best.objective.value + margin
+    higher |= xp.isfinite(new.objective.value) & ~xp.isfinite(best.objective.value)
+    lower = new.objective.value < best.objective.value - margin
     finished = (new.verdict.status == Status.CONVERGED) & (best.verdict.status != Status.CONVERGED)
     better = higher | (finished & ~lower)
     return (_trouble(new) < _trouble(best)) | ((_trouble(new) == _trouble(best)) & better)

@@ -16,8 +16,9 @@ from genem._core.runtime import epsilon, transformed
 from genem._core.snapshot import Snapshot
 from genem._data.sampling import SAMPLE_SIZE
 from genem._engine.expectation import RowWise, e_step
+from genem._engine.m_step import checked_closed_form, m_step
 from genem._engine.problem import Problem
-from genem._engine.step import checked_closed_form, m_step
+from genem._inference.kinds import Partition
 from genem._parameters.coordinates import chart_of, constraint_of, with_fixed
 from genem._parameters.read import Shapes, read_values
 
@@ -106,7 +107,7 @@ def fit_partition(problem: Problem, params: Params) -> Params:
     """The M-step for rows assigned as their labels say. A row labelled -1 is shared equally."""
 
     def refit(_: int, params: Params) -> Params:
-        return m_step(problem, params, e_step(problem.model, params, problem.rows, partition=True))
+        return m_step(problem, e_step(problem, params, partition=True))[0]
 
     # Twice, since an M-step may take its moments about the old values, which were arbitrary.
     return jax.lax.fori_loop(0, 2, refit, params)
@@ -115,5 +116,5 @@ def fit_partition(problem: Problem, params: Params) -> Params:
 @compiled(static=(1,))
 def closed_form_of_partition(problem: Problem, parts: int) -> Params:
     """As `fit_partition`, for a model without `init`, whose `m_step` needs no old values."""
-    expectation = RowWise(problem.model, {}, problem.rows, np.arange(parts), partition=True)
+    expectation = RowWise(Partition(problem.model, np.arange(parts), True), {}, problem.rows)
     return checked_closed_form(expectation.closed_form({}), {})

@@ -1,18 +1,24 @@
 """When to stop updating. Whether the result is stationary is judged afterwards."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from genem._core.protocols import Params
-from genem._core.runtime import by_precision, epsilon
+from genem._core.runtime import by_precision, epsilon, namespace, real, select
 from genem._engine.acceleration import typical_sizes
+from genem._engine.status import RUNNING, Status
 from genem._engine.step import Objective
 
 RULES = ("optimum", "absolute", "relative")
+
+_PATIENCE = 100  # updates without a gain above rounding, or a tiny value that grows
+_HOPELESS = 0.01  # of the distance to a rival: a run with less still to gain gives up
+_TIED = 1e-7  # for each observation: with less still to gain, it can only tie with the rival
 
 
 class Options(NamedTuple):
@@ -22,65 +28,87 @@ class Options(NamedTuple):
     rule: ArrayLike  # an index into RULES
     tol: ArrayLike  # NaN for the rule's default
     max_iter: ArrayLike
+    rival: ArrayLike  # the objective of another run; this one need not end exactly if it is lower
 
 
-class Stride(NamedTuple):
-    """Two successive updates, relative to the parameters' own sizes."""
+def make_options(
+    accelerate: Any = True, rule: int = 0, tol: Any = np.nan, max_iter: int = 0
+) -> Options:
+    """With fixed types, so that all options share one compilation."""
+    xp = namespace(accelerate, tol)
+    tol, nobody = xp.asarray(tol, real()), np.asarray(-np.inf, real())
+    return Options(xp.asarray(accelerate, bool), np.int32(rule), tol, np.int32(max_iter), nobody)
 
-    size: Array  # of the first, squared
-    reach: Array  # how many such updates remain: 1 / (1 - rate) near an optimum
-    leaving: Array  # whether a tiny value multiplies at each update, though it hardly moves yet
 
-
-def measure(iterates: tuple[Params, Params, Params]) -> Stride:
-    a, b, c = (ravel_pytree(params)[0] for params in iterates)
-    first, second = (jnp.where(abs(d) > 2 * epsilon() * abs(b), d, 0) for d in (b - a, c - b))
-    size, bend = (jnp.sum((d / typical_sizes(iterates[1])) ** 2) for d in (first, second - first))
-    return Stride(
-        size=size,
-        reach=jnp.maximum(jnp.sqrt(size / jnp.where(bend > 0, bend, jnp.inf)), 1),
-        leaving=((a > 0) & (b > 1.01 * a) & (c > 1.01 * b) & (c < epsilon() ** 0.25)).any(),
-    )
+def tolerance(options: Options, objective: Objective, observations: ArrayLike) -> Array:
+    """The rule's own, as a gain in the objective."""
+    optimum = by_precision(1e-14, 1e-10) * observations
+    defaults = jnp.stack([optimum, by_precision(1e-9, 1e-5), by_precision(1e-12, 1e-8)])
+    tol = jnp.where(jnp.isnan(options.tol), defaults[options.rule], options.tol)
+    tol *= jnp.where(options.rule == RULES.index("relative"), abs(objective.value), 1)
+    behind = options.rival - objective.value
+    enough = jnp.maximum(_HOPELESS * behind, _TIED * observations)
+    racing = (behind > 0) & (options.rule == RULES.index("optimum")) & (options.tol != 0)
+    return jnp.where(racing, jnp.maximum(tol, enough), tol)
 
 
 class Progress(NamedTuple):
     gain: Array  # of the last plain update
     size: Array  # of that update, squared
     streak: Array  # successive plain updates that met the rule
+    record: Array  # the objective when it last rose by more than rounding
+    record_time: Array
 
-    @property
-    def finished(self) -> Array:
-        return self.streak >= 2
+    @classmethod
+    def at(cls, iterations: Array) -> "Progress":
+        zero = jnp.zeros(())
+        return cls(zero, zero, 0 * iterations, zero - jnp.inf, iterations + 1)
+
+    def after_plain_update(
+        self,
+        objectives: tuple[Objective, Objective],
+        iterates: tuple[Params, Params, Params],
+        longest_step: Array,
+        tol: Array,
+        options: Options,
+        time: Array,
+    ) -> "Progress":
+        """`longest_step` is the longest extrapolation that succeeded, in updates."""
+        size, remaining, leaving = _compare_steps(iterates)
+        change = objectives[1].value - objectives[0].value
+        # Once rounding hides the gain, it still shrinks with the square of the update.
+        inferred = self.gain * size / jnp.where(self.size > 0, self.size, jnp.inf)
+        noise = 16 * epsilon() * objectives[1].magnitude
+        visible = (change > noise) | ((self.gain == 0) & (change > 0))
+        gain = jnp.where(visible, change, jnp.minimum(inferred, noise))
+        # Just after an extrapolation the fast modes hide the slow one, whose rate it has shown.
+        to_come = jnp.where(leaving, jnp.inf, gain * jnp.maximum(remaining, longest_step))
+
+        estimated = options.rule == RULES.index("optimum")
+        met = (jnp.where(estimated, to_come, abs(change)) <= tol) & (options.tol != 0)
+        # An estimate must hold twice. The textbook rules stop at once.
+        streak = jnp.where(met, self.streak + jnp.where(estimated, 1, 2), 0)
+        return Progress(gain, size, streak, self.record, jnp.where(leaving, time, self.record_time))
+
+    def noting(self, objective: Objective, time: Array) -> "Progress":
+        rose = objective.value > self.record + 16 * epsilon() * objective.magnitude
+        return select(rose, self._replace(record=objective.value, record_time=time), self)
+
+    def status(self, options: Options, time: Array) -> Array:
+        stalled = (time - self.record_time >= _PATIENCE) & (options.tol != 0)
+        unfinished = jnp.where(time >= options.max_iter, Status.MAX_ITER.value, RUNNING)
+        return jnp.where(stalled | (self.streak >= 2), Status.CONVERGED.value, unfinished)
 
 
-def tolerance(options: Options, height: Objective, observations: ArrayLike) -> Array:
-    """The rule's own, as a gain in the objective."""
-    optimum = by_precision(1e-14, 1e-10) * observations
-    defaults = jnp.stack([optimum, by_precision(1e-9, 1e-5), by_precision(1e-12, 1e-8)])
-    tol = jnp.where(jnp.isnan(options.tol), defaults[options.rule], options.tol)
-    return tol * jnp.where(options.rule == RULES.index("relative"), abs(height.objective), 1)
+def _compare_steps(iterates: tuple[Params, Params, Params]) -> tuple[Array, Array, Array]:
+    """Of two successive updates, relative to the parameters' own sizes.
 
-
-def advance(
-    progress: Progress,
-    heights: tuple[Objective, Objective],
-    stride: Stride,
-    longest_leap: Array,
-    options: Options,
-    observations: ArrayLike,
-) -> Progress:
-    """Take one plain update into account."""
-    change = heights[1].objective - heights[0].objective
-    # Once rounding hides the gain, it still shrinks with the square of the update.
-    inferred = progress.gain * stride.size / jnp.where(progress.size > 0, progress.size, jnp.inf)
-    noise = 16 * epsilon() * heights[1].magnitude
-    visible = (change > noise) | ((progress.gain == 0) & (change > 0))
-    gain = jnp.where(visible, change, jnp.minimum(inferred, noise))
-    # Just after a leap the fast modes hide the slow one, whose reach the leaps have shown.
-    remaining = jnp.where(stride.leaving, jnp.inf, gain * jnp.maximum(stride.reach, longest_leap))
-
-    measure = jnp.where(options.rule == RULES.index("optimum"), remaining, abs(change))
-    # An estimate must hold twice. The textbook rules stop at once.
-    streak = progress.streak + jnp.where(options.rule == RULES.index("optimum"), 1, 2)
-    met = (measure <= tolerance(options, heights[1], observations)) & (options.tol != 0)
-    return Progress(gain, stride.size, jnp.where(met, streak, 0))
+    The first one's squared size; how many such updates remain, which is 1 / (1 - rate) near an
+    optimum; and whether a tiny value multiplies at each update, though it hardly moves yet.
+    """
+    a, b, c = (ravel_pytree(params)[0] for params in iterates)
+    first, second = (jnp.where(abs(d) > 2 * epsilon() * abs(b), d, 0) for d in (b - a, c - b))
+    size, bend = (jnp.sum((d / typical_sizes(iterates[1])) ** 2) for d in (first, second - first))
+    remaining = jnp.maximum(jnp.sqrt(size / jnp.where(bend > 0, bend, jnp.inf)), 1)
+    leaving = ((a > 0) & (b > 1.01 * a) & (c > 1.01 * b) & (c < epsilon() ** 0.25)).any()
+    return size, remaining, leaving

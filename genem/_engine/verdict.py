@@ -12,19 +12,18 @@ import numpy as np
 from jax import Array
 
 from genem._core.compiled import compiled
-from genem._core.protocols import has, has_kernel, is_hard
 from genem._core.runtime import epsilon, real
-from genem._engine.completion import is_listed
 from genem._engine.expectation import e_step
 from genem._engine.first_order import first_order, just_inside
 from genem._engine.loop import State
+from genem._engine.m_step import mean_q
 from genem._engine.problem import Problem
 from genem._engine.status import Status
-from genem._engine.step import mean_objective, mean_q
+from genem._engine.step import mean_objective
 from genem._engine.stopping import Options
 from genem._engine.symmetry import Perturbations, perturbations
 from genem._parameters.coordinates import Coordinates, outside
-from genem._statistics.derivatives import Derivatives, derivatives_of
+from genem._statistics.derivatives import Derivatives, derivatives_of, probed_curvature
 
 Flags = dict[str, Array]
 
@@ -54,7 +53,7 @@ def _is_little_work(problem: Problem, state: State, *_: Any) -> bool:
     """Whether there is little but the parameters to work on: a kernel's one pass, or none."""
     rows = problem.rows
     light = rows.partitioned or (
-        has_kernel(problem.model) and rows.size * rows.width <= _FEW_NUMBERS
+        problem.model.block_kernel and rows.size * rows.width <= _FEW_NUMBERS
     )
     return bool(light) and state.size <= _FEW_PARAMETERS
 
@@ -62,22 +61,25 @@ def _is_little_work(problem: Problem, state: State, *_: Any) -> bool:
 @compiled(skip_optimisation=_is_little_work)
 def judge(problem: Problem, state: State, options: Options) -> Verdict:
     model, observations = problem.model, problem.rows.total
-    coordinates = problem.coordinates(state.params)
-    expectation = e_step(model, just_inside(coordinates), problem.rows)
-    slope, marginal = derivatives_of(mean_q(problem, expectation), coordinates), None
-    if not is_listed(model, state.params, problem.rows):
-        marginal = derivatives_of(partial(mean_objective, problem), coordinates).curvature
+    coordinates = problem.coordinates(state.point.params)
+    expectation = e_step(problem, just_inside(coordinates))
+    slope = derivatives_of(mean_q(problem, expectation), coordinates)
+    marginal = None
+    if not expectation.inference.is_finite:
+        marginal = _marginal_curvature(problem, coordinates, slope)
     sloping = ~(first_order(slope, coordinates, observations, marginal).excess <= 1)
     stationary = ~sloping.any()
     differentiable = jnp.isfinite(slope.gradient + slope.curvature).all()
 
     # A prior or a fixed value can make a proper optimum of what would be a collapse.
-    excused = stationary & (bool(problem.fixed) or has(model, "log_prior"))
+    excused = stationary & (bool(problem.fixed) or model.log_prior is not None)
     faults = {text: flags & ~excused for text, flags in expectation.faults().items()}
     named = _any(faults)
     collapses = _collapses(problem, state, slope, coordinates, differentiable)
     faults |= {text: flags & ~named for text, flags in collapses.items()}
-    faults = {text: flags & jnp.isfinite(state.height.objective) for text, flags in faults.items()}
+    faults = {
+        text: flags & jnp.isfinite(state.point.objective.value) for text, flags in faults.items()
+    }
 
     posterior = expectation.totals.posterior_faults(observations)
     causes = {
@@ -97,14 +99,27 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
     has_effect = coordinates.split(felt)
     findings = Findings(
         sloping={name: flags.any() for name, flags in coordinates.split(sloping).items()},
-        broken={name: ~jnp.isfinite(value).all() for name, value in state.successor.items()},
+        broken={name: ~jnp.isfinite(value).all() for name, value in state.point.successor.items()},
         idle={name: _by_index(free[name]) & ~_by_index(has_effect[name]) for name in free},
         faults=faults,
         posterior=posterior,
-        cautions=model.cautions(state.params) if has(model, "cautions") else {},
+        cautions=model.cautions(state.point.params) if model.cautions else {},
         differentiable=differentiable,
     )
     return Verdict(status, findings, coordinates.free.sum(), perturbations(coordinates, slope))
+
+
+def _marginal_curvature(problem: Problem, coordinates: Coordinates, q: Derivatives) -> Array | None:
+    """It matters only near a bound. For the parameters that have none, it is that of Q."""
+    names = [name for name, chart in coordinates.charts.items() if chart.has_bounds]
+    if not names:
+        return None
+    bounded, scales = problem.coordinates(coordinates.params, names), coordinates.split(q.scale)
+    scale = jnp.concatenate([scales[name].ravel() for name in bounded.charts])
+    scale = jnp.where(bounded.unitless, jnp.minimum(scale, 1), scale)
+    found = bounded.split(probed_curvature(partial(mean_objective, problem), bounded, scale))
+    merged = coordinates.split(q.curvature) | found
+    return jnp.concatenate([part.ravel() for part in merged.values()])
 
 
 def _collapses(
@@ -116,11 +131,11 @@ def _collapses(
 ) -> Flags:
     """The signs of an unbounded likelihood that need no knowledge of the model."""
     pinned = slope.curvature * coordinates.resolution**2 > epsilon() ** 0.25
-    pinned &= differentiable & (not is_hard(problem.model))
-    escaped = outside(problem.model, state.successor, closed=False)
+    pinned &= differentiable & (not problem.model.hard)
+    escaped = outside(problem.model, state.point.successor, closed=False)
     faults = {}
     for name, sharp in coordinates.split(pinned).items():
-        value, following = state.params[name], state.successor[name]
+        value, following = state.point.params[name], state.point.successor[name]
         vanishing = (value > 0) & (value < np.finfo(real()).tiny ** 0.25) & ~differentiable
         left = escaped[name] & jnp.isfinite(following).all() & (state.status == Status.NON_FINITE)
         for text, flags in (

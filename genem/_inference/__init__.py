@@ -1,1 +1,1 @@
-"""E-steps: the posterior of each kind of latent, as weighted points."""
+"""E-steps: one `Inference` for each kind of latent, and the rules and recursions behind them."""

@@ -1,7 +1,8 @@
 """The recursions of a hidden Markov chain, over a grid of time x lanes.
 
 All is in logarithms, normalised at each step, so that no state underflows however sharp the
-emissions are. The start is one more state, K, whose row of the moves is the initial distribution.
+emissions are. The start is one more state, K, whose transitions are the initial distribution.
+Lanes are chains that run side by side.
 """
 
 from collections.abc import Callable
@@ -22,23 +23,23 @@ def safe_log(probabilities: Array) -> Array:
     return log_or(probabilities, NEVER)
 
 
-def pair_posterior(before: Array, moves: Any, after: Array) -> Array:
+def pair_posterior(before: Array, transitions: Any, after: Array) -> Array:
     """(K + 1, K, ...), from log p(previous state | the past) and log p(the rest | state)."""
-    return jax.nn.softmax(before[:, None] + moves + after, (0, 1))
+    return jax.nn.softmax(before[:, None] + transitions + after, (0, 1))
 
 
 class Chain(NamedTuple):
     emissions: Array  # (time, K, lanes): log p(x | state)
     first: Array  # (time, lanes)
     covariates: Any  # (time, ..., lanes), or None
-    moves: Callable[[Any], Array]  # from the covariates of one time: log p, (K + 1, K, lanes)
+    transitions: Callable[[Any], Array]  # from the covariates of one time: log p, (K + 1, K, lanes)
 
     def filtered(self) -> tuple[Array, Array, Array]:
         """log p(state | steps so far) before and after each step, and log p(step | the past)."""
 
-        def advance(belief: Array, emission: Array, first: Array, moves: Array) -> tuple:
+        def advance(belief: Array, emission: Array, first: Array, transitions: Array) -> tuple:
             before = _or_start(belief, first)
-            joint = logsumexp(before[:, None] + moves, 0) + emission
+            joint = logsumexp(before[:, None] + transitions, 0) + emission
             total = logsumexp(joint, 0)
             belief = jnp.maximum(joint - total, NEVER)
             return belief, (before, belief, total)
@@ -49,8 +50,8 @@ class Chain(NamedTuple):
     def ahead(self) -> Array:
         """log p(later steps | state), up to a constant for each step."""
 
-        def retreat(ahead: Array, emission: Array, first: Array, moves: Array) -> tuple:
-            earlier = logsumexp(moves[:-1] + (emission + ahead), 1)
+        def retreat(ahead: Array, emission: Array, first: Array, transitions: Array) -> tuple:
+            earlier = logsumexp(transitions[:-1] + (emission + ahead), 1)
             return jnp.where(first, 0, jnp.maximum(earlier - earlier.max(0), NEVER)), ahead
 
         return self._scan(retreat, reverse=True)
@@ -58,8 +59,8 @@ class Chain(NamedTuple):
     def best_path(self) -> Array:
         """Viterbi's, (time, lanes)."""
 
-        def advance(best: Array, emission: Array, first: Array, moves: Array) -> tuple:
-            routes = _or_start(best, first)[:, None] + moves
+        def advance(best: Array, emission: Array, first: Array, transitions: Array) -> tuple:
+            routes = _or_start(best, first)[:, None] + transitions
             best = routes.max(0) + emission
             return jnp.maximum(best - best.max(0), NEVER), (routes.argmax(0), best.argmax(0))
 
@@ -75,8 +76,8 @@ class Chain(NamedTuple):
     def drawn_path(self, key: Array) -> Array:
         """From the prior, (time, lanes)."""
 
-        def advance(belief: Array, noise: Array, first: Array, moves: Array) -> tuple:
-            state = ((_or_start(belief, first)[:, None] + moves).max(0) + noise).argmax(0)
+        def advance(belief: Array, noise: Array, first: Array, transitions: Array) -> tuple:
+            state = ((_or_start(belief, first)[:, None] + transitions).max(0) + noise).argmax(0)
             return safe_log(jax.nn.one_hot(state, len(noise), axis=0)), state
 
         noise = jax.random.gumbel(key, self.emissions.shape)
@@ -85,7 +86,7 @@ class Chain(NamedTuple):
     def _scan(self, step: Callable[..., tuple], reverse: bool = False) -> Any:
         @jax.checkpoint  # so that a derivative, too, keeps K numbers for each step and not K x K
         def turn(carry: Array, now: tuple) -> tuple:
-            return step(carry, jnp.maximum(now[0], NEVER), now[1], self.moves(now[2]))
+            return step(carry, jnp.maximum(now[0], NEVER), now[1], self.transitions(now[2]))
 
         start = jnp.zeros_like(self.emissions[0])
         return jax.lax.scan(turn, start, self[:3], reverse=reverse)[1]
@@ -96,16 +97,16 @@ def _or_start(belief: Array, first: Array) -> Array:
     return jnp.concatenate([jnp.where(first, NEVER, belief), jnp.where(first, 0, NEVER)[None]])
 
 
-def coupling_bound(before: Array, now: Array, moves: Array) -> Array:
-    """The most that E log moves - KL(pairs ‖ before x now) can be, over pairs with these margins.
+def coupling_bound(before: Array, now: Array, transitions: Array) -> Array:
+    """The maximum of E log transitions - KL(pairs ‖ before x now), over pairs with these margins.
 
     It is found by iterative proportional fitting, whose dual is flat at the solution.
     """
     rows, columns = safe_log(before), safe_log(now)
 
     def potentials(b: Array) -> tuple[Array, Array]:
-        a = -logsumexp(moves + columns + b, 1)
-        return a, -logsumexp(moves + (rows + a)[:, None], 0)
+        a = -logsumexp(transitions + columns + b, 1)
+        return a, -logsumexp(transitions + (rows + a)[:, None], 0)
 
     def rescale(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         b = potentials(carry[0])[1]

@@ -51,8 +51,12 @@ def bayes(log_joint: Array, allowed: Array | bool, hard: bool = False) -> tuple[
     """log p(x) and p(z | x) from log p(x, z). If `hard`, the best state takes all."""
     log_joint = jnp.where(allowed, log_joint, -jnp.inf)
     if hard:
-        best = jax.nn.one_hot(log_joint.argmax(0), len(log_joint), axis=0)
-        return jnp.where(best > 0, log_joint, 0).sum(0), best
+        # Two plain reductions are several times faster than an argmax.
+        places = jnp.arange(len(log_joint), dtype=log_joint.dtype)
+        places, top = places.reshape(-1, *[1] * (log_joint.ndim - 1)), log_joint.max(0)
+        first = jnp.where(log_joint < top, jnp.inf, places).min(0)
+        best = (places == first).astype(log_joint.dtype)
+        return top, best
     top = jax.lax.stop_gradient(log_joint.max(0))
     top = jnp.where(jnp.isfinite(top), top, 0)
     odds = jnp.exp(log_joint - top)

@@ -52,6 +52,11 @@ class Chart(ABC):
         return 0
 
     @property
+    def has_bounds(self) -> bool:
+        """Whether `outward` can be other than 0."""
+        return not isinstance(self.outward, int) or self.outward != 0
+
+    @property
     def on_boundary(self) -> Any:
         return False
 

@@ -7,8 +7,8 @@ from typing import Any
 from genem._parameters.read import require_usable_constraints
 from genem._program.discovery import Inputs, discover, inputs_of, require_indices_inside
 from genem._program.e_step import EStep, plan_e_step
-from genem._program.kernel import is_normal_mixture
 from genem._program.outline import Outline, Runner
+from genem._program.passes import Pass, plan_pass
 from genem._program.plan import MStep, plan_m_step
 
 
@@ -20,7 +20,7 @@ class Analysis:
     m_step: MStep
     loose: MStep  # these two are for starts
     collapsed: MStep | None
-    normal_mixture: bool
+    data_pass: Pass
 
     @property
     def fitted_sites(self) -> list[str]:
@@ -43,5 +43,5 @@ def analyse(function: Callable[[Any], Any], row: Any, missing: bool, nodes: int 
         plan_m_step(runner, inputs),
         plan_m_step(runner, inputs, loosely=True),
         plan_m_step(runner, inputs, loosely=True, collapsed=True) if outline.continuous else None,
-        is_normal_mixture(runner, inputs),
+        plan_pass(runner, inputs, e_step, nodes),
     )

@@ -163,7 +163,7 @@ def column_names(row: Any) -> Any:
     return {key: f"data[{key!r}]" for key in row} if isinstance(row, dict) else "data"
 
 
-def _arguments(outline: Outline) -> tuple[Any, Any]:
+def example_arguments(outline: Outline) -> tuple[Any, Any]:
     """Some parameters, row and latents; and their names."""
     params, latents = outline.any_params(), outline.any_latents()
     names = {n: n for n in params}, column_names(outline.row), {n: n for n in latents}
@@ -184,7 +184,7 @@ def inputs_of(runner: Runner) -> Inputs:
             },
         )
 
-    inputs = without_running(lambda: dependencies(parts, *_arguments(outline)))
+    inputs = without_running(lambda: dependencies(parts, *example_arguments(outline)))
     _require_sense(outline, inputs)
     return inputs
 
@@ -236,7 +236,7 @@ def require_indices_inside(runner: Runner) -> None:
                 flags.append(((index < 0) | (index > most)).any())
             return merge_names(equation, operands, tags)
 
-        (params, row, _), names = _arguments(outline)
+        (params, row, _), names = example_arguments(outline)
         interpret(
             lambda a: Runner(runner.function, outline).log_density(*a, "latent", "observed"),
             (params, row, outline.any_latents(state)),

@@ -1,5 +1,6 @@
 """The posterior of a program's latents: listed, Gaussian, or by quadrature."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,9 +17,11 @@ from genem._core.runtime import split, without_running
 from genem._inference import hermite
 from genem._inference.points import points_of
 from genem._inference.weighted import Weighted
+from genem._program import exponential
 from genem._program.discovery import Inputs
 from genem._program.families import as_normal, whitened
 from genem._program.forms import with_forms
+from genem._program.language import Tape
 from genem._program.outline import Latents, Runner
 from genem._statistics import densities
 from genem._statistics.normal import least_squares_posterior, log_volume
@@ -77,21 +80,32 @@ def _obstacle(runner: Runner, names: tuple[str, ...]) -> str | None:
     continuous = {latent.name: latents[latent.name] for latent in outline.continuous}
     for name, (residual, spread) in with_forms(parts, continuous).items():
         if spread.tag:
-            obstacles.append(f"a latent enters the spread of {name!r}")
+            obstacles.append(f"a latent enters the scale of {name!r}")
         if residual.tag and not residual.tag.is_linear:
             obstacles.append(f"{name!r} is not linear in the latents")
     return obstacles[0] if obstacles else None
 
 
-def posterior(runner: Runner, plan: EStep, params: Params, x: Any) -> dist.Distribution:
+def posterior(
+    runner: Runner, plan: EStep, params: Params, x: Any, products: Sequence[str] = ()
+) -> dist.Distribution:
+    """The log-densities of the exponential sites `products` are taken as matrix products."""
     outline = runner.outline
     states = outline.each_state
     if not outline.continuous:
-        log_joint = jax.vmap(partial(runner.log_joint, params, x))(states)
+
+        def total(tape: Tape) -> Array:
+            sites = ((name, site) for name, site in tape.sites.items() if site.role != "prior")
+            terms = (
+                exponential.log_density(s) if n in products else s.log_density() for n, s in sites
+            )
+            return sum(terms, jnp.zeros(()))
+
+        log_joint = jax.vmap(lambda z: runner.read(params, x, outline.named(z), total))(states)
         return Weighted(outline.states, log_joint[:, None])
     shape = outline.continuous[0].shape if len(outline.continuous) == 1 else (-1,)
     if plan.obstacle is None and not outline.discrete:
-        mean, factor = _gaussian(runner, plan, params, x, states[0])
+        mean, factor = gaussian_posterior(runner, plan.sites, params, x, states[0])
         if not shape:
             return dist.Normal(mean[0], factor[0, 0], validate_args=False)
         return dist.MultivariateNormal(mean, scale_tril=factor, validate_args=False)
@@ -109,17 +123,17 @@ def posterior(runner: Runner, plan: EStep, params: Params, x: Any) -> dist.Distr
     )
 
 
-def _gaussian(
-    runner: Runner, plan: EStep, params: Params, x: Any, state: Any
+def gaussian_posterior(
+    runner: Runner, sites: Sequence[str], params: Params, x: Any, state: Any
 ) -> tuple[Array, Array]:
-    """The mean, and the Cholesky factor of the covariance: a problem of least squares."""
+    """Given those sites: the mean, and the Cholesky factor of the covariance, by least squares."""
 
     def residuals(vector: Array) -> Array:
         return runner.read(
             params,
             x,
             runner.outline.joined(state, vector),
-            lambda tape: jnp.concatenate([whitened(as_normal(tape.sites[n])) for n in plan.sites]),  # type: ignore[arg-type]
+            lambda tape: jnp.concatenate([whitened(as_normal(tape.sites[n])) for n in sites]),  # type: ignore[arg-type]
         )
 
     origin = jnp.zeros(runner.outline.dimensions)
@@ -128,7 +142,7 @@ def _gaussian(
 
 
 def _by_formula(runner: Runner, plan: EStep, params: Params, x: Any, state: Array) -> tuple:
-    mean, factor = _gaussian(runner, plan, params, x, state)
+    mean, factor = gaussian_posterior(runner, plan.sites, params, x, state)
     values, mass, *_ = points_of(
         dist.MultivariateNormal(mean, scale_tril=factor, validate_args=False)
     )

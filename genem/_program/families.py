@@ -7,53 +7,49 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 from numpyro import distributions as dist
 
 from genem._core.errors import InputError
 from genem._core.linalg import cholesky, inverted
 from genem._core.protocols import innermost
+from genem._program.exponential import EXPONENTIAL, dirichlet_log_partition, gamma_log_partition
 from genem._program.rules import MEAN, NATURAL, ODDS, SCATTER, SHARES, Power, Rule, Term
 from genem._program.sites import GAUSSIAN, Site
 from genem._statistics import densities
 from genem._statistics.normal import masked
 
-Way = Callable[[Any, Array], dict[str, tuple[Rule, tuple[Any, ...]]]]
-"""From a distribution and a value: for some of its arguments, a rule and the sums for it."""
+Way = Callable[..., dict[str, tuple[Rule, tuple[Any, ...]]]]
+"""From a distribution and its statistics: for some of its arguments, a rule and the sums for it."""
 
 
-def _natural(log_partition: Callable[..., Array], **statistics: Array) -> dict[str, Any]:
+def _natural(log_partition: Callable[..., Array], count: Any, **statistics: Any) -> dict[str, Any]:
     rule = replace(NATURAL, log_partition=log_partition)
-    return {name: (rule, (1, statistic)) for name, statistic in statistics.items()}
+    return {name: (rule, (count, statistic)) for name, statistic in statistics.items()}
+
+
+def _in_probs(rule: Rule) -> list[Way]:
+    return [lambda d, *statistics: {"probs": (rule, statistics)}]
 
 
 FAMILIES: dict[type, list[Way]] = {  # the first way that applies is taken
-    dist.BernoulliProbs: [lambda d, x: {"probs": (ODDS, (x, 1 - x))}],
-    dist.BinomialProbs: [lambda d, x: {"probs": (ODDS, (x, d.total_count - x))}],
-    dist.GeometricProbs: [lambda d, x: {"probs": (ODDS, (1, x))}],
-    dist.CategoricalProbs: [lambda d, x: {"probs": (SHARES, (1,))}],  # of the entry that x picks
-    dist.MultinomialProbs: [lambda d, x: {"probs": (SHARES, (x,))}],
-    densities.TransitionCounts: [lambda d, x: {"probs": (SHARES, (x,))}],
-    dist.Poisson: [lambda d, x: {"rate": (Power(), (x, 1))}],
-    dist.Exponential: [lambda d, x: {"rate": (Power(), (1, x))}],
+    dist.BernoulliProbs: _in_probs(ODDS),
+    dist.BinomialProbs: _in_probs(ODDS),
+    dist.GeometricProbs: _in_probs(ODDS),
+    dist.CategoricalProbs: _in_probs(SHARES),
+    dist.MultinomialProbs: _in_probs(SHARES),
+    densities.TransitionCounts: _in_probs(SHARES),
+    dist.Poisson: [lambda d, x, n: {"rate": (Power(), (x, n))}],
+    dist.Exponential: [lambda d, n, x: {"rate": (Power(), (n, x))}],
     dist.Gamma: [
-        lambda d, x: {"rate": (Power(), (d.concentration, x))},
-        lambda d, x: _natural(
-            lambda a, b: gammaln(a) - a * jnp.log(b), concentration=jnp.log(x), rate=-x
-        ),
+        lambda d, n, log_x, x: {"rate": (Power(), (n * d.concentration, x))},
+        lambda d, n, log_x, x: _natural(gamma_log_partition, n, concentration=log_x, rate=-x),
     ],
     dist.Beta: [
-        lambda d, x: _natural(
-            densities.log_beta, concentration1=jnp.log(x), concentration0=jnp.log1p(-x)
-        )
+        lambda d, n, a, b: _natural(densities.log_beta, n, concentration1=a, concentration0=b)
     ],
-    dist.Dirichlet: [
-        lambda d, x: _natural(  # spread over the entries, each of which has the count
-            lambda a: gammaln(a) - gammaln(a.sum(-1, keepdims=True)) / a.shape[-1],
-            concentration=jnp.log(x),
-        )
-    ],
+    dist.Dirichlet: [lambda d, n, log_x: _natural(dirichlet_log_partition, n, concentration=log_x)],
 }
+REGISTERED: dict[type, list[Way]] = {}  # these come first, and take the value itself
 
 _CONJUGATE: dict[type, Callable[[Any], tuple[Rule, tuple[Any, ...]]]] = {  # terms in the value
     dist.Beta: lambda d: (ODDS, (d.concentration1 - 1, d.concentration0 - 1)),
@@ -91,7 +87,7 @@ def register_family(
     if argument not in declared:
         raise InputError(f"The arguments of {distribution.__name__} are {list(declared)}.")
     rule = Rule(f"registered for {distribution.__name__}", innermost(declared[argument]), estimate)
-    ways = FAMILIES.setdefault(distribution, [])
+    ways = REGISTERED.setdefault(distribution, [])
     ways.insert(0, lambda d, x: {argument: (rule, tuple(statistics(d, x)))})
 
 
@@ -111,11 +107,16 @@ def options(site: Site, loosely: bool = False) -> list[Option]:
         if site.family not in _CONJUGATE:
             return []
         return [Option([_term(site, "value", site.value, *_CONJUGATE[site.family](d))], [])]
+    value, coded = site.value * 1.0, site.family is dist.CategoricalProbs
+    if site.family in EXPONENTIAL:
+        statistics = site.statistics or EXPONENTIAL[site.family].statistics(d, value)
+    else:  # a code counts once for the entry that it picks
+        statistics = site.statistics or ((1,) if coded else (value,))
+    ways = [way(d, value) for way in REGISTERED.get(site.family, ())]
     found = []
-    for way in FAMILIES.get(site.family, ()):
-        covered = way(d, site.value * 1.0)
+    for covered in ways + [way(d, *statistics) for way in FAMILIES.get(site.family, ())]:
         arguments = {name: getattr(d, name) for name in d.arg_constraints}
-        if site.family is dist.CategoricalProbs:
+        if coded and not site.statistics:
             arguments["probs"] = densities.picked(d.probs, site.value)
         terms = [_term(site, name, arguments.pop(name), *covered[name]) for name in covered]
         found.append(Option(terms, [site.value, *arguments.values()]))
@@ -126,7 +127,8 @@ def as_normal(site: Site, loosely: bool = False) -> Site | None:
     """The site as a Normal or a MultivariateNormal, up to a constant."""
     d = site.distribution
     if site.family is dist.LogNormal:
-        return site._replace(distribution=d.base_dist, value=jnp.log(site.value))
+        value = site.value if site.is_average else jnp.log(site.value)
+        return site._replace(distribution=d.base_dist, value=value)
     if site.family in GAUSSIAN:
         return site
     if loosely and site.role != "prior":
@@ -150,11 +152,13 @@ def _normal_terms(normal: Site) -> list[Term]:
     d = normal.distribution
     residual = normal.value - d.loc
     if normal.family is dist.Normal:
-        squares = (residual**2 + normal.scatter) / 2
-        precision = jnp.where(normal.seen, jnp.broadcast_to(d.scale**-2.0, residual.shape), 0)
+        share = normal.share if normal.is_average else 1.0
+        squares = share * (residual**2 + normal.scatter) / 2
+        precision = jnp.broadcast_to(share * d.scale**-2.0, residual.shape)
+        precision = jnp.where(normal.seen, precision, 0)
         return [
             Term("loc", MEAN, residual[..., None], (precision[..., None, None],)),
-            _term(normal, "scale", d.scale, Power(exponent=-2), (-1, squares)),
+            _term(normal, "scale", d.scale, Power(exponent=-2), (-share, squares)),
         ]
     name, matrix = densities.spread(d)
     precision = inverted(densities.covariance(d))
@@ -169,5 +173,6 @@ def _normal_terms(normal: Site) -> list[Term]:
 
 def _term(site: Site, name: str, argument: Any, rule: Rule, sums: tuple[Any, ...]) -> Term:
     """With the sums for every entry of the value, and 0 where that is missing."""
-    spread = (site.where_known(jnp.broadcast_to(s * 1.0, site.value.shape)) for s in sums)
-    return Term(name, rule, jnp.asarray(argument), tuple(spread))
+    if not (site.statistics and site.family is dist.CategoricalProbs):
+        sums = tuple(site.where_known(jnp.broadcast_to(s * 1.0, site.value.shape)) for s in sums)
+    return Term(name, rule, jnp.asarray(argument), sums)

@@ -1,112 +1,119 @@
-"""The block pass for a program whose states emit normal values, however it is written."""
+"""The pass as two matrix products: for discrete latents, and for nodes that all rows share."""
 
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from numpyro import distributions as dist
 
-from genem._core.protocols import PairPosterior, Params
-from genem._core.runtime import split, without_running
-from genem._program.discovery import Inputs
-from genem._program.m_step import maximise, over_rows
-from genem._program.outline import TRANSITIONS, Runner
-from genem._program.plan import MStep
-from genem._program.sites import Site
-from genem._program.terms import Summary
-from genem._statistics import densities
-from genem._statistics.normal import Components, averaged
-from genem._statistics.normal_kernel import NormalKernel
+from genem._core.protocols import Params, Weigh
+from genem._core.runtime import real
+from genem._inference.finite import bayes
+from genem._program.e_step import placed
+from genem._program.exponential import without_never
+from genem._program.passes import REACH
+from genem._program.statistics import Factorised, Statistics, unpaired
+from genem._statistics.normal_kernel import CentredForm, in_best_forms, work_space
 
-_MOST_STATES = 1024
+_STRICTNESS = 100  # shared nodes must be this much more accurate than the verdict asks of a rule
 
 
-def is_normal_mixture(runner: Runner, inputs: Inputs) -> bool:
-    """Whether the rows enter only as normal values, and the latents are discrete."""
-    outline = runner.outline
-    if (
-        outline.continuous
-        or outline.missing
-        or (outline.markov and len(outline.latents) > 1)
-        or len(outline.states) > _MOST_STATES
-    ):
-        return False
-    ours = outline.shapes.keys() | {latent.name for latent in outline.latents}
-    if any(names - ours for names in inputs.distribution.values()):
-        return False
-    if any(inputs.value[name] & ours for name in outline.sites("observed")):
-        return False
-    kinds = without_running(
-        lambda: [(site.family, site.value.ndim) for site in _observed(runner).values()]
-    )
-    return kinds == [(dist.MultivariateNormal, 1)] or all(k is dist.Normal for k, _ in kinds)
+class Summed(NamedTuple):
+    statistics: Statistics
+    error: Array  # of the shared nodes
 
 
-class MixtureKernel(NormalKernel):
-    def __init__(self, runner: Runner, plan: MStep, params: Params) -> None:
-        super().__init__(params, partial(_components, runner))
-        self._runner, self._plan = runner, plan
+class ProductKernel:
+    def __init__(self, program: Factorised, params: Params) -> None:
+        self._program, self._params, outline = program, params, program.runner.outline
+        self._grid = _Grid(outline.dimensions, program.analysis.data_pass.spacing)
+        states = jnp.repeat(outline.each_state, len(self._grid.nodes))
+        self._points: Any = states
+        if outline.continuous:  # as constants, so that the gradient of log p(x) is that of Q
+            place = jax.vmap(placed, (None, None, None, 0, 0))
+            nodes = jnp.tile(self._grid.nodes, (len(outline.states), 1))
+            frozen = jax.lax.stop_gradient(params)
+            values, log_jacobians = place(program.runner, frozen, outline.row, states, nodes)
+            self._points = (states, values) if outline.discrete else values
+            self._log_volumes = log_jacobians + self._grid.log_volume
+        self._now = now = program.arguments(params, self._points)
+        self._means = [group.means for group in now.normal]
+        own = sum(map(work_space, now.normal))
+        self.numbers_per_row = now.natural.shape[1] + (own or 2 * len(states))
 
-    def _values(self, block: Any) -> Array:
-        def values(x: Any) -> Array:
-            sites = _observed(self._runner, x=x).values()
-            return jnp.concatenate([site.value.ravel() * 1.0 for site in sites])
+    def e_step(self, block: Any, weigh: Weigh) -> tuple[Array, Summed]:
+        size = jax.tree.leaves(block)[0].shape[-1]
+        return self.choose(lambda e_step: e_step(block, weigh), size)
 
-        return jax.vmap(values, -1, -1)(block)
+    def choose(self, run: Callable[[Any], tuple[Any, Any]], size: int) -> tuple[Any, Summed]:
+        def with_forms(forms: list[CentredForm]) -> tuple[Any, Summed]:
+            rest, (statistics, error) = run(lambda *given: self._e_step(forms, *given))
+            pairs = zip(forms, statistics.normal, strict=True)
+            return rest, Summed(statistics._replace(normal=[f.moments(s) for f, s in pairs]), error)
 
-    def expected_log_joint(self, statistics: Any, params: Params) -> Array:
-        if not isinstance(statistics, PairPosterior):
-            return super().expected_log_joint(statistics, params)
-        outline = self._runner.outline
-        latents = outline.any_latents() | {TRANSITIONS: statistics.moves}
-        of_moves = self._runner.log_density(params, outline.row, latents, "latent")
-        return super().expected_log_joint(statistics.z, params) + of_moves
+        gaps = self._program.runner.outline.missing
+        return in_best_forms(with_forms, self._now.normal, gaps, size)
 
-    def m_step(self, statistics: Any, fixed: Params) -> Params:
-        """The program's own, with each state's moments as one row."""
-        statistics, moves = (
-            statistics if isinstance(statistics, PairPosterior) else (statistics, None)
+    def expected_log_joint(self, summed: Any, params: Params) -> Array:
+        statistics, transitions = unpaired(summed)
+        return self._program.expected_log_joint(
+            statistics.statistics, transitions, params, self._points, self._means
         )
-        mean = averaged(statistics)
-        shapes = {name: site.value.shape for name, site in _observed(self._runner).items()}
 
-        def summary(centre: Array, scatter: Array) -> Summary:
-            scatters = (
-                dict.fromkeys(shapes, scatter) if scatter.ndim > 1 else split(scatter, shapes)
-            )
-            return Summary({name: (v, scatters[name]) for name, v in split(centre, shapes).items()})
+    def m_step(self, summed: Any, fixed: Params) -> Params:
+        statistics, transitions = unpaired(summed)
+        return self._program.maximise(
+            statistics.statistics, transitions, self._params, fixed, self._points, self._means
+        )
 
-        rows = jax.vmap(summary)(self.now.means + mean.first, mean.about(mean.first).second)
-        states: Any
-        states, counts = self._runner.outline.each_state, statistics.counts
-        if moves is not None:  # every row gets an equal share
-            states = PairPosterior(states, jnp.stack([moves / counts.sum()] * len(counts)))
-        expect = over_rows(counts, rows, states)
-        return maximise(self._runner, self._plan, self.params, fixed, expect)
+    def error(self, summed: Any) -> Array:
+        return _STRICTNESS * unpaired(summed)[0].error
+
+    def _e_step(self, forms: list[CentredForm], block: Any, weigh: Weigh) -> tuple[Array, Summed]:
+        now, features = self._now, self._program.features(block)
+        pairs = list(zip(forms, features.normal, strict=True))
+        terms = [form.log_joint(values) for form, values in pairs] or [now.log_weights[:, None]]
+        if now.natural.size:
+            terms.append(without_never(now.natural @ features.exponential))
+        log_joint = sum(terms, features.base)
+        log_likelihood, responsibilities, error = self._weighed(log_joint, weigh)
+        statistics = Statistics(
+            responsibilities.sum(1),
+            (features.exponential @ responsibilities.T).T,
+            responsibilities.sum(0) @ features.base,
+            [form.statistics(values, responsibilities) for form, values in pairs],
+        )
+        return log_likelihood, Summed(statistics, error)
+
+    def _weighed(self, log_joint: Array, weigh: Weigh) -> tuple[Array, Array, Array]:
+        """The engine weighs the states. Within each, the nodes are weighed here."""
+        if len(self._grid.nodes) == 1:
+            return *weigh(log_joint), jnp.zeros(())
+        log_terms = log_joint + self._log_volumes[:, None]
+        log_terms = log_terms.reshape(-1, len(self._grid.nodes), log_terms.shape[-1])
+        of_states, mass = jax.vmap(bayes, (0, None))(log_terms, True)
+        log_likelihood, shares = weigh(of_states)
+        mass = jnp.where(shares[:, None] == 0, 0, mass)
+        error = jnp.vdot(shares, jax.vmap(self._grid.error)(mass))
+        return log_likelihood, (shares[:, None] * mass).reshape(log_joint.shape), error
 
 
-def _observed(runner: Runner, x: Any = None) -> dict[str, Site]:
-    outline = runner.outline
-    tape = runner.tape(outline.any_params(), outline.row if x is None else x, outline.any_latents())
-    return {name: tape.sites[name] for name in outline.sites("observed")}
+class _Grid:
+    """The trapezoidal rule on a ball, whose error falls exponentially with 1 / spacing for a
+    smooth integrand (Trefethen and Weideman, 2014). Without dimensions it is one point."""
 
+    def __init__(self, dimensions: int, spacing: float) -> None:
+        half = int(REACH / spacing)
+        steps = np.array(list(np.ndindex(*[2 * half + 1] * dimensions))) - half
+        radii = np.linalg.norm(steps, axis=1)
+        steps, radii = steps[radii <= half], radii[radii <= half]
+        self.nodes = (steps * spacing).astype(real())
+        self.log_volume = dimensions * float(np.log(spacing))
+        self._tests = np.vstack([radii > half - 1, (-1.0) ** steps.T]).astype(real())
 
-def _components(runner: Runner, params: Params) -> Components:
-    outline = runner.outline
-
-    def of_state(state: Array) -> tuple[Array, Array, Array]:
-        sites = runner.tape(params, outline.row, outline.of_state(state)).sites
-        log_weight = sum((sites[n].log_density() for n in outline.sites("latent")), jnp.zeros(()))
-        means, spreads = [], []
-        for site in (sites[name] for name in outline.sites("observed")):
-            d, ones = site.distribution, jnp.ones(site.value.shape)
-            means.append((d.loc * ones).ravel())
-            if site.family is dist.Normal:
-                spreads.append((jnp.where(d.scale > 0, d.scale**2, jnp.nan) * ones).ravel())
-            else:
-                spreads.append(densities.covariance(d))
-        return log_weight, jnp.concatenate(means), jnp.concatenate(spreads)
-
-    return Components(*jax.vmap(of_state)(outline.each_state))
+    def error(self, mass: Array) -> Array:
+        """For each row: its mass at the rim, and the squared error of every second node alone."""
+        rim, *coarse = self._tests @ mass
+        return rim + sum((error / 2) ** 2 for error in coarse)

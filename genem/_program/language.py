@@ -30,7 +30,7 @@ class Tape:
     params: Params | None  # None while they are being discovered
     choose: Callable[[str, Distribution], Array]  # the value of a latent
     missing: bool = False  # whether observed values can be
-    moves: Any = None  # the expected count of each move into this step
+    transitions: Any = None  # the expected count of each transition into this step
     markov: str | None = None
     declared: dict[str, Declaration] = field(default_factory=dict)
     sites: dict[str, Site] = field(default_factory=dict)
@@ -113,7 +113,7 @@ def markov(name: str, initial: ArrayLike, transitions: ArrayLike) -> Array:
         name,
         "latent",
         TransitionCounts(probs),
-        jnp.zeros(probs.shape) if tape.moves is None else tape.moves,
+        jnp.zeros(probs.shape) if tape.transitions is None else tape.transitions,
     )
     return tape.choose(name, CategoricalProbs(initial, validate_args=False))
 

@@ -5,7 +5,7 @@ of the selection, so autodiff does it: the sums are the gradient of Σ slots[sel
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -24,7 +24,7 @@ from genem._program.rules import MEAN, NATURAL, SHARES, Term
 from genem._program.terms import options_of
 from genem._statistics import solvers
 
-_MOST_TURNS = 200  # between the means and the spreads
+_MOST_TURNS = 200  # between the means and the scales
 
 Slots = dict[str, Any]
 
@@ -38,6 +38,8 @@ class Maximiser:
     old: Params
     held: dict[str, Any]  # for each parameter, the entries that must stay
     expect: Callable[..., Any]
+    one_pass: Any  # if so, the scales are taken about the old means
+    exponential: Collection[str]  # the sites whose sums are matrix products
 
     def __call__(self) -> Params:
         plan = self.plan
@@ -46,14 +48,14 @@ class Maximiser:
         sums = self._gather(self.old)
         params = self.old | self._entrywise(self.old, sums) | self._natural(sums)
         params |= self._means(self.old, sums)[0]
-        if plan.spreads:
+        if plan.scales:
             params = self._in_turn(params, sums)
         return {name: params[name] for name in plan.rules}
 
     def _in_turn(self, params: Params, first: Slots) -> Params:
-        """Spreads about the new means; and again, if the means depend on the spreads."""
-        spreads = self.plan.spreads
-        params = params | {name: self.old[name] for name in spreads}
+        """Scales about the new means; and again, if the means depend on the scales."""
+        scales = self.plan.scales
+        params = params | {n: jnp.where(self.one_pass, params[n], self.old[n]) for n in scales}
 
         def turn(carry: tuple[Params, Array, Array, Array]) -> tuple[Params, Array, Array, Array]:
             params, _, last, count = carry
@@ -63,13 +65,13 @@ class Maximiser:
             # The two alternate: one moves only once the other has. So every second gain counts.
             counts = count % 2 == 1
             moving = (gain > by_precision(1e-22, 1e-10) * first["weight"]) & (gain < last)
-            params = params | means | {name: new[name] for name in spreads}
+            params = params | means | {name: new[name] for name in scales}
             return params, moving | ~counts, jnp.where(counts, gain, last), count + 1
 
         def unfinished(carry: tuple[Params, Array, Array, Array]) -> Array:
             return carry[1] & (carry[3] < _MOST_TURNS)
 
-        start = params, jnp.array(True), jnp.full((), jnp.inf), jnp.zeros((), int)
+        start = params, ~jnp.asarray(self.one_pass), jnp.full((), jnp.inf), jnp.zeros((), int)
         return jax.lax.while_loop(unfinished, turn, start)[0]
 
     def _gather(self, params: Params) -> Slots:
@@ -100,7 +102,14 @@ class Maximiser:
             return {}
         z = self.runner.outline.any_latents() if z is None else z
         found = options_of(
-            self.runner, list(sites), params, x, z, old=self.old, loosely=self.plan.loosely
+            self.runner,
+            list(sites),
+            params,
+            x,
+            z,
+            old=self.old,
+            loosely=self.plan.loosely,
+            exponential=[site for site in sites if site in self.exponential],
         )
         return {site: found[site][self.plan.choices[site]].terms for site in sites}
 
@@ -124,7 +133,9 @@ class Maximiser:
                     continue
                 entries = slots["entries"][list(plan.sums).index(carried[0])]
                 for slot, amount in zip(entries, carried[1], strict=True):
-                    total += jnp.sum(slot[form.indices[0]] * _finite(amount))
+                    pair = jnp.broadcast_arrays(slot[form.indices[0]], _finite(amount))
+                    product = jnp.vdot if site in self.exponential else jnp.multiply
+                    total += product(*pair).sum()
         return total
 
     def _tally_mean(self, slots: Slots, form: Form, residual: Array, precision: Array) -> Array:
@@ -206,13 +217,22 @@ class Maximiser:
         return places
 
 
-def maximise(runner: Runner, plan: MStep, params: Params, fixed: Params, expect: Any) -> Params:
+def maximise(
+    runner: Runner,
+    plan: MStep,
+    params: Params,
+    fixed: Params,
+    expect: Any,
+    one_pass: Any = False,
+    exponential: Collection[str] = (),
+) -> Params:
     """The parameters that have a closed form, given the `fixed` entries."""
     params = jax.tree.map(jnp.asarray, params)
-    held = {name: ~jnp.isnan(fixed[name]) if name in fixed else np.False_ for name in params}
+    held: Params = {n: ~jnp.isnan(fixed[n]) if n in fixed else np.False_ for n in params}
     # A matrix with some entries fixed has no closed form, and which are fixed is not yet known.
     left = [n for n in fixed if n in plan.rules and plan.rules[n].constraint.event_dim > 1]
-    closed = Maximiser(runner, plan, params, held | dict.fromkeys(left, np.True_), expect)()
+    held |= dict.fromkeys(left, np.True_)
+    closed = Maximiser(runner, plan, params, held, expect, one_pass, exponential)()
     return {name: value for name, value in closed.items() if name not in left}
 
 

@@ -3,7 +3,7 @@
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial, wraps
 from typing import Any, overload
 
@@ -22,13 +22,16 @@ from genem._program import e_step, generate
 from genem._program.analysis import Analysis, analyse
 from genem._program.discovery import calls_markov, names_read
 from genem._program.e_step import centred
-from genem._program.families import FAMILIES
-from genem._program.kernel import MixtureKernel
+from genem._program.families import REGISTERED
+from genem._program.gram_kernel import GramKernel
+from genem._program.kernel import ProductKernel
 from genem._program.language import Tape
 from genem._program.m_step import maximise
 from genem._program.outline import Runner
 from genem._program.padding import require_blind_to_padding
+from genem._program.passes import GRAM, PRODUCTS, ROW_WISE, SHARED_NODES
 from genem._program.start import Starter
+from genem._program.statistics import Factorised
 from genem._program.unknowns import is_unknown
 
 Function = Callable[[Any], Any]
@@ -52,7 +55,7 @@ class Source(ABC):
         if isinstance(data, dict) and MEMBER in data:
             missing |= traced(data[MEMBER]) or not np.all(data[MEMBER])
         with snapshot(self) as frozen:
-            families = sum(map(len, FAMILIES.values()))
+            families = sum(map(len, REGISTERED.values()))
             request = _Request(
                 (frozen.key, *map(jax.typeof, frozen.arrays)),
                 structure,
@@ -160,6 +163,7 @@ class BoundProgram:
 
     source: Source
     analysis: Analysis
+    shares_nodes: bool = False
 
     accepts_missing = True
 
@@ -187,13 +191,24 @@ class BoundProgram:
         return self.analysis.outline.shapes
 
     @property
+    def restarts(self) -> int | None:
+        """Without a discrete latent, local optima are rare."""
+        return None if self.analysis.outline.discrete else 3
+
+    @property
     def log_prior(self) -> Any:
         return self._runner.log_prior if self.analysis.outline.sites("prior") else None
 
     @property
     def block_kernel(self) -> Any:
-        kernel = partial(MixtureKernel, self._runner, self.analysis.m_step)
-        return kernel if self.analysis.normal_mixture else None
+        kernels = {PRODUCTS: ProductKernel, GRAM: GramKernel}
+        kernel = ProductKernel if self.shares_nodes else kernels.get(self.analysis.data_pass.kind)
+        return kernel and partial(kernel, Factorised(self._runner, self.analysis))
+
+    @property
+    def approximation(self) -> "BoundProgram | None":
+        possible = self.analysis.data_pass.kind == SHARED_NODES and not self.shares_nodes
+        return replace(self, shares_nodes=True) if possible else None
 
     @_traced_once
     def log_joint(self, params: Params, x: Any, z: Any) -> Array:
@@ -209,10 +224,13 @@ class BoundProgram:
 
     @_traced_once
     def posterior(self, params: Params, x: Any) -> Distribution:
-        return e_step.posterior(self._runner, self.analysis.e_step, params, x)
+        return e_step.posterior(self._runner, self.analysis.e_step, params, x, self._products)
 
-    def m_step(self, params: Params, expect: Expect, fixed: Params | None = None) -> Params:
-        return maximise(self._runner, self.analysis.m_step, params, fixed or {}, expect)
+    def m_step(
+        self, params: Params, expect: Expect, fixed: Params | None = None, one_pass: Any = False
+    ) -> Params:
+        plan = self.analysis.m_step
+        return maximise(self._runner, plan, params, fixed or {}, expect, one_pass, self._products)
 
     def init(self, key: Array, data: Any, given: Params | None = None, attempt: Any = 0) -> Params:
         return Starter(self._runner, self.analysis)(key, data, given or {}, attempt)
@@ -259,6 +277,13 @@ class BoundProgram:
         self.source.validate(data)
         if isinstance(data, dict) and MEMBER in data and not data[MEMBER].all():
             require_blind_to_padding(self._runner, data)
+
+    @property
+    def _products(self) -> tuple[str, ...]:
+        """The sites that get their matrix products within a row-wise pass."""
+        plan = self.analysis.data_pass
+        mixed = plan.kind == ROW_WISE and not self.analysis.outline.continuous
+        return plan.exponential if mixed else ()
 
     @property
     def _runner(self) -> Runner:

@@ -17,7 +17,7 @@ from genem._program.language import Tape
 from genem._program.unknowns import with_unknowns
 
 Latents = dict[str, Array]
-TRANSITIONS = "(moves)"  # among the latents of a step, the expected move into it
+TRANSITIONS = "(transitions)"  # among the latents of a step, the expected transition into it
 
 
 class Latent(NamedTuple):
@@ -104,7 +104,7 @@ class Outline:
         if isinstance(z, dict):
             return z
         if isinstance(z, PairPosterior):
-            return self.named(z.z) | {TRANSITIONS: z.moves}
+            return self.named(z.z) | {TRANSITIONS: z.transitions}
         vector: Any
         state, vector = (z if self.discrete else (0, z)) if self.continuous else (z, None)
         shapes = {latent.name: latent.shape for latent in self.continuous}

@@ -39,7 +39,7 @@ class MStep:
     sums: dict[Rule, int]  # how many each rule has
     systems: tuple[System, ...]
     natural: tuple[str, ...]  # the sites for Newton's method
-    spreads: tuple[str, ...]  # the parameters whose sums are taken about a mean that moves
+    scales: tuple[str, ...]  # the parameters whose sums are taken about a mean that moves
     loosely: bool
 
     def by(self, rule: Rule) -> list[str]:
@@ -100,7 +100,7 @@ def _plan(runner: Runner, inputs: Inputs, loosely: bool, collapsed: bool) -> MSt
         rules = {name: rule for name, rule in rules.items() if name not in obstacles}
     uses = [use for use in uses if all(rules.get(name) == use.rule for name in use.form.sources)]
     moving = {use.site for use in uses if use.rule == MEAN}
-    spreads = [use.form for use in uses if use.site in moving and use.rule != MEAN]
+    scales = [use.form for use in uses if use.site in moving and use.rule != MEAN]
     return MStep(
         rules,
         obstacles,
@@ -108,7 +108,7 @@ def _plan(runner: Runner, inputs: Inputs, loosely: bool, collapsed: bool) -> MSt
         {use.rule: use.sums for use in uses if use.rule not in (MEAN, NATURAL)},
         tuple(system for system in systems if system.names[0] in rules),
         tuple(dict.fromkeys(use.site for use in uses if use.rule == NATURAL)),
-        tuple(sorted({name for form in spreads for name in form.sources})),
+        tuple(sorted({name for form in scales for name in form.sources})),
         loosely,
     )
 

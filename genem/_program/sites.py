@@ -23,10 +23,17 @@ class Site(NamedTuple):
     value: Array  # with a stand-in where it is missing
     known: Any  # shaped as the value; None if nothing can be missing
     scatter: Any = 0.0  # of a Gaussian value about itself, if it is an expectation
+    share: Any = None  # of such a Normal value's rows, in which each entry was known
+    statistics: Any = None  # if given, they stand for the value: see `ExponentialFamily`
 
     @property
     def family(self) -> type:
         return type(self.distribution)
+
+    @property
+    def is_average(self) -> bool:
+        """If so, a LogNormal's value is the average logarithm."""
+        return self.share is not None
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -58,6 +65,9 @@ class Site(NamedTuple):
 
     def faults(self) -> dict[str, Array]:
         """What can be wrong, with `{}` for the site's name, and whether it is, for each draw."""
+        return self.argument_faults() | self.value_faults()
+
+    def argument_faults(self) -> dict[str, Array]:
         faults, family = {}, self.family.__name__
         for name, declared in self.distribution.arg_constraints.items():
             constraint, value = innermost(declared), vars(self.distribution).get(name)
@@ -70,6 +80,10 @@ class Site(NamedTuple):
                     "parameter lack its constraint?"
                 )
                 faults[text] = chart.outside(closed=True).any(axes)
+        return faults
+
+    def value_faults(self) -> dict[str, Array]:
+        faults, family = {}, self.family.__name__
         if self.role == "observed" and issubclass(self.family, densities.CATEGORICAL):
             levels = self.distribution.support.upper_bound + 1
             text = f"{{}} takes the codes 0 to {levels - 1}, and this is none of them."

@@ -1,12 +1,13 @@
 """A program's log-density for one completed row, as terms whose arguments carry their forms."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 from numpyro import distributions as dist
 
 from genem._core.protocols import Params
+from genem._program.exponential import statistics
 from genem._program.families import Option, options
 from genem._program.forms import with_forms
 from genem._program.outline import Runner
@@ -17,9 +18,9 @@ from genem._statistics.normal import regression
 
 
 class Summary(NamedTuple):
-    """In place of a row: for each Gaussian site, the mean and the scatter of many rows."""
+    """In place of a row, the average of many: for each observed site, the fields that change."""
 
-    moments: dict[str, tuple[Array, Array]]
+    sites: dict[str, dict[str, Any]]
 
 
 def options_of(
@@ -31,15 +32,19 @@ def options_of(
     *,
     old: Params,
     loosely: bool,
+    exponential: Collection[str] = (),
 ) -> dict[str, list[Option]]:
-    """For the sites `names`, with `Tagged` leaves. Missing cells are completed at `old`."""
+    """For the sites `names`, with `Tagged` leaves. Missing cells are completed at `old`.
+
+    The `exponential` sites are written in their statistics.
+    """
     latents = runner.outline.named(z)
-    row, moments = (runner.outline.row, x.moments) if isinstance(x, Summary) else (x, {})
+    row, averages = (runner.outline.row, x.sites) if isinstance(x, Summary) else (x, {})
 
     def of_row(params: Params, row: Any) -> dict[str, list[Option]]:
         sites = runner.tape(params, row, latents).sites
-        for name, (mean, scatter) in moments.items():
-            sites[name] = sites[name]._replace(value=mean, scatter=scatter)
+        sites |= {n: sites[n]._replace(statistics=statistics(sites[n])) for n in exponential}
+        sites |= {name: sites[name]._replace(**fields) for name, fields in averages.items()}
         if partly := [name for name in names if can_be_partial(sites[name])]:
             before = runner.tape(old, row, latents).sites
             sites |= {name: _recentred(completed(before[name]), sites[name]) for name in partly}

@@ -6,20 +6,25 @@ impossible value to be impossible, and a certain one to have a derivative.
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.special import betaln, gammaln
+from jax.scipy.special import betaln, digamma, gammaln
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
+from scipy import special
 
 from genem._core.linalg import inverted
 from genem._core.protocols import innermost
+from genem._core.runtime import any_in_batch
 
 CATEGORICAL = (dist.CategoricalProbs, dist.CategoricalLogits)
+_TABULATED = 1024
 
 
 class TransitionCounts(dist.Distribution):
-    """Expected counts of the moves of a Markov chain, out of each state."""
+    """Expected counts of the transitions of a Markov chain, out of each state."""
 
     arg_constraints: ClassVar = {"probs": constraints.simplex}
     support = constraints.real_vector
@@ -97,6 +102,20 @@ def _categorical(categorical: dist.CategoricalProbs, value: Array) -> Array:
 def log_or(probs: Array, floor: float = -jnp.inf) -> Array:
     """`floor` at 0, where the derivative is then 0."""
     return jnp.where(probs == 0, floor, jnp.log(jnp.where(probs == 0, 1, probs)))
+
+
+@jax.custom_jvp
+def log_factorial(counts: Array) -> Array:
+    """Small whole numbers are looked up, which is ten times faster than the gamma function."""
+    table = special.gammaln(np.arange(1, _TABULATED + 1)).astype(counts.dtype)
+    return jax.lax.cond(
+        any_in_batch(((counts < 0) | (counts >= _TABULATED) | (counts % 1 != 0)).any()),
+        lambda: gammaln(counts + 1),
+        lambda: jnp.asarray(table).at[counts.astype(jnp.int32)].get(mode="promise_in_bounds"),
+    )
+
+
+log_factorial.defjvps(lambda tangent, _, counts: tangent * digamma(counts + 1))
 
 
 def _multinomial(multinomial: dist.MultinomialProbs, value: Array) -> Array:

@@ -16,6 +16,7 @@ from genem._parameters.coordinates import Coordinates
 
 _MOST_EXACT = 32  # coordinates; also the number of probes when there are more
 _PROBES_PER_ROUND = 4
+_MOST_AT_ONCE = 16  # products with the Hessian in one pass over the data
 
 
 class Derivatives(NamedTuple):
@@ -41,11 +42,28 @@ def derivatives_of(
     )
     free, size, hessian = coordinates.free, len(gradient), None
     if whole or size <= _MOST_EXACT:
-        hessian = jnp.where(free[:, None] & free, jax.lax.map(derivative, jnp.eye(size))[1], 0)
+        passes = -(-size // _MOST_AT_ONCE)
+        directions = jnp.eye(passes * -(-size // passes), size).reshape(passes, -1, size)
+        products = jax.lax.map(jax.vmap(derivative), directions)[1].reshape(-1, size)[:size]
+        hessian = jnp.where(free[:, None] & free, products, 0)
         curvature = abs(jnp.diagonal(hessian))
     else:
         curvature = _estimate_diagonal(lambda direction: derivative(direction)[1], size)
     return Derivatives(value, jnp.where(free, gradient, 0), jnp.where(free, curvature, 0), hessian)
+
+
+def probed_curvature(
+    objective: Callable[[Params], Array], coordinates: Coordinates, scale: Array
+) -> Array:
+    """The size of each row of the Hessian, from two products with it that share one pass.
+
+    It is small only where the diagonal entry is, and is about that entry if `scale` equilibrates.
+    """
+    gradient = jax.grad(lambda u: objective(coordinates(u)))
+    probes = np.random.default_rng(0).normal(size=(2, len(scale))).astype(real())
+    probes = scale * (probes + np.sign(probes)) / 2
+    products = jax.vmap(lambda probe: jax.jvp(gradient, (coordinates.beside,), (probe,))[1])(probes)
+    return abs(products).mean(0) / scale
 
 
 def rescaled(hessian: Array, scale: Array) -> Array:
@@ -72,7 +90,7 @@ def _estimate_diagonal(times: Callable[[Array], Array], size: int) -> Array:
 
     def rescale(diagonal: Array, probes: Array) -> tuple[Array, None]:
         scale = _scale(diagonal)
-        norms = abs(jax.lax.map(lambda probe: scale * times(scale * probe), probes)).mean(0)
+        norms = abs(jax.vmap(lambda probe: scale * times(scale * probe))(probes)).mean(0)
         return norms / scale**2, None
 
     shape = _MOST_EXACT // _PROBES_PER_ROUND, _PROBES_PER_ROUND, size

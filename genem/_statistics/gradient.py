@@ -5,7 +5,7 @@ a step of 1 is natural in every direction, whatever the data's units and size.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,49 @@ from genem._core.runtime import by_precision, epsilon, not_differentiable, selec
 from genem._parameters.coordinates import Coordinates
 from genem._statistics.derivatives import derivatives_of, whitening
 
+MOST_WHITENED = 128  # coordinates; with more, the optimiser has to learn their correlations
 _MOST_EVALUATIONS = 100  # in one M-step; the next carries on
+
+
+class Metric(NamedTuple):
+    """A linear map to the coordinates, from others in which Q bends by about one."""
+
+    scale: Array
+    whiten: Array | None
+    damped: Any = False  # whether the slope was too steep for the weakest curvature to be trusted
+
+    def step(self, position: Array) -> Array:
+        return self.scale * self._mixed(position)
+
+    def gradient(self, gradient: Array) -> Array:
+        return self._mixed(self.scale * gradient)
+
+    def _mixed(self, vector: Array) -> Array:
+        return vector if self.whiten is None else self.whiten @ vector
+
+
+def metric_of(q: Callable[[Params], Array], coordinates: Coordinates) -> Metric:
+    at = derivatives_of(q, coordinates, whole=len(coordinates.free) <= MOST_WHITENED)
+    # Near a bound Q is all but linear, and its curvature alone would ask for an endless step.
+    least = jnp.where(coordinates.unitless, abs(at.gradient), 0)
+    scale = at._replace(curvature=jnp.maximum(at.curvature, least)).scale
+    if at.hessian is None:
+        return Metric(scale, None)
+    # A steep slope means that the optimum is far, and a weak curvature not to be trusted.
+    damping = jnp.minimum(abs(at.gradient * scale).max() ** 2, 1)
+    hessian = at.hessian - jnp.diag(jnp.maximum(least - at.curvature, 0))
+    whiten = whitening(hessian, jnp.where(at.curvature > 0, scale, 0), damping + epsilon() ** 0.5)
+    return Metric(scale, whiten, damping * (whiten**2).sum(1).max() > 0.1)
+
+
+def newton_step(gradient: Params, coordinates: Coordinates, metric: Metric) -> tuple[Params, Array]:
+    """One step of at most unit length, and how far it moves any coordinate that has no units."""
+    _, pull_back = jax.vjp(lambda u: {n: coordinates(u)[n] for n in gradient}, coordinates.origin)
+    position = metric.gradient(jnp.where(coordinates.free, pull_back(gradient)[0], 0))
+    step = metric.step(position)
+    travelled = abs(step * coordinates.unitless).max()
+    length = jnp.maximum(jnp.maximum(jnp.linalg.norm(position), travelled), 1)
+    return coordinates(step / length), travelled / length
 
 
 class _Descent(NamedTuple):
@@ -26,6 +68,7 @@ class _Descent(NamedTuple):
     gradient: Array
     memory: optax.OptState
     length: Array  # of the next trial, as a share of the optimiser's step
+    enough: Array  # a gradient at which to stop
     evaluations: Array
     stuck: Array
 
@@ -34,38 +77,28 @@ def gradient_step(
     q: Callable[[Params], Array],
     coordinates: Coordinates,
     optimizer: optax.GradientTransformation | None,
+    metric: Metric | None = None,
+    accuracy: Any = 1e-7,
 ) -> Params:
-    """Parameters at which `q`, an objective per observation, is no lower than at the origin."""
+    """Parameters at which `q`, an objective per observation, is no lower than at the origin.
+
+    The search ends when the gradient has fallen to the share `accuracy` of the first.
+    """
     optimizer = optax.with_extra_args_support(
         optimizer or optax.chain(optax.scale_by_lbfgs(scale_init_precond=False), optax.scale(-1.0))
     )
-    slope = derivatives_of(q, coordinates)
-    # Near a bound Q is all but linear, and its curvature alone would ask for an endless step.
-    least = jnp.where(coordinates.unitless, abs(slope.gradient), 0)
-    scale = slope._replace(curvature=jnp.maximum(slope.curvature, least)).scale
-    hidden = coordinates.resolution / scale + by_precision(1e-12, 1e-6)
+    metric = metric or metric_of(q, coordinates)
+    hidden = coordinates.resolution / metric.scale + by_precision(1e-12, 1e-6)
     # Large terms that cancel, as from a covariate far from 0, add to the rounding of Q.
-    cancelled = jnp.minimum((coordinates.resolution / scale).sum(), 4096 * epsilon())
-    mixing = None  # with many coordinates, the optimiser has to learn their correlations
-    if slope.hessian is not None:
-        # A steep slope means that the optimum is far, and a weak curvature not to be trusted.
-        distrust = jnp.minimum(abs(slope.gradient * scale).max() ** 2, 1) + epsilon() ** 0.5
-        bends = slope.hessian - jnp.diag(jnp.maximum(least - slope.curvature, 0))
-        mixing = whitening(bends, jnp.where(slope.curvature > 0, scale, 0), distrust)
-
-    def mixed(vector: Array) -> Array:
-        return vector if mixing is None else mixing @ vector
-
-    def loss(position: Array) -> Array:
-        return -q(coordinates(scale * mixed(position)))
-
-    first_gradient = -mixed(scale * slope.gradient)
-    enough = jnp.maximum(hidden, 1e-7 * abs(first_gradient).max())
+    cancelled = jnp.minimum((coordinates.resolution / metric.scale).sum(), 4096 * epsilon())
     blank = optimizer.init(coordinates.origin)
 
+    def loss(position: Array) -> Array:
+        return -q(coordinates(coordinates.beside + metric.step(position)))
+
     def unfinished(now: _Descent) -> Array:
-        sloping = (abs(now.gradient) > enough).any()
-        return sloping & ~now.stuck & (now.evaluations < _MOST_EVALUATIONS)
+        sloping = (abs(now.gradient) > now.enough).any() | (now.evaluations == 0)
+        return sloping & ~now.stuck & (now.evaluations <= _MOST_EVALUATIONS)
 
     def attempt(now: _Descent) -> _Descent:
         direction, memory = optimizer.update(
@@ -79,12 +112,12 @@ def gradient_step(
         new_loss, gradient = jax.value_and_grad(loss)(now.position + step)
         promised, change = step @ now.gradient, new_loss - now.loss
         # A difference lost in rounding is still clear from the slopes at the two ends.
-        blurred = abs(change) < 64 * epsilon() * (1 + abs(now.loss)) + cancelled
-        change = jnp.where(blurred, (promised + step @ gradient) / 2, change)
+        rounded = abs(change) < 64 * epsilon() * (1 + abs(now.loss)) + cancelled
+        change = jnp.where(rounded, (promised + step @ gradient) / 2, change)
         better = (change < 1e-4 * promised) & jnp.isfinite(new_loss + gradient.sum())
         # Retreat to the minimum of the parabola through what is known.
         retreat = jnp.clip(jnp.nan_to_num(promised / (2 * (promised - change))), 0.05, 0.5)
-        now = now._replace(evaluations=now.evaluations + 1)
+        first, now = now.evaluations == 0, now._replace(evaluations=now.evaluations + 1)
         moved = now._replace(
             position=now.position + step,
             loss=new_loss,
@@ -93,21 +126,16 @@ def gradient_step(
             length=jnp.minimum(4 * now.length, 1),
         )
         stayed = now._replace(length=retreat * now.length, stuck=(abs(step) < hidden).all())
-        return select(better, moved, stayed)
+        begun = moved._replace(enough=jnp.maximum(hidden, accuracy * abs(gradient).max()))
+        return select(first, begun, select(better, moved, stayed))
 
-    start = _Descent(
-        position=coordinates.origin,
-        loss=-slope.value,
-        gradient=first_gradient,
-        memory=blank,
-        length=jnp.ones(()),
-        evaluations=jnp.zeros((), int),
-        stuck=jnp.array(False),
-    )
-    position = jax.lax.while_loop(unfinished, attempt, start).position
-    params = select(position.any(), coordinates(scale * mixed(position)), coordinates.params)
+    # The first turn stays at the origin, so that Q and its gradient are compiled once.
+    origin, one = coordinates.origin, jnp.ones(())
+    start = _Descent(origin, one, origin, blank, one, origin, jnp.zeros((), int), one < 0)
+    end = jax.lax.while_loop(unfinished, attempt, start)
+    params = select(end.position.any(), coordinates(metric.step(end.position)), coordinates.params)
     # Without a usable slope the step did nothing, and that must not pass for a fixed point.
-    usable = jnp.isfinite(slope.value + first_gradient.sum())
+    usable = jnp.isfinite(end.loss + end.gradient.sum())
     params = params | {
         name: jnp.where(usable, params[name], jnp.nan) for name in coordinates.charts
     }

@@ -17,13 +17,18 @@ class Moments(NamedTuple):
     counts: Array  # (K,)
     first: Array  # (K, d)
     second: Array  # (K, d, d), or only its diagonal
+    known: Array | None = None  # (K, d): the counts of each column, if some cells were left out
+
+    @property
+    def column_counts(self) -> Array:
+        return self.counts[:, None] if self.known is None else self.known
 
     def about(self, shift: Array) -> "Moments":
         """The same sums about m + shift."""
         outer = (lambda a, b: a[..., None] * b[:, None]) if self.second.ndim == 3 else jnp.multiply
-        first = self.first - self.counts[:, None] * shift
+        first = self.first - self.column_counts * shift
         second = self.second - outer(self.first, shift) - outer(shift, first)
-        return Moments(self.counts, first, second)
+        return self._replace(first=first, second=second)
 
 
 def is_empty(moments: Moments) -> Array:
@@ -58,6 +63,11 @@ class Components:
         self.normalised, self.log_volumes = normalised, log_volume(diagonal(self._factor))
         self.peaks = log_weights - self.log_volumes if normalised else log_weights
 
+    @property
+    def column_log_volumes(self) -> Array:
+        """(K, d), for diagonal covariances."""
+        return self.normalised * log_volume(self._factor[..., None])
+
     def log_joint(self, block: Array) -> Array:
         """(K, B), for rows (d, B)."""
         return self.log_joint_of(block - self.means[..., None])
@@ -77,7 +87,10 @@ class Components:
     def expected_log_joint(self, moments: Moments) -> Array:
         """The weighted sum of `log_joint` over rows, from their moments about these means."""
         peaks = jnp.where(moments.counts == 0, 0, self.peaks)
-        return moments.counts @ peaks - jnp.vdot(self.precisions, moments.second) / 2
+        total = moments.counts @ peaks - jnp.vdot(self.precisions, moments.second) / 2
+        if moments.known is None:
+            return total
+        return total + jnp.vdot(moments.counts[:, None] - moments.known, self.column_log_volumes)
 
     def sample(self, key: Array) -> Array:
         pick, draw = jax.random.split(key)

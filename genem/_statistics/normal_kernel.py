@@ -2,10 +2,10 @@
 
 There are two forms. The centred one takes each component's deviations, and is accurate anywhere.
 The raw one is two matrix products with the monomials of a row, and is several times faster, but it
-loses (distance / spread)² x epsilon. Each update takes the raw form only if that loss cannot show.
+loses (distance / scale)² x epsilon. Each update takes the raw form only if that loss cannot show.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -23,51 +23,38 @@ _LEAST_RAW_NUMBERS = 2048  # fewer save less than the form costs to compile
 _MOST_RAW_COLUMNS = 128  # of a full covariance, whose monomials grow with their square
 
 
-class NormalKernel:
-    """A `Kernel` but for the M-step, from how a model reads its components."""
+class CentredForm:
+    """For rows (d, B). With `gaps`, the covariances are diagonal, and NaN cells are left out."""
 
-    def __init__(self, params: Params, components: Callable[[Params], Components]) -> None:
-        self.params, self._components = params, components
-        self.now = components(params)
-        self._raw = _RawForm(self.now)
-        count, columns = self.now.means.shape
-        self._too_wide = self.now.dense and columns > _MOST_RAW_COLUMNS
-        monomials = columns * (columns + 3) // 2 if self.now.dense else 2 * columns
-        self.numbers_per_row = count * columns if self._too_wide else 2 * count + monomials
+    def __init__(self, now: Components, gaps: bool = False) -> None:
+        self._now, self._gaps = now, gaps
 
-    def e_step(self, block: Any, weigh: Weigh) -> tuple[Array, Moments]:
-        size = jax.eval_shape(self._values, block).shape[1]
-        return self.choose(lambda e_step: e_step(block, weigh), size)
+    def log_joint(self, block: Array) -> Array:
+        log_joint = self._now.log_joint_of(self._deviations(block))
+        if self._gaps:
+            log_joint += self._now.column_log_volumes @ jnp.isnan(block)
+        return log_joint
 
-    def choose(self, run: Callable[[Any], tuple[T, Any]], size: int) -> tuple[T, Moments]:
-        def raw() -> tuple[T, Moments]:
-            rest, sums = run(lambda block, weigh: self._raw.e_step(self._values(block), weigh))
-            return rest, self._raw.moments(sums)
+    def statistics(self, block: Array, responsibilities: Array) -> Any:
+        """They add up over blocks."""
+        moments = self._now.moments_of(self._deviations(block), responsibilities)
+        return moments._replace(
+            known=responsibilities @ ~jnp.isnan(block.T) if self._gaps else None
+        )
 
-        if self._too_wide or size * self.now.means.shape[1] < _LEAST_RAW_NUMBERS:
-            return run(self._centred)
-        return jax.lax.cond(self._raw.accurate, raw, lambda: run(self._centred))
+    def moments(self, statistics: Any) -> Moments:
+        return statistics
 
-    def expected_log_joint(self, statistics: Moments, params: Params) -> Array:
-        other = self._components(params)
-        return other.expected_log_joint(statistics.about(other.means - self.now.means))
-
-    def _centred(self, block: Any, weigh: Weigh) -> tuple[Array, Moments]:
-        block = self._values(block)
-        log_likelihood, responsibilities = weigh(self.now.log_joint(block))
-        return log_likelihood, self.now.moments(block, responsibilities)
-
-    def _values(self, block: Any) -> Array:
-        """(d, B)."""
-        return block
+    def _deviations(self, block: Array) -> Array:
+        return _known_deviations(block, self._now.means, self._gaps)
 
 
-class _RawForm:
+class RawForm(CentredForm):
     """log p(x, k) = peaks[k] + natural[k] @ (yᵢ yⱼ), for y = (1, x - centre) and i ≤ j."""
 
-    def __init__(self, now: Components) -> None:
+    def __init__(self, now: Components, gaps: bool = False) -> None:
+        super().__init__(now, gaps)
         d = now.means.shape[1]
-        self._dense, self._peaks = now.dense, now.peaks
         self._centre = jax.lax.stop_gradient(jax.nn.softmax(now.log_weights) @ now.means)
         self._offsets = offsets = now.means - self._centre
         self._pairs = i, j = np.triu_indices(d) if now.dense else (np.arange(d), np.arange(d))
@@ -76,24 +63,98 @@ class _RawForm:
             quadratic = now.precisions[:, i, j] * np.where(i == j, 1, 2)
         else:
             linear, quadratic = now.precisions * offsets, now.precisions
-        constant = -(linear * offsets).sum(-1, keepdims=True) / 2
-        self._natural = jnp.concatenate([constant, linear, -quadratic / 2], -1)
+        constants = -linear * offsets / 2
+        self._peaks = now.log_weights if gaps else now.peaks
+        natural = [constants.sum(-1, keepdims=True) * (not gaps), linear, -quadratic / 2]
+        if gaps:  # each known cell brings its own part of the constant
+            natural.append(constants - now.column_log_volumes)
+        self._natural = jnp.concatenate(natural, -1)
 
         loss = (diagonal(now.precisions) * (offsets**2 + diagonal(now.covariances))).mean(-1)
         self.accurate = loss.max() * epsilon() < by_precision(1e-12, 2e-5)
 
-    def e_step(self, block: Array, weigh: Weigh) -> tuple[Array, Array]:
-        d, (i, j) = len(block), self._pairs
-        y = jnp.concatenate([jnp.ones_like(block[:1]), block - self._centre[:, None]])
-        monomials = y[np.r_[np.zeros(d + 1, int), i + 1]] * y[np.r_[: d + 1, j + 1]]
-        log_likelihood, responsibilities = weigh(self._peaks[:, None] + self._natural @ monomials)
-        return log_likelihood, monomials @ responsibilities.T
+    def log_joint(self, block: Array) -> Array:
+        return self._peaks[:, None] + self._natural @ self._monomials(block)
 
-    def moments(self, sums: Array) -> Moments:
+    def statistics(self, block: Array, responsibilities: Array) -> Array:
+        return self._monomials(block) @ responsibilities.T
+
+    def moments(self, statistics: Array) -> Moments:
         d, (i, j) = len(self._centre), self._pairs
-        second = sums[1 + d :].T
-        if self._dense:
+        counts, first, second, known = jnp.split(statistics.T, [1, 1 + d, 1 + d + len(i)], 1)
+        if self._now.dense:
             position = np.empty((d, d), int)
             position[i, j] = position[j, i] = np.arange(len(i))
             second = second[:, position]
-        return Moments(sums[0], sums[1 : 1 + d].T, second).about(self._offsets)
+        moments = Moments(counts[:, 0], first, second, known if self._gaps else None)
+        return moments.about(self._offsets)
+
+    def _monomials(self, block: Array) -> Array:
+        d, (i, j) = len(block), self._pairs
+        y = _known_deviations(block, self._centre, self._gaps)
+        y = jnp.concatenate([jnp.ones_like(y[:1]), y])
+        monomials = y[np.r_[np.zeros(d + 1, int), i + 1]] * y[np.r_[: d + 1, j + 1]]
+        return jnp.concatenate([monomials, ~jnp.isnan(block)]) if self._gaps else monomials
+
+
+def in_best_forms(
+    run: Callable[[list[CentredForm]], T], mixtures: Sequence[Components], gaps: bool, rows: int
+) -> T:
+    """`run` with a form for each of `mixtures`, for a pass over that many rows."""
+
+    def centred() -> T:
+        return run([CentredForm(now, gaps) for now in mixtures])
+
+    columns = sum(now.means.shape[1] for now in mixtures)
+    if any(map(_is_too_wide, mixtures)) or rows * columns < _LEAST_RAW_NUMBERS:
+        return centred()
+    raw = [RawForm(now, gaps) for now in mixtures]
+    accurate = jnp.array([form.accurate for form in raw]).all()
+    return jax.lax.cond(accurate, lambda: run([*raw]), centred)
+
+
+def work_space(now: Components) -> int:
+    """The numbers for each row of a block."""
+    count, columns = now.means.shape
+    monomials = columns * (columns + 3) // 2 if now.dense else 2 * columns
+    return count * columns if _is_too_wide(now) else 2 * count + monomials
+
+
+def _is_too_wide(now: Components) -> bool:
+    return now.dense and now.means.shape[1] > _MOST_RAW_COLUMNS
+
+
+def _known_deviations(block: Array, means: Array, gaps: bool) -> Array:
+    if not gaps:
+        return block - means[..., None]
+    known = ~jnp.isnan(block)
+    return jnp.where(known, jnp.where(known, block, 0) - means[..., None], 0)
+
+
+class NormalKernel:
+    """A `Kernel` but for the M-step, from how a model reads its components."""
+
+    def __init__(
+        self, params: Params, components: Callable[[Params], Components], gaps: bool = False
+    ) -> None:
+        self.params, self._components, self._gaps = params, components, gaps
+        self.now = components(params)
+        self.numbers_per_row = work_space(self.now)
+
+    def e_step(self, block: Array, weigh: Weigh) -> tuple[Array, Moments]:
+        return self.choose(lambda e_step: e_step(block, weigh), block.shape[1])
+
+    def choose(self, run: Callable[[Any], tuple[T, Any]], size: int) -> tuple[T, Moments]:
+        def with_forms(forms: list[CentredForm]) -> tuple[T, Moments]:
+            def e_step(block: Array, weigh: Weigh) -> tuple[Array, Any]:
+                log_likelihood, responsibilities = weigh(forms[0].log_joint(block))
+                return log_likelihood, forms[0].statistics(block, responsibilities)
+
+            rest, statistics = run(e_step)
+            return rest, forms[0].moments(statistics)
+
+        return in_best_forms(with_forms, [self.now], self._gaps, size)
+
+    def expected_log_joint(self, statistics: Moments, params: Params) -> Array:
+        other = self._components(params)
+        return other.expected_log_joint(statistics.about(other.means - self.now.means))

@@ -94,7 +94,7 @@ def _bound(model: Any, row: Any, params: Params) -> Any:
     """A program must know the shape of a row before it can sample, or name its parameters."""
     if isinstance(model, Source) and row:
         with prepare_call(model, _rows(row, [1]), dtype=_dtype(params), params=params) as call:
-            model = call.problem.model
+            model = call.problem.model.source
     shapes = {name: np.shape(value) for name, value in params.items()}
     if (own := getattr(model, "shapes", None)) and dict(own) != shapes:
         raise ValueError(f"its parameters are {own}, and the file's are {shapes}")

@@ -13,12 +13,12 @@ from numpyro import distributions as dist
 
 from genem._core.errors import InputError
 from genem._core.linalg import qr, svd
-from genem._core.protocols import Expect, Params
+from genem._core.protocols import Expect, Params, Weigh
 from genem._core.runtime import epsilon, traced
 from genem._parameters.charts import Chart, OwnConstraint
 from genem._statistics import seeding
+from genem._statistics.factors import FactorMoments, Factors
 from genem._statistics.normal import least_squares_posterior
-from genem._statistics.solvers import solve
 from genem.models._requirements import as_matrix, require_count, require_some_values
 
 _HEYWOOD = 0.005  # noise below this share of a column's variance
@@ -100,6 +100,7 @@ class FactorAnalysis:
         "noise_variance": dist.constraints.positive,
     }
     accepts_missing: ClassVar = True
+    restarts: ClassVar = 3
 
     def __post_init__(self) -> None:
         require_count(self.factors, "factors")
@@ -154,19 +155,24 @@ class FactorAnalysis:
         return dist.MultivariateNormal(mean, scale_tril=factor, validate_args=False)
 
     def m_step(self, params: Params, expect: Expect) -> Params:
-        """For each column, the regression of its old residuals on (1, z), where it is known."""
-
-        def sums(x: Array, z: Array) -> tuple[Array, Array, Array]:
+        def moments(x: Array, z: Array) -> FactorMoments:
             (known, residual), design = self._residual(params, x, z), jnp.append(1, z)
-            gram = known[:, None, None] * jnp.outer(design, design)
-            return gram, jnp.outer(residual, design), residual**2
+            gram = jnp.outer(design, design)
+            return FactorMoments(
+                gram, known[:, None, None] * gram, jnp.outer(residual, design), residual**2
+            )
 
-        gram, cross, squares = expect(sums)
-        gram = jnp.broadcast_to(gram, (len(cross), *gram.shape[1:]))
-        step = solve(gram, cross, jnp.array(True))
-        loadings, counts = params["loadings"] + step[:, 1:], gram[:, 0, 0]
-        least = epsilon() ** 0.6 * (loadings**2).sum(1)
-        noise = jnp.maximum((squares - (step * cross).sum(1)) / counts, least)
+        return self._maximise(params, expect(moments))
+
+    def block_kernel(self, params: Params) -> "_Kernel":
+        return _Kernel(self, params)
+
+    def _maximise(self, params: Params, moments: FactorMoments) -> Params:
+        """For each column, the regression of its old residuals on (1, z), where it is known."""
+        step, squares = moments.regression()
+        loadings = params["loadings"] + step[:, 1:]
+        counts = jnp.broadcast_to(moments.gram[:, 0, 0], squares.shape)
+        noise = jnp.maximum(squares / counts, epsilon() ** 0.6 * (loadings**2).sum(1))
         return {
             "mean": params["mean"] + step[:, 0],
             "loadings": loadings,
@@ -200,3 +206,26 @@ class FactorAnalysis:
 
     def _pooled(self, variances: Array, counts: Array) -> Array:
         return variances if self.noise == "diag" else jnp.average(variances, weights=counts)
+
+
+class _Kernel:
+    def __init__(self, model: FactorAnalysis, params: Params) -> None:
+        self._model, self._params, self._now = model, params, _factors(params)
+        self._gaps = not vars(model).get("_complete")
+        self.numbers_per_row = 2 * len(params["mean"]) + self._gaps * 3 * model.factors**2
+
+    def e_step(self, block: Array, weigh: Weigh) -> tuple[Array, FactorMoments]:
+        posterior = self._now.posterior(block, self._gaps)
+        log_likelihood, (weights,) = weigh(posterior.log_likelihood[None])
+        return log_likelihood, self._now.moments(posterior, weights)
+
+    def m_step(self, statistics: FactorMoments) -> Params:
+        return self._model._maximise(self._params, statistics)
+
+    def expected_log_joint(self, statistics: FactorMoments, params: Params) -> Array:
+        return _factors(params).expected_log_joint(statistics, self._now)
+
+
+def _factors(params: Params) -> Factors:
+    variances = jnp.broadcast_to(params["noise_variance"], params["mean"].shape)
+    return Factors(params["mean"], params["loadings"], variances)

@@ -138,26 +138,31 @@ class NormalMixture(ABC):
 
 class _Kernel(NormalKernel):
     def __init__(self, model: NormalMixture, params: Params) -> None:
-        super().__init__(params, model._components)
-        self._model, self._incomplete = model, model._incomplete(self.now)
-        patterns = vars(model).get("_patterns")
-        if patterns is not None and patterns.known is not None:
-            self.numbers_per_row = max(self.now.covariances.size, len(patterns.known))
+        now, patterns = model._components(params), vars(model).get("_patterns")
+        super().__init__(params, model._components, gaps=patterns is not None and not now.dense)
+        self._model, self._incomplete = model, model._incomplete(now) if now.dense else None
+        if now.dense and patterns is not None and patterns.known is not None:
+            self.numbers_per_row = max(now.covariances.size, len(patterns.known))
 
     def choose(self, run: Any, size: int) -> tuple[Any, Moments]:
-        return run(self.e_step) if self._incomplete else super().choose(run, size)
+        if self._incomplete:
+            return run(self.e_step)
+        rest, moments = super().choose(run, size)
+        if moments.known is None:
+            return rest, moments
+        # A missing cell is completed: it has the component's mean and variance.
+        missing = (moments.counts[:, None] - moments.known) * self.now.covariances
+        return rest, moments._replace(second=moments.second + missing, known=None)
 
     def e_step(self, block: Array, weigh: Weigh) -> tuple[Array, Moments]:
         def with_gaps(completed: Completed) -> tuple[Array, Moments]:
             log_likelihood, responsibilities = weigh(completed.log_joint)
             return log_likelihood, completed.moments(self.now, responsibilities)
 
+        if not self._incomplete:
+            return super().e_step(block, weigh)
         usual = partial(super().choose, lambda e_step: e_step(block, weigh), block.shape[1])
-        return (
-            self._incomplete.unless_complete(block, usual, with_gaps)
-            if self._incomplete
-            else usual()
-        )
+        return self._incomplete.unless_complete(block, usual, with_gaps)
 
     def m_step(self, statistics: Moments) -> Params:
         return self._model._maximise(self.params, statistics)

@@ -13,8 +13,9 @@ from numpyro.distributions import constraints
 from genem._analysis.uncertainty import entry_name
 from genem._api.functions import elbo, log_likelihood, posterior, step
 from genem._api.result import Result
+from genem._core.bound_model import resolve
 from genem._core.errors import InputError, listed
-from genem._core.protocols import Params, is_hard, log_prior
+from genem._core.protocols import Params
 from genem._core.runtime import precision
 from genem._parameters.coordinates import constraint_of
 from genem.plot._style import axes, colour, legend, objective_name
@@ -40,7 +41,7 @@ def bound(
     """
     fit = view(result, data, weights)
     model = fit.model
-    if is_hard(model):
+    if resolve(model).hard:
         raise InputError("Hard EM has no likelihood to bound.")
     if not isinstance(start, Real) or not isinstance(updates, Integral) or updates < 1:
         raise InputError("start must be one number, and updates an integer, 1 or more.")
@@ -51,7 +52,7 @@ def bound(
         def of(value: float) -> float:
             total = fit.apply(function, at(value), *q)
             with precision(None):
-                return total + float(log_prior(model, at(value)))
+                return total + float(resolve(model).total_log_prior(at(value)))
 
         return of
 

@@ -11,8 +11,8 @@ from matplotlib.patches import Ellipse
 
 from genem._api.functions import posterior
 from genem._api.result import Result
+from genem._core.bound_model import resolve
 from genem._core.errors import InputError
-from genem._core.protocols import is_hard
 from genem._core.runtime import precision
 from genem.models._normal_mixture import NormalMixture
 from genem.plot._style import GREY, axes, colour, legend, legend_on_top, look
@@ -55,7 +55,7 @@ def clusters(
         ordered = not (chosen[i].levels or chosen[j].levels)  # categories have no mean
         for k, (mean, covariance) in _normals(fit, chosen[i], chosen[j], shares) if ordered else ():
             panel.plot(*mean, "P", ms=9 / side**0.15, color="k", mec="w", mew=0.7, zorder=4)
-            if not is_hard(fit.model):
+            if not resolve(fit.model).hard:
                 panel.add_patch(_ellipse(mean, covariance, "k" if crowded else colour(k)))
         panel.autoscale_view()
         for column, axis, outer in (i, panel.xaxis, j == side), (j, panel.yaxis, i == 0):

@@ -13,9 +13,10 @@ from genem._api.functions import posterior
 from genem._api.result import Result
 from genem._api.sampling import sample
 from genem._calls.call import prepare_call_at
+from genem._core.bound_model import resolve
 from genem._core.compiled import compiled
 from genem._core.errors import InputError
-from genem._core.protocols import Params, has, is_hard
+from genem._core.protocols import Params, has
 from genem._core.runtime import entry
 from genem._engine import rowwise
 from genem._engine.problem import Problem
@@ -43,7 +44,7 @@ def density(
     the shares that they have in the data. `bins` is a number of bins, or their edges.
     """
     fit = view(result, data, weights)
-    if is_hard(fit.model):
+    if resolve(fit.model).hard:
         raise InputError("Hard EM fits no density. Use clusters, or fit a mixture.")
     chosen = fit.column(column)
     seen = ~np.isnan(chosen.values)
@@ -138,7 +139,8 @@ def _parts(fit: View, column: Column, grid: np.ndarray) -> np.ndarray:
 
 @compiled()
 def _mixed_emissions(problem: Problem, params: Params, occupancy: Any) -> Array:
-    model, rows = problem.model, problem.rows.data
+    model: Any = problem.model
+    rows = problem.rows.data
     count = model.transitions(params, entry(rows, 0)).shape[1]
     terms = jax.vmap(lambda x: model.posterior(params, x).log_terms.reshape(count, -1))(rows)
     return jnp.exp(terms).sum(-1) * occupancy.reshape(count, -1).sum(1)

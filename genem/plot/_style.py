@@ -5,8 +5,9 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.legend import Legend
 
+from genem._core.bound_model import resolve
 from genem._core.errors import InputError
-from genem._core.protocols import has, is_hard
+from genem._core.protocols import has
 
 # Those of Okabe and Ito (2008), which differ under each kind of colour blindness.
 _COLOURS = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#555555"
@@ -49,6 +50,6 @@ def legend_on_top(ax: Axes, handles: Any = None, **options: Any) -> float:
 
 
 def objective_name(model: Any) -> str:
-    if is_hard(model):
+    if resolve(model).hard:
         return "objective of hard EM"
     return "log-likelihood + log-prior" if has(model, "log_prior") else "log-likelihood"

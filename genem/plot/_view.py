@@ -112,7 +112,7 @@ def view(result: Result, data: Any, weights: Any) -> View:
         names = ["value"] if count == 1 else [f"column {j}" for j in range(count)]
         names = list(schema.names) if schema and len(schema.names) == count else names
     levels = dict(zip(schema.names, schema.levels, strict=True)) if schema else {}
-    return View(call.problem.model, params, table, names, levels)
+    return View(call.problem.model.source, params, table, names, levels)
 
 
 def _counted(table: Table) -> Table:

@@ -10,11 +10,11 @@ from jax.scipy.special import xlogy
 from genem._core.compiled import compiled
 from genem._core.protocols import Params
 from genem._data.rows import block_size, sum_blocks
-from genem._engine.completion import is_listed, listed_states, log_joint_at, posterior_of
 from genem._engine.expectation import e_step
 from genem._engine.problem import Problem
-from genem._engine.sequential import bound_of_transitions
 from genem._inference.finite import allowed_by
+from genem._inference.kinds import log_joint_at, posterior_of
+from genem._inference.markov import ForwardBackward
 from genem._inference.points import log_density, points_of
 from genem._inference.weighted import Weighted
 
@@ -22,8 +22,9 @@ from genem._inference.weighted import Weighted
 @compiled()
 def log_likelihood(problem: Problem, params: Params) -> tuple[Array, dict[str, Array]]:
     """The total, and what is wrong with the posterior if the total rests on it."""
-    totals = e_step(problem.model, params, problem.rows).totals
-    if is_listed(problem.model, params, problem.rows):
+    expectation = e_step(problem, params)
+    totals = expectation.totals
+    if expectation.inference.is_finite:
         return totals.log_likelihood, {}
     return totals.log_likelihood, totals.posterior_faults(problem.rows.total)
 
@@ -35,7 +36,8 @@ def elbo(problem: Problem, params: Params, q: list[Array]) -> Array:
     `q` holds each row's probabilities, or the arrays of its distribution.
     """
     model, rows = problem.model, problem.rows
-    states = listed_states(model, params, rows)
+    inference = problem.inference(params)
+    states = inference.states
 
     def of_row(x: Any, label: Array | None, own: list[Array]) -> Array:
         if states is None:
@@ -58,5 +60,7 @@ def elbo(problem: Problem, params: Params, q: list[Array]) -> Array:
         return block.weights @ jnp.where(block.weights == 0, 0, terms)
 
     size = block_size(rows, 64 * rows.width)
-    total = sum_blocks(of_block, rows._replace(data=(rows.data, q)), size)
-    return total if rows.steps is None else total + bound_of_transitions(model, params, rows, q[0])
+    total = sum_blocks(of_block, rows._replace(data=(rows.data, q), steps=None), size)
+    if isinstance(inference, ForwardBackward):
+        total += inference.bound_of_transitions(params, rows, q[0])
+    return total

@@ -1,0 +1,76 @@
+"""A model with its optional members looked up once, so that the engine reads plain fields."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from genem._core.protocols import Expect, Params, takes
+
+Method = Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class BoundModel:
+    """The members that `Model` describes. One that the model lacks is None, or false."""
+
+    source: Any
+    log_joint: Method
+    posterior: Method
+    transitions: Method | None
+    block_kernel: Method | None
+    m_step: Method | None
+    log_prior: Method | None
+    constraints: Mapping[str, Any] | None
+    shapes: Mapping[str, tuple[int, ...]] | None
+    structure: Method | None
+    init: Method | None
+    starts: Mapping[str, Method] | None
+    sample: Method | None
+    impute: Method | None
+    latents: Method | None
+    validate: Method | None
+    complaints: Method | None
+    cautions: Method | None
+    approximation: Any
+    restarts: int | None
+    accepts_missing: bool
+    conjugate: bool
+    hard: bool
+
+    def closed_form(self, params: Params, expect: Expect, **offered: Any) -> Any:
+        """What `m_step` returns, given those of the `offered` arguments that it takes."""
+        if self.m_step is None:
+            return {}
+        return self.m_step(dict(params), expect, **takes(self.m_step, **offered))
+
+    def m_step_takes(self, argument: str) -> bool:
+        return self.m_step is not None and bool(takes(self.m_step, **{argument: None}))
+
+    def total_log_prior(self, params: Params) -> Array:
+        return jnp.zeros(()) if self.log_prior is None else jnp.sum(self.log_prior(params))
+
+
+def resolve(model: Any) -> BoundModel:
+    """A subclass removes an optional member by setting it to None."""
+    if isinstance(model, BoundModel):
+        return model
+    members: dict[str, Any] = {
+        field.name: getattr(model, field.name, None) for field in fields(BoundModel)[1:]
+    }
+    members["hard"] = members["hard"] is True
+    if _overrides_its_kernel(model):
+        members["block_kernel"] = None
+    return BoundModel(model, **members)
+
+
+def _overrides_its_kernel(model: Any) -> bool:
+    """Whether a subclass has replaced a method that the kernel of its base class stands for."""
+    for scope in getattr(model, "__dict__", {}), *map(vars, type(model).__mro__):
+        if "block_kernel" in scope:
+            return False
+        if {"log_joint", "posterior", "m_step"} & scope.keys():
+            break
+    return True

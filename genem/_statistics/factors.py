@@ -1,0 +1,111 @@
+"""The linear-Gaussian model x = mean + loadings z + noise, for standard normal z.
+
+Its E-step and sufficient statistics are those of Rubin and Thayer (1982), as matrix products.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from genem._core.linalg import cholesky
+from genem._statistics.normal import log_volume
+from genem._statistics.solvers import solve
+
+
+class FactorMoments(NamedTuple):
+    """Expected sums for the design u = (1, z) and the residual e = x - mean - loadings z."""
+
+    prior: Array  # (1 + q, 1 + q): u uᵀ over all rows
+    gram: Array  # (d or 1, 1 + q, 1 + q): u uᵀ over the rows where each column is known
+    cross: Array  # (d, 1 + q): e u
+    squares: Array  # (d,): e²
+
+    def regression(self) -> tuple[Array, Array]:
+        """Of each column's residual on the design: the coefficients, and the sum of squares."""
+        if len(self.gram) == 1:
+            identity = jnp.eye(len(self.prior))
+            inverse = solve(jnp.repeat(self.gram, len(identity), 0), identity, jnp.array(True))
+            coefficients = self.cross @ inverse
+        else:
+            coefficients = solve(self.gram, self.cross, jnp.array(True))
+        return coefficients, self.squares - (coefficients * self.cross).sum(1)
+
+
+class FactorPosterior(NamedTuple):
+    """For B rows, on the last axis."""
+
+    log_likelihood: Array
+    means: Array  # (q, B)
+    covariances: Array  # (q, q, B or 1)
+    residuals: Array  # (d, B): at the posterior means; 0 where missing
+    known: Array | None  # (d, B)
+
+
+class Factors(NamedTuple):
+    mean: Array  # (d,)
+    loadings: Array  # (d, q)
+    variances: Array  # (d,)
+
+    def posterior(self, block: Array, gaps: bool = False) -> FactorPosterior:
+        """For rows (d, B). With `gaps`, NaN cells are left out."""
+        loadings, identity = self.loadings, jnp.eye(self.loadings.shape[1])
+        known = ~jnp.isnan(block) if gaps else jnp.ones((len(block), 1), bool)
+
+        def masked(cells: Array) -> Array:
+            return jnp.where(known, cells, 0) if gaps else cells
+
+        weighted, deviations = (
+            loadings.T / self.variances,
+            masked(masked(block) - self.mean[:, None]),
+        )
+        if gaps:
+            precisions = jnp.moveaxis((weighted[:, None] * loadings.T) @ known, -1, 0)
+        else:
+            precisions = (weighted @ loadings)[None]
+        whiten = cholesky(identity + precisions).inverse
+        covariances = jnp.moveaxis(whiten.mT @ whiten, 0, -1)
+        if gaps:
+            means = (covariances * (weighted @ deviations)).sum(1)
+        else:
+            means = (covariances[..., 0] @ weighted) @ deviations
+        residuals = masked(deviations - loadings @ means)
+        # log p(x) = log p(x, z) - log p(z | x) at the mean, where no large terms cancel.
+        distances = (1 / self.variances) @ residuals**2 + (means**2).sum(0)
+        volumes = log_volume(jnp.sqrt(self.variances)[:, None]) @ known
+        volumes -= jnp.log(jnp.diagonal(whiten, axis1=1, axis2=2)).sum(1)
+        log_likelihood = -distances / 2 - volumes
+        return FactorPosterior(
+            log_likelihood, means, covariances, residuals, known if gaps else None
+        )
+
+    def moments(self, posterior: FactorPosterior, weights: Array) -> FactorMoments:
+        _, means, covariances, residuals, known = posterior
+        design = jnp.concatenate([jnp.ones_like(means[:1]), means])
+        covariances = jnp.pad(covariances, ((1, 0), (1, 0), (0, 0)))
+        if known is None:
+            spread = covariances[None, ..., 0] * weights.sum()
+            gram = (design * weights) @ design.T + spread
+            prior = gram[0]
+        else:
+            products = design[:, None] * design + covariances
+            spread, gram = (jnp.inner(known * weights, a) for a in (covariances, products))
+            prior = products @ weights
+        # The residual varies with z as the loadings say.
+        pulls = (spread[..., 1:] * self.loadings[:, None]).sum(-1)
+        return FactorMoments(
+            prior,
+            gram,
+            cross=residuals @ (design * weights).T - pulls,
+            squares=residuals**2 @ weights + (pulls[:, 1:] * self.loadings).sum(1),
+        )
+
+    def expected_log_joint(self, moments: FactorMoments, then: "Factors") -> Array:
+        """Q, from the moments that were taken under other parameters."""
+        shift = jnp.column_stack([self.mean - then.mean, self.loadings - then.loadings])
+        pulls = (moments.gram * shift[:, None]).sum(-1)
+        squares = moments.squares + (shift * (pulls - 2 * moments.cross)).sum(1)
+        volumes = moments.gram[:, 0, 0] * log_volume(jnp.sqrt(self.variances)[:, None])
+        count, of_factors = moments.prior[0, 0], jnp.trace(moments.prior[1:, 1:]) / 2
+        of_factors += count * log_volume(jnp.ones(self.loadings.shape[1]))
+        return -(squares / self.variances / 2 + volumes).sum() - of_factors
