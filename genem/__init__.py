@@ -2,7 +2,7 @@
 
 from importlib import import_module as _import_module
 
-from genem import datasets, models
+from genem import datasets, extend, models
 from genem._analysis.check import Check, check
 from genem._analysis.stationarity import Stationarity, stationarity
 from genem._analysis.uncertainty import Uncertainty
@@ -54,6 +54,7 @@ __all__ = [
     "datasets",
     "elbo",
     "explain",
+    "extend",
     "fit",
     "group",
     "latent",

@@ -1,6 +1,7 @@
 """Data, reference answers and independent computations that several test files use."""
 
 import json
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,20 @@ FAITHFUL_START = {
 }
 WAITING_START = {"weights": [0.5, 0.5], "means": [50.0, 70.0], "sds": [10.0, 10.0]}
 DEATHS_START = {"weights": [0.3, 0.7], "rates": [1.0, 2.5]}
+
+
+@dataclass(frozen=True)
+class RowWise:
+    """A program without its kernel."""
+
+    model: object
+
+    def reads_sequences(self, steps):
+        return hasattr(self.model, "reads_sequences") and self.model.reads_sequences(steps)
+
+    def bind(self, data):
+        bound = self.model.bind(data)
+        return type("Plain", (type(bound),), {"block_kernel": None, "bind": None})(**vars(bound))
 
 
 def normal(*shape, seed=0):

@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import zoo
-from common import FAITHFUL, GAPS, WAITING, assert_params, assert_rises, normal
+from common import FAITHFUL, GAPS, WAITING, RowWise, assert_params, assert_rises, normal
 from numpy.testing import assert_allclose
 
 import genem
@@ -28,6 +28,7 @@ DURATIONS = np.random.default_rng(0).gamma(5, np.tile([1.0, 12.0], 60))
 GROUPS = 2 * normal(60, 1) + normal(60, 4, seed=1)
 ITEMS = normal(100, 2) @ normal(2, 5, seed=1) + normal(100, 5, seed=2) / 2
 SPELLS = np.random.default_rng(0).poisson(np.resize(np.repeat([1.0, 7, 7], 7), (6, 20, 1)))
+ANSWERS = np.digitize(normal(200, 5) + np.tile([[-0.7], [0.7]], (100, 1)), [-0.5, 0.5])
 
 CASES = {  # the model, data, and the kind of its optimum
     "full": (GaussianMixture(2), FAITHFUL, "maximum"),
@@ -50,6 +51,8 @@ CASES = {  # the model, data, and the kind of its optimum
     "factor-analysis": (FactorAnalysis(2), genem.datasets.holzinger()[:256, :6], "maximum"),
     "program": (zoo.gaussians, FAITHFUL, "maximum"),
     "program-quadrature": (zoo.overdispersed, COUNTS, "maximum"),
+    "latent-classes": (Mixture(2, dist.Categorical, levels=3), ANSWERS, "maximum"),
+    "program-gram": (zoo.one_factor, genem.datasets.holzinger()[:256, :4], "maximum"),
 }
 
 every_model = pytest.mark.parametrize("case", CASES)
@@ -111,11 +114,20 @@ def test_weights_equal_copies(case):
         assert_allclose(weighted.bic, repeated.bic, rtol=1e-9)
 
 
-@pytest.mark.parametrize("case", [c for c in CASES if hasattr(CASES[c][0], "block_kernel")])
+FAST_PROGRAMS = ["mixture", "hidden-markov", "program", "latent-classes", "program-gram"]
+
+
+@pytest.mark.parametrize(
+    "case", [c for c in CASES if hasattr(CASES[c][0], "block_kernel") or c in FAST_PROGRAMS]
+)
 def test_the_kernel_equals_the_row_wise_methods(case):
     model, data, _ = CASES[case]
-    row_wise = copy.copy(model)
-    vars(row_wise)["block_kernel"] = None
+    if case in FAST_PROGRAMS:
+        assert genem.explain(model, data).data_pass != "row-wise"
+        row_wise = RowWise(model)
+    else:
+        row_wise = copy.copy(model)
+        vars(row_wise)["block_kernel"] = None
     many = np.resize(data, (5000, *data.shape[1:]))  # several blocks, and the fastest form
     params = start(case)
     assert_params(genem.step(model, params, many), genem.step(row_wise, params, many), rtol=1e-10)
@@ -127,12 +139,12 @@ def test_jit_and_vmap_equal_eager(case):
     model, data, _ = CASES[case]
     data_sets = np.stack([data, np.resize(data[: 2 * len(data) // 3], data.shape)])
     with jax.enable_x64():
-        lanes = jax.device_get(jax.jit(jax.vmap(lambda x: genem.fit(model, x)))(data_sets))
-    assert lanes.converged.all()
-    for lane, data in enumerate(data_sets):
+        fits = jax.device_get(jax.jit(jax.vmap(lambda x: genem.fit(model, x)))(data_sets))
+    assert fits.converged.all()
+    for index, data in enumerate(data_sets):
         eager = genem.fit(model, data)
-        assert_allclose(lanes.log_likelihood[lane], eager.log_likelihood, rtol=1e-11)
-        assert_params({n: v[lane] for n, v in lanes.params.items()}, eager.params, rtol=1e-5)
+        assert_allclose(fits.log_likelihood[index], eager.log_likelihood, rtol=1e-11)
+        assert_params({n: v[index] for n, v in fits.params.items()}, eager.params, rtol=1e-5)
 
 
 @every_model

@@ -1,13 +1,11 @@
 """Each fast pass, held against the row-wise `log_joint` and against NumPyro's own densities."""
 
-from dataclasses import dataclass
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from common import assert_params, normal
+from common import RowWise, assert_params, normal
 from numpy.testing import assert_allclose
 from numpyro.distributions import biject_to, constraints
 from scipy import special, stats
@@ -43,17 +41,6 @@ SITES = [
     (rng.gamma(2, size=N), lambda p: dist.LogNormal(p("centre"), p("width", (), POSITIVE))),
 ]
 PROGRAMS = 4  # between them they hold every site above
-
-
-@dataclass(frozen=True)
-class RowWise:
-    """A model without its kernel."""
-
-    model: object
-
-    def bind(self, data):
-        bound = self.model.bind(data) if hasattr(self.model, "bind") else self.model
-        return type("Plain", (type(bound),), {"block_kernel": None, "bind": None})(**vars(bound))
 
 
 def random_params(model, data, seed):

@@ -171,3 +171,10 @@ def overdispersed(count):
     frailty = genem.latent("frailty", dist.Gamma(shape, shape))
     mean = genem.param("mean", (), constraints.positive)
     genem.observe("count", dist.Poisson(mean * frailty), count)
+
+
+@genem.program
+def one_factor(x):
+    ability = genem.latent("ability", dist.Normal(0, 1))
+    mean = genem.param("mean", x.shape) + genem.param("loadings", x.shape) * ability
+    genem.observe("x", dist.Normal(mean, genem.param("sd", x.shape, constraints.positive)), x)

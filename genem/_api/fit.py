@@ -40,10 +40,12 @@ from genem._engine.problem import Problem
 from genem._engine.search import Run, best_run, prepare_search, with_saddle_test
 from genem._engine.status import Status
 from genem._engine.stopping import RULES, Options, make_options
+from genem._parameters.coordinates import constraint_of, is_probability
 from genem._parameters.read import read_fixed, require_inside
 
 _SCREENING_UPDATES = 100
 _SCREENING_TOL = 1e-5  # per observation
+_HEDGE = 0.01  # of the way back from the winner on a sample to its start
 
 
 def fit(
@@ -71,12 +73,13 @@ def fit(
     Args:
         model: an object with `log_joint` and `posterior`; see `Model`.
         data: an array with a row for each observation, a dict of columns, a data frame, a memory
-            map, or `Batches`.
+            map, a SciPy sparse matrix, or `Batches`.
         init: a dict of parameters, completed if partial; a state for each row; or the name of one
             of the model's strategies. By default, the model's `init`.
         seed: an integer or a JAX key; the only source of randomness.
-        restarts: the number of starts, each run on all the data. By default ten, which on large
-            data compete on a sample. A dict or a partition in `init` is one start.
+        restarts: the number of starts, each run on all the data. By default ten, or three
+            without a discrete latent, which race; on large data they do so on a sample. A dict or
+            a partition in `init` is one start.
         weights: frequencies: weight 3 equals three copies of the row, and weight 0 no row.
         labels: the discrete latent of each row where it is known, and -1 where not.
         fixed: parameter name to values that are held. NaN entries stay free.
@@ -109,20 +112,21 @@ def fit(
                 call.problem.model.validate(digest.counted())
         live = call.problem  # the search runs on constants, and only its optimum has derivatives
         call, init, held, tol = _constant(call), _constant(init), _constant(fixed), _constant(tol)
-        exact = call.problem.snapshot
-        if not transformed() and checkpoint is None and call.problem.model.approximation:
-            with snapshot(call.problem.model.approximation) as cheaper:
+        exact, key = call.problem.snapshot, read_key(seed)
+        if not transformed() and checkpoint is None and call.problem.model.tried_first:
+            with snapshot(call.problem.model.tried_first) as cheaper:
                 call = call.with_model(cheaper)
-        call, starts = read_starts(call, init, read_key(seed), restarts, held)
+        call, starts = read_starts(call.with_fewer_rows(), init, key, restarts, held)
         options = make_options(accelerate, RULES.index(stop), np.nan if tol is None else tol)
         sample = None if starts.sample is None else starts.sample.rows()
-        settings = options, int(max_iter), restarts is None
-        with watching(call, starts.size, progress, checkpoint) as watchers:
+        problem = call.problem._replace(rows=call.searched_rows())
+        with watching(call, starts, (init, key), progress, checkpoint) as (watchers, starts):
             search = _traced_search if transformed() else partial(_search, watchers=watchers)
-            best, tally = search(call.problem, starts.values, sample, *settings)
-            if call.problem.snapshot is not exact and best.verdict.status > Status.SADDLE:
+            arguments = starts.values, sample, options, int(max_iter), restarts is None
+            best, tally = search(problem, *arguments)
+            if problem.snapshot is not exact and best.verdict.status > Status.SADDLE:
                 call = call.with_model(exact)
-                best, tally = search(call.problem, starts.values, sample, *settings)
+                best, tally = search(problem._replace(snapshot=exact), *arguments)
         live = live._replace(fixed=call.problem.fixed)
         if transformed():
             live = live._replace(fixed=_moving(call, fixed, starts.first))
@@ -156,12 +160,21 @@ def _search(
         quick = make_options(tol=tol, max_iter=_SCREENING_UPDATES)
         onlookers = [watcher for watcher in watchers if watcher.sees_samples]
         winner, dropped = best_run(problem._replace(rows=sample), starts, quick, onlookers, race)
-        starts = stack(
-            select(winner.verdict.status < Status.DEGENERATE, winner.params, winner.start)
-        )
+        sound = winner.verdict.status < Status.DEGENERATE
+        starts = stack(select(sound, _hedged(problem, winner), winner.start))
     options = options._replace(max_iter=np.int32(max_iter))
     best, tally = best_run(problem, starts, options, watchers, race)
     return with_saddle_test(problem, best), dropped or tally
+
+
+def _hedged(problem: Problem, winner: Run) -> Params:
+    """What has probability 0 in a sample need not in all the data, and EM cannot leave 0."""
+    return {
+        name: value + _HEDGE * (winner.start[name] - value)
+        if is_probability(constraint_of(problem.model, name))
+        else value
+        for name, value in winner.params.items()
+    }
 
 
 @compiled(static=(4, 5))

@@ -183,7 +183,7 @@ def latents(model: Model, params: Params, data: Any, **options: Any) -> Any:
 
 
 def impute(model: Model, params: Params, data: Any, **options: Any) -> Any:
-    with prepare_call_at(model, params, data, **options) as (call, at):
+    with prepare_call_at(model, params, data, one_width=True, **options) as (call, at):
         rows = _of_possible_rows(rowwise.imputations, call, at)
         as_is = isinstance(rows, dict | list) or isinstance(data, Framed | Batches)
         return rows if as_is else rows.reshape(np.shape(data))

@@ -14,6 +14,7 @@ from genem._api.functions import log_likelihood, posterior
 from genem._api.result import Result
 from genem._calls.call import prepare_call
 from genem._core.bound_model import resolve
+from genem._core.compiled import repeated
 from genem._core.errors import FitWarning, InputError, warn
 from genem._core.runtime import transformed
 from genem._core.snapshot import snapshot
@@ -105,7 +106,7 @@ def select(
         try:
             if resolve(model).hard:
                 raise InputError("Hard EM has no likelihood to compare.")
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), repeated(stand_in is not model):
                 warnings.simplefilter("ignore", FitWarning)  # the table has the statuses
                 result = fit(stand_in, data, **options)
                 score = np.nan

@@ -9,14 +9,16 @@ import numpy as np
 from genem._core.errors import InputError, renumbering
 from genem._core.protocols import Params
 from genem._core.runtime import to_host, traced, transformed
+from genem._data.buckets import Buckets
 from genem._data.numbers import cell_name
 from genem._data.rows import Rows
+from genem._data.sequences import rounded
 from genem._data.stream import Stream
 from genem._data.table import Table
 from genem._engine import rowwise
 from genem._engine.problem import Problem
 
-Data = Table | Stream
+Data = Table | Stream | Buckets
 
 _MOST_CELLS = 1024  # tried in one row
 
@@ -70,11 +72,10 @@ def _may_hold_codes(column: Any) -> bool:
 def _require(passes: Callable[[Any], Any], problem: Problem, table: Data, complaint: str) -> None:
     if isinstance(table, Table):
         return _require_of(passes, problem.rows, table, complaint)
-    start = 0
-    for piece in table.pieces():
-        with renumbering(start.__add__):
-            _require_of(passes, piece.rows(), piece, complaint)
-        start += len(piece)
+    for piece, numbers in table.pieces():
+        with renumbering(numbers.__getitem__):
+            rows = jax.device_put(piece.padded(rounded(len(piece))))
+            _require_of(passes, rows, piece, complaint)
 
 
 def _require_of(passes: Callable[[Any], Any], rows: Rows, table: Table, complaint: str) -> None:

@@ -27,10 +27,14 @@ from genem._core.runtime import (
 )
 from genem._core.snapshot import Snapshot, snapshot
 from genem._data.batches import Batches, is_mapped, sliced
+from genem._data.buckets import Buckets
 from genem._data.frames import Framed, framed
+from genem._data.merging import merged
 from genem._data.numbers import refuse_cells
 from genem._data.processes import gathered, is_shared, require_mesh
 from genem._data.reading import read_table
+from genem._data.rows import Rows
+from genem._data.sparse import SparseStream, is_sparse
 from genem._data.stream import Stream
 from genem._data.table import Table
 from genem._engine import rowwise
@@ -49,14 +53,26 @@ from genem._parameters.read import (
 
 class Call(NamedTuple):
     problem: Problem
-    table: Table | Stream
+    table: Table | Stream | Buckets
     mesh: Any = None
+    fewer: Table | None = None  # rows with the same likelihood as the table's
 
     @property
     def whole(self) -> Table:
         if isinstance(self.table, Stream):
             raise InputError("This needs all the data in memory, in one process.")
-        return self.table
+        return self.table.whole() if isinstance(self.table, Buckets) else self.table
+
+    def with_fewer_rows(self) -> "Call":
+        """Look for those that a fit may search on."""
+        table, equivalent = self.table, self.problem.model.equivalent_rows
+        if transformed() or self.mesh or not isinstance(table, Table) or table.lengths is not None:
+            return self
+        found = equivalent and table.labels is None and equivalent(table.data, table.weights)
+        return self._replace(fewer=Table(found[0], found[1], None) if found else merged(table))
+
+    def searched_rows(self) -> Rows:
+        return self.fewer.rows(spread=True) if self.fewer else self.problem.rows
 
     def with_model(self, model: Snapshot) -> "Call":
         return self._replace(problem=self.problem._replace(snapshot=model))
@@ -145,8 +161,12 @@ def prepare_call(
     params: Any = None,
     mesh: Any = None,
     spread: bool = True,
+    one_width: bool = False,
 ) -> Iterator[Call]:
-    """Unless the rows may be `spread` over parts, the call's `problem` holds them all."""
+    """Unless the rows may be `spread` over parts, the call's `problem` holds them all.
+
+    Nor are groups then sorted into several widths, or if they must have `one_width`.
+    """
     params = params if isinstance(params, Mapping) else {}  # what is known of them
     require_model(model)
     evict_jit_cache()
@@ -164,7 +184,10 @@ def prepare_call(
                 raise InputError("The processes differ in their columns, or the levels of text.")
             data = data.schema.encode(data.data)
         spread = spread and not transformed()
-        table = _read(frozen.restore(), data, weights, labels, mesh, spread)
+        sorts = spread and mesh is None and not one_width and has(model, "takes_any_width")
+        table: Any = Buckets.of(data, weights, labels) if sorts else None
+        if table is None or not frozen.restore().takes_any_width(table.digest.data):
+            table = _read(frozen.restore(), data, weights, labels, mesh, spread)
         with table.numbering():
             if has(model, "bind"):
                 bind, digest = frozen.restore().bind, table.digest
@@ -180,12 +203,15 @@ def prepare_call(
 
 
 def _read(model: Any, data: Any, weights: Any, labels: Any, mesh: Any, spread: bool) -> Any:
-    batched = isinstance(data, Batches)
-    if not spread and (batched or mesh is not None):
+    batched, sparse = isinstance(data, Batches), is_sparse(data)
+    if not spread and (batched or sparse or mesh is not None):
+        kind = "Batches" if batched else "large sparse matrix" if sparse else "mesh"
         raise InputError(
-            f"This call needs its data in memory, and takes no {'Batches' if batched else 'mesh'}. "
-            "Nor does any call inside jit, vmap or grad."
+            f"This call needs its data in memory, as an array, and takes no {kind}. Nor does any "
+            "call inside jit, vmap or grad."
         )
+    if sparse:
+        return SparseStream(model, data, weights, labels, mesh)
     if not spread or not (batched or is_mapped(data) or is_shared(mesh)):
         return read_table(model, data, weights, labels)
     first = next(iter(data if batched else sliced(data)()), None)

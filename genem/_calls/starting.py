@@ -54,11 +54,12 @@ def _by_strategy(
         raise InputError("The model has no init method. Add one, or pass init= to fit.")
     if name is not None and name not in (known := sorted(model.starts or ())):
         raise InputError(f"init={name!r} is not among this model's named starts, {known}.")
-    large = restarts is None and call.table.size > 2 * SAMPLE_SIZE
+    large = restarts is None and (call.fewer or call.table).size > 2 * SAMPLE_SIZE
+    usual = model.default_restarts or _DEFAULT_STARTS
     # A sample could miss the few labelled rows, and with them which component is which.
-    count = restarts or (2 if large and labels is not None else model.restarts or _DEFAULT_STARTS)
+    count = restarts or (2 if large and labels is not None else usual)
     excerpt = call.table.excerpt() if large and labels is None else None
-    rows = call.problem.rows if excerpt is None else excerpt.rows()
+    rows = call.searched_rows() if excerpt is None else excerpt.rows()
     is_final = fixed is None and not rows.partitioned and not transformed()  # most likely
     prepare = partial(prepare_search, call.problem._replace(rows=rows)) if is_final else None
     sample = call.table.sample().data
@@ -119,7 +120,7 @@ def _fitted_to(call: Call, partition: Any, params: Params) -> Params:
 
 
 def _partitioned(call: Call, partition: Any) -> Any:
-    if call.problem.rows.partitioned:
+    if call.problem.rows.partitioned or call.problem.rows.others:
         return call.problem._replace(rows=call.table.relabelled(partition).rows(call.mesh, True))
     labels = Table((), call.whole.weights, partition).rows().labels
     return call.problem._replace(rows=call.problem.rows._replace(labels=labels))

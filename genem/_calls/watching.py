@@ -3,7 +3,8 @@
 import os
 import sys
 import time
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from tqdm import tqdm
 
 from genem._calls.call import Call
+from genem._calls.starting import Starts
 from genem._core import archive
 from genem._core.errors import InputError
 from genem._core.protocols import Params
@@ -25,19 +27,34 @@ _PAUSE, _MOST_SHARE = 1.0, 0.05  # seconds between two checkpoints; of the time 
 
 
 @contextmanager
-def watching(call: Call, starts: int, progress: bool | None, path: Any) -> Iterator[list[Watcher]]:
+def watching(
+    call: Call, starts: Starts, asked: tuple[Any, Any], progress: bool | None, path: Any
+) -> Iterator[tuple[list[Watcher], Starts]]:
+    """The watchers, and the starts with any more that a checkpoint holds. `asked`: init and key."""
     if path is not None and (transformed() or not isinstance(path, str | os.PathLike)):
         raise InputError("checkpoint must be a path, in a fit outside jit, vmap and grad.")
-    watchers: list[Any] = [] if path is None else [_Checkpoint(call, path)]
+    watchers: list[Any] = [] if path is None else [_Checkpoint(call, path, _identity(*asked))]
+    if watchers and starts.sample is None:
+        starts = watchers[0].extended(starts)
     interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     shown = interactive if progress is None else progress
     if shown and not transformed() and not rank(call.mesh):
-        watchers.append(_Bar(starts, bool(progress)))
+        watchers.append(_Bar(starts.size, bool(progress)))
     try:
-        yield watchers
+        yield watchers, starts
     finally:
         for watcher in reversed(watchers):
             watcher.close()
+
+
+def _identity(init: Any, key: Any) -> np.ndarray:
+    """A checksum of what was asked of the starts. The starts themselves may differ by release."""
+    if isinstance(init, Mapping):
+        parts = [part for name in sorted(init) for part in (name, np.asarray(init[name], float))]
+    else:
+        parts = [str(init)] if init is None or isinstance(init, str) else [np.hstack(init) * 1.0]
+    cells = (p.encode() if isinstance(p, str) else p.tobytes() for p in parts)
+    return np.array(zlib.crc32(b"".join([*cells, np.asarray(jax.random.key_data(key)).tobytes()])))
 
 
 class _Bar:
@@ -69,17 +86,26 @@ class _Checkpoint:
 
     sees_samples = False
 
-    def __init__(self, call: Call, path: archive.Path) -> None:
+    def __init__(self, call: Call, path: archive.Path, identity: np.ndarray) -> None:
+        self._identity = identity
         self._path, self._writes, self._fixed = path, not rank(call.mesh), call.problem.fixed
         self._runs: list[dict[str, Any]] = gathered(self._read, call.mesh)[0]
         self._index, self._due, self._unsaved = -1, 0.0, False
+
+    def extended(self, starts: Starts) -> Starts:
+        more = [run["start"] for run in self._runs[starts.size :]]
+        for start in more:
+            self._require_alike(start, starts.first)
+        values = jax.tree.map(lambda own, *others: np.stack([*own, *others]), starts.values, *more)
+        return starts._replace(values=values)
 
     def begin(self, start: Params) -> tuple[Params, np.ndarray] | None:
         self._index, self._start = self._index + 1, start
         self._resumed = self._runs[self._index] if self._index < len(self._runs) else None
         if self._resumed is None:
             return None
-        self._require_equal(self._resumed["start"], start, "starts")
+        self._require_alike(self._resumed["start"], start)
+        self._start = self._resumed["start"]
         return self._resumed["params"], self._resumed["history"]
 
     def see(self, params: Params, history: np.ndarray) -> None:
@@ -94,7 +120,8 @@ class _Checkpoint:
     def close(self) -> None:
         if self._unsaved and self._writes:
             self._unsaved = False
-            archive.write(self._path, {"fixed": self._fixed, "runs": self._runs}, _KIND)
+            content = {"fixed": self._fixed, "runs": self._runs, "starts": self._identity}
+            archive.write(self._path, content, _KIND)
 
     def _read(self) -> list[dict[str, Any]]:
         if not self._writes or not os.path.exists(self._path):
@@ -108,7 +135,12 @@ class _Checkpoint:
         except archive.MALFORMED as error:
             raise archive.damaged(self._path, error) from error
         self._require_equal(fixed, self._fixed, "fixed values")
+        self._require_equal(saved.get("starts", self._identity) - self._identity, 0, "starts")
         return jax.tree.map(lambda array: array.astype(real()), runs)
+
+    def _require_alike(self, saved: Params, own: Params) -> None:
+        saved, own = jax.tree.map(np.zeros_like, (saved, own))
+        self._require_equal(saved, own, "parameters")
 
     def _require_equal(self, saved: Any, own: Any, what: str) -> None:
         def close(a: Any, b: Any) -> bool:

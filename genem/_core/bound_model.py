@@ -1,6 +1,6 @@
 """A model with its optional members looked up once, so that the engine reads plain fields."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -34,8 +34,10 @@ class BoundModel:
     validate: Method | None
     complaints: Method | None
     cautions: Method | None
-    approximation: Any
-    restarts: int | None
+    partial_log_joint: Method | None
+    equivalent_rows: Method | None
+    tried_first: Any
+    default_restarts: int | None
     accepts_missing: bool
     conjugate: bool
     hard: bool
@@ -45,6 +47,12 @@ class BoundModel:
         if self.m_step is None:
             return {}
         return self.m_step(dict(params), expect, **takes(self.m_step, **offered))
+
+    def terms_in(self, names: Collection[str] | None) -> Method:
+        """`log_joint`, but perhaps without the terms that none of these parameters enters."""
+        if names is None or self.partial_log_joint is None:
+            return self.log_joint
+        return self.partial_log_joint(frozenset(names))
 
     def m_step_takes(self, argument: str) -> bool:
         return self.m_step is not None and bool(takes(self.m_step, **{argument: None}))
@@ -61,15 +69,17 @@ def resolve(model: Any) -> BoundModel:
         field.name: getattr(model, field.name, None) for field in fields(BoundModel)[1:]
     }
     members["hard"] = members["hard"] is True
-    if _overrides_its_kernel(model):
+    if _overrides(model, "block_kernel"):
         members["block_kernel"] = None
+    if _overrides(model, "equivalent_rows"):
+        members["equivalent_rows"] = None
     return BoundModel(model, **members)
 
 
-def _overrides_its_kernel(model: Any) -> bool:
-    """Whether a subclass has replaced a method that the kernel of its base class stands for."""
+def _overrides(model: Any, shortcut: str) -> bool:
+    """Whether a subclass has replaced a method that a `shortcut` of its base class stands for."""
     for scope in getattr(model, "__dict__", {}), *map(vars, type(model).__mro__):
-        if "block_kernel" in scope:
+        if shortcut in scope:
             return False
         if {"log_joint", "posterior", "m_step"} & scope.keys():
             break

@@ -1,7 +1,8 @@
 """`jit`, with the compiler's effort matched to the work. On small data, compiling is the work."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache, partial, update_wrapper, wraps
 from pathlib import Path
 from threading import Thread
@@ -12,6 +13,7 @@ import numpy as np
 
 from genem._core.hosted.primitive import PartitionedData
 from genem._core.hosted.staging import Program, staged
+from genem._core.linalg import may_hang
 from genem._core.runtime import precision, real, transformed
 
 P = ParamSpec("P")
@@ -28,6 +30,8 @@ _IN_TURN = ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED")
 
 _programs: dict[Any, tuple[Program, Any]] = {}
 _prepared: set[Any] = set()
+_side_by_side: dict[Any, bool] = {}
+_repeated = ContextVar("repeated", default=False)
 _traced: set[bool] = set()  # not empty if anything was, since `evict_jit_cache` last looked
 
 
@@ -72,13 +76,21 @@ class Compiled(Generic[P, T]):
 
         Thread(target=finish).start()
 
+    def runs_side_by_side(self, *args: P.args, **kwargs: P.kwargs) -> bool:
+        """Whether several threads may call it at once, with such arguments."""
+        if (key := self._key(args)) not in _side_by_side:
+            jaxpr = self._for(args).trace(*args).jaxpr
+            _side_by_side[key] = not jaxpr.effects and not may_hang(jaxpr.jaxpr)
+        return _side_by_side[key]
+
     def shapes(self, *args: P.args, **kwargs: P.kwargs) -> T:
         """The result's shapes, without compiling."""
         return self._jit().eval_shape(*_without_parts(args), **kwargs)
 
     def _for(self, args: tuple[Any, ...]) -> Any:
         numbers = sum(map(np.size, jax.tree.leaves(args)))
-        return self._jit(*_options(self._hot, numbers, self._skip_optimisation(*args)))
+        skip = self._skip_optimisation(*args) and not (self._hot and _repeated.get())
+        return self._jit(*_options(self._hot, numbers, skip))
 
     def _flattened(self, args: tuple[Any, ...]) -> tuple[list[Any], Any]:
         return jax.tree.flatten([a for i, a in enumerate(args) if i not in self._static])
@@ -147,6 +159,16 @@ def compiled(
     return partial(Compiled, static=static, hot=hot, skip_optimisation=skip_optimisation)
 
 
+@contextmanager
+def repeated(often: bool) -> Iterator[None]:
+    """If calls are to come `often`, hot functions are optimised however little each call does."""
+    token = _repeated.set(often)
+    try:
+        yield
+    finally:
+        _repeated.reset(token)
+
+
 def evict_jit_cache() -> None:
     """Drop JAX's compiled code before there is so much that the process would crash.
 
@@ -159,6 +181,7 @@ def evict_jit_cache() -> None:
             if maps > _MOST_OF_MAPS * int(Path("/proc/sys/vm/max_map_count").read_text()):
                 _programs.clear()
                 _prepared.clear()
+                _side_by_side.clear()
                 jax.clear_caches()
 
 

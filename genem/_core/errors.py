@@ -27,7 +27,14 @@ def listed(names: Iterable[str], most: int = 8) -> str:
 
 
 def warn(message: str) -> None:
-    """Issue a `FitWarning` that points at the user's own line."""
+    """Issue a `FitWarning` that points at the user's own line.
+
+    Args:
+        message: the text. For a data frame, "column 2" becomes that column's name.
+
+    Example:
+        >>> warn("In data, column 2 is constant.")  # doctest: +SKIP
+    """
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -7,16 +7,18 @@ begins, also under `vmap`, and the derivatives of Cholesky factors are matrix pr
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import jaxprs_in_params
 
 T = TypeVar("T")
 
 _MOST_WORK = 100_000  # matrices x size³ in one call
+_LAPACK = {"cholesky": 1, "triangular_solve": 1, "lu": 1, "qr": 10, "geqrf": 10}  # and their costs
+_LAPACK |= dict.fromkeys(("eigh", "eig", "svd", "schur"), 50)
 _MOST_UNROLLED = 4  # rows of a matrix: up to here, a call costs more than its arithmetic
 
 
@@ -26,9 +28,25 @@ class Cholesky(NamedTuple):
     factor: Array  # lower triangular: factor @ factor.T is the matrix
     inverse: Array  # of the factor
 
+    @property
+    def positive_definite(self) -> Array:
+        return jnp.isfinite(self.factor).all((-2, -1))
+
 
 @jax.custom_jvp
 def cholesky(matrices: Array) -> Cholesky:
+    """Factorise positive-definite matrices. Unlike JAX's own, it is safe in batches of any size.
+
+    Args:
+        matrices: (..., d, d).
+
+    Returns:
+        The lower triangular `factor`, and its `inverse`. Both are NaN unless `positive_definite`.
+
+    Example:
+        >>> print(cholesky(4 * jnp.eye(2)).inverse[0])
+        [0.5 0. ]
+    """
     return _unrolled(matrices) if matrices.shape[-1] <= _MOST_UNROLLED else _by_lapack(matrices)
 
 
@@ -36,10 +54,6 @@ def inverted(matrices: Array) -> Array:
     """For positive-definite ones."""
     whiten = cholesky(matrices).inverse
     return whiten.mT @ whiten
-
-
-def is_positive_definite(matrices: Array) -> Array:
-    return jnp.isfinite(cholesky(matrices).factor).all((-2, -1))
 
 
 @cholesky.defjvp
@@ -76,7 +90,7 @@ def _in_small_batches(of_one: Callable[[Array], T], cost: int) -> Callable[[Arra
         return jax.tree.map(lambda result: result.reshape(stack + result.shape[1:]), results)
 
     @of_all.def_vmap
-    def over_lanes(size: int, batched: list[bool], matrices: Array) -> tuple[T, Any]:
+    def over_batch(size: int, batched: list[bool], matrices: Array) -> tuple[T, Any]:
         results = of_all(matrices)
         return results, jax.tree.map(lambda _: True, results)
 
@@ -90,6 +104,50 @@ def _factor_and_inverse(matrices: Array) -> Cholesky:
 
 
 _by_lapack = _in_small_batches(_factor_and_inverse, 1)
-eigh = _in_small_batches(jnp.linalg.eigh, 50)
-qr = _in_small_batches(jnp.linalg.qr, 10)
-svd = _in_small_batches(partial(jnp.linalg.svd, full_matrices=False), 50)
+_eigh = _in_small_batches(jnp.linalg.eigh, 50)
+_qr = _in_small_batches(jnp.linalg.qr, 10)
+
+
+def eigh(matrices: Array) -> tuple[Array, Array]:
+    """Decompose symmetric matrices, safely in batches of any size.
+
+    Args:
+        matrices: (..., d, d).
+
+    Returns:
+        The eigenvalues in ascending order, and the eigenvectors as columns.
+
+    Example:
+        >>> print(eigh(jnp.diag(jnp.array([3.0, 1.0])))[0])
+        [1. 3.]
+    """
+    return _eigh(matrices)
+
+
+def qr(matrices: Array) -> tuple[Array, Array]:
+    """Take the reduced QR decomposition, safely in batches of any size.
+
+    Args:
+        matrices: (..., m, n).
+
+    Returns:
+        Q with orthonormal columns, and the upper triangular R.
+
+    Example:
+        >>> print(abs(qr(jnp.array([[3.0], [4.0]]))[1]))
+        [[5.]]
+    """
+    return _qr(matrices)
+
+
+def may_hang(jaxpr: Any) -> bool:
+    """Whether it has such a large batch, and so must not run on two threads at once."""
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in _LAPACK:
+            shape = equation.invars[0].aval.shape
+            work = _LAPACK[equation.primitive.name] * math.prod(shape) * min(shape[-2:])
+            if math.prod(shape[:-2]) > 1 and work > _MOST_WORK:
+                return True
+        if any(map(may_hang, jaxprs_in_params(equation.params))):
+            return True
+    return False

@@ -43,7 +43,7 @@ class Model(Protocol):
     - `log_prior(params)`: turns maximum likelihood into maximum a posteriori.
     - `sample(params, key)`: one new row. If it takes `x`, it gets a row with covariates.
     - `starts`: strategy name to a function like `init`.
-    - `restarts`: how many starts a fit makes by default, if not ten.
+    - `default_restarts`: how many starts a fit makes by default, if not ten.
     - `prepare(data)`: the data as rows of the shape that `log_joint` expects.
     - `columns`: the names that it reads from a data frame, or a function from a row to them. With
       none, it gets the whole frame as a matrix.
@@ -61,8 +61,13 @@ class Model(Protocol):
     - `complaints(params, x)`: messages, to whether they explain a NaN likelihood.
     - `hard`: if true, each row goes wholly to its best state (classification EM).
     - `block_kernel(params)`: a `Kernel`, which replaces the row-wise pass.
-    - `approximation`: a cheaper model with the same parameters, which `fit` tries first. Its result
-      stands unless the verdict finds its posterior inexact.
+    - `partial_log_joint(names)`: a function like `log_joint`, which may leave out the terms that
+      none of these parameters enters.
+    - `equivalent_rows(data, weights)`: fewer rows, and their weights, that have the same likelihood
+      at all parameters; or None. Gets NumPy arrays.
+    - `takes_any_width(data)`: whether the density of a group is the same however far it is padded.
+    - `tried_first`: a cheaper model with the same parameters. If its fit is not sound, as when the
+      verdict finds its posterior inexact, `fit` goes on to the model itself.
     """
 
     def log_joint(self, params: Params, x: Any, z: Array) -> Array:

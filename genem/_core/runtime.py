@@ -25,7 +25,18 @@ def transformed() -> bool:
 
 
 def traced(tree: Any) -> bool:
-    """Whether some value in `tree` is unknown until run time."""
+    """Tell whether some value is unknown until run time, as under `jit` or `vmap`.
+
+    Args:
+        tree: an array, or a pytree of arrays.
+
+    Returns:
+        False if NumPy can read every value.
+
+    Example:
+        >>> traced(np.ones(3))
+        False
+    """
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -40,7 +51,19 @@ def to_host(tree: T) -> T:
 
 
 def precision(dtype: DTypeLike | None) -> AbstractContextManager[Any]:
-    """The scope in which to compute: float64 when eager, the caller's when transformed."""
+    """Set the floating-point type in which JAX computes, as each of genem's calls does.
+
+    Args:
+        dtype: float32 or float64. None is float64, or inside `jit` or `vmap` the caller's type.
+
+    Returns:
+        A context manager.
+
+    Example:
+        >>> with precision("float32"):
+        ...     print(jnp.ones(3).dtype)
+        float32
+    """
     if dtype is None:
         return nullcontext() if transformed() else jax.enable_x64(True)
     try:
@@ -61,7 +84,16 @@ def real() -> np.dtype:
 
 
 def epsilon() -> float:
-    """The relative rounding error in force."""
+    """Find the relative rounding error of the floating-point type in force.
+
+    Returns:
+        The machine epsilon, from which a model's tolerances should be made.
+
+    Example:
+        >>> with precision("float64"):
+        ...     print(epsilon() == 2**-52)
+        True
+    """
     return float(np.finfo(real()).eps)
 
 
@@ -82,7 +114,7 @@ def stack(tree: T) -> T:
     return jax.tree.map(lambda leaf: leaf[None], to_host(tree))
 
 
-def entry(stacked: T, index: int | slice | Array | None) -> T:
+def entry(stacked: T, index: Any) -> T:
     """One of several pytrees that were stacked along a first axis."""
     return jax.tree.map(lambda leaf: leaf[index], stacked)
 
@@ -115,7 +147,7 @@ def zeros_like_result(function: Callable[..., T], *arguments: Any) -> T:
 
 @jax.custom_batching.custom_vmap
 def any_in_batch(condition: Array) -> Array:
-    """One answer for all lanes of a `vmap`, so that a loop need not mask its whole state."""
+    """One answer for the whole batch of a `vmap`, so that a loop need not mask its whole state."""
     return condition
 
 

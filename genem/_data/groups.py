@@ -1,7 +1,10 @@
 """Rows that are groups of unequal size."""
 
+from collections import UserDict
+from collections.abc import MutableMapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from genem._core.errors import InputError
@@ -10,15 +13,58 @@ from genem._data.numbers import refuse_cells
 
 MEMBER = "_member"
 _MOST_CELLS = 2**28  # in one padded column
+_FEW_CELLS = 2**20
 
 
-def group(frame: Any, by: str) -> dict[str, np.ndarray]:
+class Members:
+    """A column of groups that lie end to end, without padding."""
+
+    def __init__(self, cells: np.ndarray, sizes: np.ndarray) -> None:
+        self.cells, self.sizes = cells, sizes
+
+    def padded(self, groups: Any = slice(None), width: int | None = None) -> np.ndarray:
+        """Some of the groups, each cut or padded to `width` members."""
+        starts, sizes = (np.cumsum(self.sizes) - self.sizes)[groups], self.sizes[groups]
+        width = width or self.sizes.max()
+        if len(sizes) * width > _MOST_CELLS:
+            raise InputError(
+                f"{len(sizes)} groups, padded to the {width} rows of the largest, are past the "
+                f"limit of {_MOST_CELLS} cells."
+            )
+        rows, places = np.nonzero(np.arange(width) < sizes[:, None])
+        padding = np.nan if self.cells.dtype.kind == "f" else 0
+        padded = np.full((len(sizes), width, *self.cells.shape[1:]), padding, self.cells.dtype)
+        padded[rows, places] = self.cells[starts[rows] + places]
+        return padded
+
+
+class Groups(UserDict[str, Any]):
+    """What `group` gives if padding would take much room. A column is padded when it is read."""
+
+    def __getitem__(self, name: str) -> Any:
+        column = self.data[name]
+        return column.padded() if isinstance(column, Members) else column
+
+
+def _rebuilt(names: Any, columns: Any) -> Any:
+    return dict(zip(names, columns, strict=True))
+
+
+jax.tree_util.register_pytree_node(
+    Groups, lambda groups: ([groups[n] for n in sorted(groups)], tuple(sorted(groups))), _rebuilt
+)
+
+
+def group(frame: Any, by: str) -> MutableMapping[str, np.ndarray]:
     """Gather the rows that share a value of the column `by`, for a model of one whole group.
 
     `frame` is a dict of columns or a data frame. The result has a row for each group, in sorted
     order, in which each column is a vector over the members. Smaller groups are padded at the end:
     programs treat the padding as missing, and `row["_member"]` is false there. If `by` holds
     numbers, `row[by]` is the group's own. Other text must be declared as categories.
+
+    Where the padding would take much room, a column is padded only when you read it. A program is
+    fitted to the groups sorted into a few widths.
     """
     if not hasattr(frame, "columns") and not hasattr(frame, "keys"):
         raise InputError("group needs a dict of columns or a data frame.")
@@ -31,20 +77,14 @@ def group(frame: Any, by: str) -> dict[str, np.ndarray]:
     absent = [key is None or (key == key) is not True for key in keys.tolist()]
     refuse_cells(absent, keys, f"data[{by!r}]", "names no group. Drop the row or fill the cell")
     labels, codes, sizes = np.unique(keys, return_inverse=True, return_counts=True)
-    if len(sizes) * sizes.max() > _MOST_CELLS:
-        raise InputError(
-            f"{len(sizes)} groups, padded to the {sizes.max()} rows of the largest, are past the "
-            f"limit of {_MOST_CELLS} cells."
-        )
-    member = np.arange(sizes.max()) < sizes[:, None]
-    grouped = {MEMBER: member} | ({by: labels} if labels.dtype.kind in "biuf" else {})
+    grouped = Groups({MEMBER: Members(np.ones(len(keys), bool), sizes)})
+    grouped |= {by: labels} if labels.dtype.kind in "biuf" else {}
     order = np.argsort(codes, kind="stable")
     for name in (name for name in names if name != by):
         found = read_column(frame[name], name)
         column = found.coded(found.levels if found.declared else None)
         if column.shape[:1] != keys.shape:
             raise InputError(f"data[{name!r}] and data[{by!r}] differ in length.")
-        padding = np.nan if column.dtype.kind == "f" else 0
-        grouped[name] = np.full(member.shape + column.shape[1:], padding, column.dtype)
-        grouped[name][member] = column[order]
-    return grouped
+        grouped[name] = Members(column[order], sizes)
+    wasteful = len(sizes) * sizes.max() > 4 * len(keys) + _FEW_CELLS
+    return grouped if wasteful else dict(grouped)

@@ -6,15 +6,36 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.sparse import issparse
 
 from genem._core.errors import InputError
 from genem._core.runtime import real, traced
 
+_MOST_SPARSE_CELLS = 2**24  # that are made dense at once
+
 
 def as_numbers(value: Any, name: str) -> Any:
-    """A NumPy array of booleans, integers or floats; a JAX one if `value` is traced."""
+    """Read what a user passed as an array of booleans, integers or floats.
+
+    Args:
+        value: anything like an array. None and masked cells become NaN.
+        name: what an `InputError` calls it.
+
+    Returns:
+        A NumPy array, or a JAX one if `value` is traced.
+
+    Example:
+        >>> as_numbers([1, None], "sigma")
+        array([ 1., nan])
+    """
     if traced(value):
         return jnp.asarray(value)
+    if issparse(value):
+        if math.prod(value.shape) > _MOST_SPARSE_CELLS:
+            raise InputError(
+                f"{name} is a large sparse matrix. That can be the data, but no part of them."
+            )
+        value = value.toarray()
     if np.ma.isMaskedArray(value):
         value = np.ma.filled(value.astype(float), np.nan)
     try:
@@ -52,7 +73,20 @@ def in_precision(array: Any) -> Any:
 
 
 def refuse_cells(bad: Any, values: Any, name: str, complaint: str) -> None:
-    """Raise an error that names the first bad cell, if there is one."""
+    """Raise an `InputError` that names the first bad cell, if there is one.
+
+    Args:
+        bad: a flag for each cell.
+        values: the cells, with rows on the first axis.
+        name: what the message calls them.
+        complaint: the end of the message.
+
+    Example:
+        >>> counts = np.array([3, -1])
+        >>> refuse_cells(counts < 0, counts, "data", "is not a count")
+        Traceback (most recent call last):
+        InputError: data, row 1: -1 is not a count.
+    """
     if np.any(bad):
         index = np.unravel_index(np.argmax(bad), np.shape(bad))
         value = np.asarray(values[index]).tolist()

@@ -5,18 +5,16 @@ bit for bit, on any number of threads.
 """
 
 import operator
-import os
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from genem._core.hosted.primitive import PartitionedData
-from genem._core.runtime import precision, real
+from genem._core.runtime import real
+from genem._core.threads import in_order
 from genem._data.processes import gathered, summed
 from genem._data.rows import Rows
 from genem._data.sequences import lanes_of
@@ -126,32 +124,8 @@ def _placed(part: _Part) -> _Part:
 
 
 def _in_order(function: Callable[[_Part], Any], parts: Iterable[_Part]) -> Iterator[Any]:
-    """Each part with its result. This thread reads ahead while the others compute."""
-    dtype, waiting = real(), deque[tuple[_Part, Future[Any]]]()
-
     def compute(part: _Part) -> Any:
-        with precision(dtype):
-            arrived = isinstance(part.rows.weights, jax.Array)
-            return jax.tree.map(np.asarray, function(part if arrived else _placed(part)))
+        arrived = isinstance(part.rows.weights, jax.Array)
+        return jax.tree.map(np.asarray, function(part if arrived else _placed(part)))
 
-    try:
-        for part in parts:
-            waiting.append((part, _pool().submit(compute, part)))
-            if len(waiting) > 2 * _threads():
-                yield waiting[0][0], waiting.popleft()[1].result()
-        while waiting:
-            yield waiting[0][0], waiting.popleft()[1].result()
-    finally:
-        for _, future in waiting:
-            future.cancel()
-
-
-@cache
-def _threads() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(cores or 1, jax.local_device_count())
-
-
-@cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(_threads(), "genem")
+    return in_order(compute, parts)

@@ -2,7 +2,8 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -29,6 +30,12 @@ class Rows(NamedTuple):
     steps: Any = None  # if the rows are not independent, their `Steps` in sequences
     partitioned: PartitionedData | None = None  # if so, these rows only show the shape of a part
     messages: Any = None  # during an E-step, what the other steps of its sequence tell each row
+    others: tuple["Rows", ...] = ()  # more rows, each lot with a shape of its own
+
+    @property
+    def buckets(self) -> tuple["Rows", ...]:
+        """All the rows, in lots of one shape."""
+        return self._replace(others=()), *self.others
 
     @property
     def size(self) -> int:
@@ -42,8 +49,9 @@ class Rows(NamedTuple):
     @property
     def total(self) -> Array:
         """The number of observations."""
-        own = namespace(self.weights).asarray(self.weights)
-        return self.partitioned.total if self.partitioned else own.sum()
+        if self.partitioned:
+            return self.partitioned.total
+        return added(namespace(rows).asarray(rows.weights).sum() for rows in self.buckets)
 
     def as_block(self) -> "Rows":
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), self)
@@ -72,14 +80,23 @@ def block_limit(numbers_per_row: int) -> int:
 
 def sum_parts(function: Callable[[Rows], T], rows: Rows) -> T:
     """The sum of `function` over parts, each of which is rows at hand."""
-    return total(function, rows._replace(partitioned=None)) if rows.partitioned else function(rows)
+    if rows.partitioned:
+        return total(function, rows._replace(partitioned=None))
+    return added(map(function, rows.buckets))
 
 
 def sum_blocks(function: Callable[[Rows], T], rows: Rows, size: int) -> T:
     """The sum of `function` over blocks. Neither it nor its derivative holds more than one."""
-    if rows.partitioned:
-        return sum_parts(lambda part: sum_blocks(function, part, size), rows)
-    return sum_over(lambda block: function(block.as_block()), in_blocks(rows, size))
+
+    def of_part(part: Rows) -> T:
+        blocks = in_blocks(part, math.gcd(size, part.size))
+        return sum_over(lambda block: function(block.as_block()), blocks)
+
+    return sum_parts(of_part, rows)
+
+
+def added(trees: Iterable[T]) -> T:
+    return reduce(partial(jax.tree.map, operator.add), trees)
 
 
 def in_blocks(rows: Rows, size: int) -> Rows:
@@ -100,4 +117,4 @@ def sum_over(function: Callable[[Any], T], stacked: Any) -> T:
 
 def map_rows(function: Callable[[Rows], T], rows: Rows, size: int) -> T:
     """`function(row)` for every row, a block at a time."""
-    return jax.lax.map(function, rows._replace(steps=None), batch_size=size)
+    return jax.lax.map(function, Rows(*rows[:3], messages=rows.messages), batch_size=size)

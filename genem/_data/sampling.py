@@ -9,6 +9,7 @@ import numpy as np
 from genem._core.runtime import namespace, real, traced
 
 SAMPLE_SIZE = 4096
+_MOST_CELLS, _LEAST_ROWS = 2**22, 128  # of a sample of wide rows
 _STRETCH = 128
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
@@ -39,6 +40,7 @@ def sample_of(table: Any, whole: Census, before: Census | None = None) -> tuple[
         size = SAMPLE_SIZE if whole.rows > SAMPLE_SIZE // 4 else SAMPLE_SIZE // 4
     else:
         size = int(min(whole.weight, SAMPLE_SIZE))
+    size = min(size, max(_MOST_CELLS // max(table.width, 1), _LEAST_ROWS))
     # One row from each of `size` equal strata, at offsets that no periodic data can echo.
     strata = np.arange(size)
     positions = (strata + 0.1 + 0.8 * (strata * _GOLDEN_RATIO % 1)) / size * whole.weight

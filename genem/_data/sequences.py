@@ -55,9 +55,9 @@ def lanes_of(lengths: np.ndarray, time: int) -> tuple[np.ndarray, np.ndarray]:
 
 def packed(lengths: np.ndarray, rows: int, grid: tuple[int, int] | None = None) -> Steps:
     """For sequences that lie end to end in the first of `rows` rows."""
-    time = grid[0] if grid else _rounded(max(lengths.max(), -(-lengths.sum() // _MOST_LANES)))
+    time = grid[0] if grid else rounded(max(lengths.max(), -(-lengths.sum() // _MOST_LANES)))
     lanes, offsets = lanes_of(lengths, time)
-    width = grid[1] if grid else _rounded(lanes[-1] + 1)
+    width = grid[1] if grid else rounded(lanes[-1] + 1)
     within = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
     place = (np.repeat(offsets, lengths) + within) * width + np.repeat(lanes, lengths)
     source, padding = np.full(time * width, -1, np.int32), (0, rows - len(place))
@@ -66,7 +66,7 @@ def packed(lengths: np.ndarray, rows: int, grid: tuple[int, int] | None = None) 
     return Steps(place, source, np.pad(within == 0, padding), (time, width))  # type: ignore[arg-type]
 
 
-def _rounded(count: int) -> int:
+def rounded(count: int) -> int:
     """Up to one of a few sizes, which share compiled code."""
     unit = 2 ** max(int(count).bit_length() - 3, 0)
     return int(-(-count // unit) * unit)

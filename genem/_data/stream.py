@@ -85,10 +85,15 @@ class Stream:
         return per_sequence(tree, self.lengths) if self.listed else tree
 
     def rows(self, mesh: Any = None, spread: bool = True) -> Rows:
-        parts = Parts(self.pieces, self._layout, self._mesh, self._resident)
+        parts = Parts(self._parts, self._layout, self._mesh, self._resident)
         return parts.as_rows(self._census.weight)
 
-    def pieces(self) -> Iterator[Table]:
+    def pieces(self) -> Iterator[tuple[Table, np.ndarray]]:
+        """The rows of this process, a part at a time, and their numbers."""
+        for table, end in zip(self._parts(), self._layout.ends, strict=False):
+            yield table, np.arange(end - len(table), end)
+
+    def _parts(self) -> Iterator[Table]:
         """The rows of this process, cut as the layout says."""
         sizes, held = iter(np.diff(self._layout.ends, prepend=0)), list[Table]()
         room = next(sizes)
@@ -108,9 +113,9 @@ class Stream:
         for table in self._read():
             numbered = Table(table.data, table.weights, census.rows + np.arange(len(table)))
             _require_alike([*extremes[:1], numbered], "the batches")
-            extremes.append(_extremes(numbered))
+            extremes.append(self._extremes(numbered))
             if sum(map(len, extremes)) > 2 * len(extremes[0]):
-                extremes = [_extremes(concatenated(extremes))]
+                extremes = [self._extremes(concatenated(extremes))]
             census = Census.sum([census, Census.of(table)])
             kinds[table.listed, len(table)] += 1
             lengths += [] if table.lengths is None else [table.lengths]
@@ -126,7 +131,23 @@ class Stream:
         ):
             if given is not None and len(given) != count:
                 raise InputError(f"There are {len(given)} {name}, but the data need {count}.")
-        return census, _extremes(concatenated(extremes))
+        return census, self._extremes(concatenated(extremes))
+
+    def _extremes(self, table: Table) -> Table:
+        """Rows with the least, the greatest and the first missing cell of each column."""
+        counted, chosen = np.flatnonzero(table.weights), [np.zeros(0, int)]
+        for array in jax.tree.leaves(table.counted()) if len(counted) else ():
+            cells = np.array(array.reshape(len(array), -1).T, float, order="C")
+            gaps = np.isnan(cells)
+            if len(cells) > _MOST_COLUMNS:  # where they cannot be codes, any two values will do
+                first = np.take_along_axis(cells, gaps.argmin(1)[:, None], 1)
+                codes = ((cells == np.round(cells)) | gaps).all(1, keepdims=True)
+                cells = np.where(
+                    codes | np.isinf(cells), cells, 1 * (cells > first) - (cells < first)
+                )
+            low, high = (np.where(gaps, end, cells) for end in (np.inf, -np.inf))
+            chosen += [np.r_[low.argmin(1), high.argmax(1), gaps.argmax(1)]]
+        return table.taken(counted[np.unique(np.concatenate(chosen))])
 
     def _draw(self) -> list[tuple[Table, Table, np.ndarray]]:
         before, found = self._before, []
@@ -199,18 +220,3 @@ def _require_alike(tables: Any, what: str) -> None:
         raise InputError(
             f"A row has shape {shapes[0]} in one of {what}, and {other[0]} in another."
         )
-
-
-def _extremes(table: Table) -> Table:
-    """Rows with the least, the greatest and the first missing cell of each column."""
-    counted, chosen = np.flatnonzero(table.weights), [np.zeros(0, int)]
-    for array in jax.tree.leaves(table.counted()) if len(counted) else ():
-        cells = np.array(array.reshape(len(array), -1).T, float, order="C")
-        gaps = np.isnan(cells)
-        if len(cells) > _MOST_COLUMNS:  # where they cannot be codes, any two values will do
-            first = np.take_along_axis(cells, gaps.argmin(1)[:, None], 1)
-            codes = ((cells == np.round(cells)) | gaps).all(1, keepdims=True)
-            cells = np.where(codes | np.isinf(cells), cells, 1 * (cells > first) - (cells < first))
-        low, high = (np.where(gaps, end, cells) for end in (np.inf, -np.inf))
-        chosen += [np.r_[low.argmin(1), high.argmax(1), gaps.argmax(1)]]
-    return table.taken(counted[np.unique(np.concatenate(chosen))])

@@ -1,13 +1,15 @@
 """A run of the loop: whole under `jit`, and else in chunks, between which Python has its say."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from threading import Event
 from typing import Any, Protocol
 
 import numpy as np
 
 from genem._core.protocols import Params
 from genem._core.runtime import real, select, transformed
+from genem._core.threads import in_order
 from genem._engine.loop import CHUNK, State, begin, ended, run_updates
 from genem._engine.problem import Problem
 from genem._engine.status import RUNNING, Status
@@ -32,6 +34,7 @@ def run(
     options: Options,
     wanted: Any = True,
     watchers: Sequence[Watcher] = (),
+    abandoned: Callable[[], bool] = lambda: False,
 ) -> tuple[State, Any]:
     """The last state, and the objective after each update. A run not `wanted` costs nothing."""
     if transformed():
@@ -44,7 +47,7 @@ def run(
     numbers = problem.rows.size * problem.rows.width
     unwatched = not watchers and not problem.rows.partitioned
     state, turns = begin(start, len(history) - 1), max(unwatched * _FEW_NUMBERS // numbers, 1)
-    while int(state.status) == RUNNING:
+    while int(state.status) == RUNNING and not abandoned():
         began, done = time.perf_counter(), len(history)
         turns = min(turns, CHUNK - done % CHUNK)
         state, chunk = run_updates(problem, state, options, turns, CHUNK)
@@ -54,6 +57,21 @@ def run(
         if not problem.rows.partitioned:
             turns = max(int(turns * _ATTENTION / (time.perf_counter() - began)), 1)
     return state, history
+
+
+def run_each(
+    problem: Problem, starts: Sequence[Params], options: Options, watchers: Sequence[Watcher]
+) -> Iterator[tuple[Params, tuple[State, Any]]]:
+    """Eager runs, each with its start. They share the cores, unless one run can use them all."""
+    alone = watchers or problem.rows.partitioned or len(starts) == 1
+    if alone or not run_updates.runs_side_by_side(problem, begin(starts[0], -1), options, 1, CHUNK):
+        yield from ((start, run(problem, start, options, watchers=watchers)) for start in starts)
+        return
+    over = Event()
+    try:
+        yield from in_order(lambda s: run(problem, s, options, abandoned=over.is_set), starts)
+    finally:
+        over.set()
 
 
 def prepare_run(problem: Problem, state: State, options: Options) -> None:

@@ -11,7 +11,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from genem._core.protocols import PairPosterior, Params, has, takes
 from genem._core.runtime import entry
-from genem._data.rows import Rows, block_size, in_blocks, sum_over, sum_parts
+from genem._data.rows import Rows, added, block_size, in_blocks, sum_over, sum_parts
 from genem._engine.problem import Problem
 from genem._inference.kinds import Completion, Inference, Totals
 
@@ -29,8 +29,11 @@ class Expectation(ABC):
     def totals(self) -> Totals: ...
 
     @abstractmethod
-    def q(self, params: Params) -> Array:
-        """The expected complete-data log-likelihood at other parameters."""
+    def q(self, params: Params, moving: Collection[str] | None = None) -> Array:
+        """The expected complete-data log-likelihood at other parameters.
+
+        It may lack terms that none of the parameters `moving` enters.
+        """
 
     @abstractmethod
     def closed_form(self, fixed: Params, one_pass: Any = False) -> Params:
@@ -38,7 +41,8 @@ class Expectation(ABC):
 
     def gradient(self, names: Collection[str]) -> Params:
         """Of Q at these same parameters, and so of the log-likelihood."""
-        return jax.grad(lambda some: self.q(self.params | some))({n: self.params[n] for n in names})
+        some = {name: self.params[name] for name in names}
+        return jax.grad(lambda some: self.q(self.params | some, names))(some)
 
     def prepare_gradient(self, fixed: Params) -> None:  # noqa: B027
         """Notice that `gradient` will be wanted for the parameters without a closed form."""
@@ -67,7 +71,7 @@ class RowWise(Expectation):
         self._totals: Totals | None = None
         self._gradient: Params = {}
         self._wanted: Params = {}
-        self._kept = None if rows.partitioned else self._blocks(rows, keep=True)
+        self._kept = [] if rows.partitioned else [self._blocks(r, keep=True) for r in rows.buckets]
 
     def expect(self, function: Callable[..., Any], gradient_at: Any = None) -> Any:
         """The weighted sum over rows of E[function(x, z) | x].
@@ -78,7 +82,7 @@ class RowWise(Expectation):
         first = self._totals is None and get_opaque_trace_state() == self._trace
 
         def log_joint(some: Params, x: Any, z: Any) -> Array:
-            return self.inference.model.log_joint(self.params | some, x, z)
+            return self.inference.model.terms_in(some)(self.params | some, x, z)
 
         def of_block(pair: tuple[Rows, Completion | None]) -> tuple[Any, Any]:
             block = pair[0].as_block()
@@ -97,9 +101,10 @@ class RowWise(Expectation):
             totals = Totals.of(block.weights, done.log_likelihood, mismatch, done.rule_error)
             return sums, (totals, gradient(log_joint, self._wanted) if self._wanted else {})
 
-        sums, more = sum_parts(
-            lambda part: sum_over(of_block, self._kept or self._blocks(part)), self._rows
-        )
+        if self._kept:
+            sums, more = added(sum_over(of_block, blocks) for blocks in self._kept)
+        else:
+            sums, more = sum_parts(lambda part: sum_over(of_block, self._blocks(part)), self._rows)
         if first:
             self._totals, self._gradient = more
         return sums
@@ -111,15 +116,16 @@ class RowWise(Expectation):
         assert self._totals is not None
         return self._totals
 
-    def q(self, params: Params) -> Array:
-        return self.expect(lambda x, z: self.inference.model.log_joint(params, x, z))
+    def q(self, params: Params, moving: Collection[str] | None = None) -> Array:
+        log_joint = self.inference.model.terms_in(moving)
+        return self.expect(lambda x, z: log_joint(params, x, z))
 
     def closed_form(self, fixed: Params, one_pass: Any = False) -> Params:
         model = self.inference.model
         return model.closed_form(self.params, self.expect, fixed=fixed, one_pass=one_pass)
 
     def prepare_gradient(self, fixed: Params) -> None:
-        if self._kept is None or self._kept[1] is None:
+        if not self._kept or any(done is None for _, done in self._kept):
             closed = jax.eval_shape(lambda: self.closed_form(fixed, True))
             self._wanted = {n: value for n, value in self.params.items() if n not in closed}
 
@@ -190,7 +196,7 @@ class KernelEStep(Expectation):
     def totals(self) -> Totals:
         return self._totals
 
-    def q(self, params: Params) -> Array:
+    def q(self, params: Params, moving: Collection[str] | None = None) -> Array:
         return self._kernel.expected_log_joint(self._statistics, params)
 
     def closed_form(self, fixed: Params, one_pass: Any = False) -> Params:

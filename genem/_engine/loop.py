@@ -26,7 +26,7 @@ from genem._engine.problem import Problem
 from genem._engine.status import RUNNING, Status
 from genem._engine.step import Objective, update
 from genem._engine.stopping import Options, Progress, tolerance
-from genem._parameters.coordinates import pulled_inside
+from genem._parameters.coordinates import off_the_bounds, pulled_inside
 
 CHUNK = 256  # most turns in one call of an eager fit
 _FEW_NUMBERS, _FEW_PARAMETERS = 1024, 24
@@ -133,7 +133,7 @@ def _turn(problem: Problem, state: State, options: Options) -> State:
     extrapolation, kind, trial = next_point(
         state.extrapolation, evaluation, point.successor, allowed
     )
-    inside = pulled_inside(model, trial, new.successor, problem.fixed)
+    inside = _inside(problem, trial, new, progress.gain)
     trial = select(rejected, old.params, select(kind == EXTRAPOLATED, inside, trial))
     kind = jnp.where(rejected, START, kind).astype(time.dtype)
     return State(
@@ -147,6 +147,14 @@ def _step(problem: Problem, state: State, options: Options) -> tuple[Point, Kept
     effort = Effort(full, full | again, state.kind == EXTRAPOLATED, state.metric)
     objective, successor, _, effort = update(problem, state.trial, effort)
     return Point(state.trial, objective, successor, effort.monotone), effort.metric
+
+
+def _inside(problem: Problem, extrapolated: Params, new: Point, gain: Array) -> Params:
+    """Within the constraints, and as far from their bounds as costs little beside the `gain`."""
+    model, fixed, n = problem.model, problem.fixed, jnp.maximum(problem.rows.total, 1)
+    least = jnp.minimum(gain / n / 1000, epsilon() ** 0.5)
+    inside = pulled_inside(model, extrapolated, new.successor, fixed)
+    return off_the_bounds(model, inside, (new.params, new.successor), fixed, least, n)
 
 
 def _compare(state: State, new: Point, tol: Array) -> Evaluation:

@@ -6,7 +6,7 @@ Hessian that is kept while it serves. The next update shows whether the objectiv
 loop asks for the step again, with a line search.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -88,6 +88,7 @@ def m_step(
         exact = bool(model.block_kernel) or not model.m_step_takes("one_pass")
         return proposal, effort and effort._replace(monotone=effort.monotone | exact)
     coordinates, optimizer = problem.coordinates(proposal, unsettled), problem.optimizer.restore()
+    q = mean_q(problem, expectation, unsettled)
     if effort is None:
         return gradient_step(q, coordinates, optimizer), None
     gradient = None
@@ -135,10 +136,12 @@ def _when(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     return select(condition, found, otherwise)
 
 
-def mean_q(problem: Problem, expectation: Expectation) -> Callable[[Params], Array]:
+def mean_q(
+    problem: Problem, expectation: Expectation, moving: Collection[str] | None = None
+) -> Callable[[Params], Array]:
     """What the M-step maximises, per observation."""
     log_prior = problem.model.total_log_prior
-    return lambda params: (expectation.q(params) + log_prior(params)) / problem.rows.total
+    return lambda params: (expectation.q(params, moving) + log_prior(params)) / problem.rows.total
 
 
 def checked_closed_form(closed: Any, params: Params) -> Params:

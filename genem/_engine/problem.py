@@ -3,6 +3,9 @@
 from collections.abc import Callable, Collection
 from typing import Generic, NamedTuple, TypeVar
 
+import jax
+import numpy as np
+
 from genem._core.bound_model import BoundModel, resolve
 from genem._core.compiled import compiled
 from genem._core.protocols import Params
@@ -46,5 +49,7 @@ class PerRow(Generic[T]):
         def of_rows(rows: Rows) -> T:
             return self._function(problem._replace(rows=rows), params)
 
-        partitioned = problem.rows.partitioned
-        return partitioned.parts.map(of_rows) if partitioned else of_rows(problem.rows)
+        rows = problem.rows
+        if rows.others:
+            return jax.tree.map(lambda *each: np.concatenate(each), *map(of_rows, rows.buckets))
+        return rows.partitioned.parts.map(of_rows) if rows.partitioned else of_rows(rows)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -14,11 +15,12 @@ from genem._core.runtime import (
     entry,
     epsilon,
     namespace,
+    real,
     select,
     transformed,
     zeros_like_result,
 )
-from genem._engine.driver import Watcher, prepare_run, run
+from genem._engine.driver import Watcher, prepare_run, run, run_each
 from genem._engine.first_order import negligible_gain
 from genem._engine.loop import State, begin
 from genem._engine.problem import Problem
@@ -29,6 +31,7 @@ from genem._engine.symmetry import Perturbations
 from genem._engine.verdict import Verdict, judge
 
 _PROBE_UPDATES = 50
+_FIRST_HEAT, _HEAT = 2, 4  # starts
 
 
 class Run(NamedTuple):
@@ -66,37 +69,56 @@ def best_run(
 
     In a `race`, a run is given up once it is clear that it will not pass the best so far.
     """
-    hard, histories = problem.model.hard, []
     prepare_search(problem, entry(starts, 0))
+    if transformed():
+        return _traced(problem, starts, options, race)
+    return _eager(problem, starts, options, race, watchers)
 
-    def compete(tally: tuple[Run | None, Any, Any], start: Params) -> tuple[Run, Any, Any]:
-        best, count, failures = tally
-        rival = options.rival
-        if race and best is not None:
-            sound = (count > 0) & (_trouble(best) == 0)
-            rival = namespace(sound).where(sound, best.objective.value, rival)
-        state, history = run(problem, start, options._replace(rival=rival), watchers=watchers)
-        if not transformed():
+
+def _eager(
+    problem: Problem, starts: Params, options: Options, race: bool, watchers: Sequence[Watcher]
+) -> tuple[Run, Tally]:
+    """The starts go in heats of fixed sizes, so the result is the same on any number of cores."""
+    each = [entry(starts, index) for index in range(len(next(iter(starts.values()))))]
+    ends = [0, *range(_FIRST_HEAT, len(each), _HEAT), len(each)]
+    best, failures, histories, hard = None, 0, [], problem.model.hard
+    for first, last in pairwise(ends):
+        heat = options._replace(rival=_rival(best, race))
+        for start, (state, history) in run_each(problem, each[first:last], heat, watchers):
             histories.append(history)
             status, objective = _on_host((state.status, state.point.objective))
-            lost = objective.value < rival - _margin(objective, hard)
-            if (
-                best
-                and status <= Status.MAX_ITER
-                and (lost or _ties(status, objective, best, hard))
-            ):
-                return best, count + 1, failures  # which spares the verdict
-        new = _on_host(_judged(problem, start, state, history, options))
-        if best is not None:
-            best = select((count == 0) | _beats(new, best, hard), new, best)
-        return best or new, count + 1, failures + (_trouble(new) > 0)
-
-    def attempt(start: Params) -> Run:
-        return _judged(problem, start, *run(problem, start, options), options)
-
-    nobody = zeros_like_result(attempt, entry(starts, 0)) if transformed() else None
-    best, _, failures = _fold(compete, (nobody, 0, 0), starts)
+            if best and status <= Status.MAX_ITER:
+                lost = objective.value < _rival(best, race) - _margin(objective, hard)
+                if lost or _ties(status, objective, best, hard):
+                    continue  # which spares the verdict
+            new = _on_host(_judged(problem, start, state, history, options))
+            best = new if best is None or _beats(new, best, hard) else best
+            failures += _trouble(new) > 0
+    assert best is not None
     return best, Tally(failures, tuple(histories))
+
+
+def _traced(problem: Problem, starts: Params, options: Options, race: bool) -> tuple[Run, Tally]:
+    def attempt(start: Params, rival: Any) -> Run:
+        return _judged(problem, start, *run(problem, start, options._replace(rival=rival)), options)
+
+    def compete(tally: tuple[Run, Any, Any], start: Params) -> tuple[Run, Any, Any]:
+        best, count, failures = tally
+        new = attempt(start, jnp.where(count > 0, _rival(best, race), options.rival))
+        best = select((count == 0) | _beats(new, best, problem.model.hard), new, best)
+        return best, count + 1, failures + (_trouble(new) > 0)
+
+    nobody = zeros_like_result(attempt, entry(starts, 0), options.rival)
+    best, _, failures = _fold(compete, (nobody, 0, 0), starts)
+    return best, Tally(failures, ())
+
+
+def _rival(best: Run | None, race: bool) -> Any:
+    """The objective that a run must pass."""
+    nothing = np.asarray(-np.inf, real())
+    if best is None or not race:
+        return nothing
+    return namespace(best).where(_trouble(best) == 0, best.objective.value, nothing)
 
 
 def _judged(problem: Problem, start: Params, state: State, history: Any, options: Options) -> Run:

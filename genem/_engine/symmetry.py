@@ -17,6 +17,7 @@ from genem._parameters.charts import Simplex
 from genem._parameters.coordinates import Coordinates
 from genem._statistics.derivatives import Derivatives
 
+_FEW = 16
 _VIEWS = 4  # of a slice; in fewer, many slices would tie by chance
 
 
@@ -39,6 +40,8 @@ def perturbations(coordinates: Coordinates, slope: Derivatives) -> Perturbations
     }
     values = jnp.concatenate([*(_slices(params[name]) for name in params), jnp.zeros((1, _VIEWS))])
     moves = [_slices(abs(ahead[name] - params[name])) for name in params]
+    # The chance that two of many numbers lie close grows with the square of their count.
+    moves = [move * min(_FEW / len(move), 1) ** 2 for move in moves]
     margins = by_precision(1e-5, 1e-3) * jnp.concatenate([*moves, jnp.full((1, _VIEWS), jnp.inf)])
     order = jnp.argsort(values[:, 0])
     values, margins = values[order], jnp.minimum(margins[order][1:], margins[order][:-1])

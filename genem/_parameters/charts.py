@@ -10,17 +10,30 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to, constraints
 
-from genem._core.linalg import cholesky, is_positive_definite
+from genem._core.linalg import cholesky
 from genem._core.runtime import epsilon
 
 _SLACK = 1e-4  # in a sum to one or a symmetry, so that rounded values are accepted
 
 
 class Chart(ABC):
-    """A map from unconstrained `u` to a parameter, whose `held` entries it never changes.
+    """Unconstrained coordinates for one parameter, with their origin at its current value.
 
-    A value on the boundary has no such coordinates, so the origin lies just inside it. The gradient
-    there still tells whether moving in would help.
+    A subclass defines `move` and `free`. A value on the boundary has no such coordinates, so the
+    origin lies just inside it. The gradient there still tells whether moving in would help.
+
+    Args:
+        constraint: the parameter's constraint.
+        value: its current value.
+        held: flags for the entries that are fixed, which a call of the chart never changes.
+
+    Example:
+        >>> class SumKept(Chart):
+        ...     free = np.array([True])
+        ...     def move(self, u):
+        ...         return self.value + u * np.array([1, -1])
+        >>> print(SumKept(None, jnp.zeros(2), False)(jnp.ones(1)))
+        [ 1. -1.]
     """
 
     holds_single_entries: ClassVar[bool] = True
@@ -29,10 +42,11 @@ class Chart(ABC):
         self.constraint, self.value, self.held = constraint, value, held
 
     def __call__(self, u: Array) -> Array:
-        return jnp.where(self.held, self.value, self._move(jnp.where(self.free, u, 0)))
+        return jnp.where(self.held, self.value, self.move(jnp.where(self.free, u, 0)))
 
     @abstractmethod
-    def _move(self, u: Array) -> Array: ...
+    def move(self, u: Array) -> Array:
+        """The parameter at the coordinates `u`, which are shaped as `free`."""
 
     @property
     @abstractmethod
@@ -92,7 +106,16 @@ class Chart(ABC):
 
 
 class OwnConstraint:
-    """A constraint that NumPyro lacks, and that brings its own chart."""
+    """A constraint that NumPyro lacks. A subclass sets these, and goes in a model's `constraints`.
+
+    Attributes:
+        chart: its subclass of `Chart`.
+        event_dim: how many of the parameter's last axes it ties together.
+
+    Example:
+        >>> class SumsToZero(OwnConstraint):  # doctest: +SKIP
+        ...     chart, event_dim = SumKept, 1
+    """
 
     chart: ClassVar[type[Chart]]
     event_dim: int
@@ -114,7 +137,7 @@ class Entrywise(Chart):
         edge = jnp.isinf(u) | ((u > far) & (len(self._bounds) == 2))
         return jnp.where(edge, jnp.sign(u) * far, u), edge
 
-    def _move(self, u: Array) -> Array:
+    def move(self, u: Array) -> Array:
         return biject_to(self.constraint)(self._origin()[0] + u)
 
     @property
@@ -158,7 +181,7 @@ class Simplex(Chart):
         total = parts.sum(-1, keepdims=True)
         return jnp.maximum(left, 0) * parts / jnp.where(total > 0, total, 1)
 
-    def _move(self, u: Array) -> Array:
+    def move(self, u: Array) -> Array:
         growth = jnp.exp(u - jax.lax.stop_gradient(u.max(-1, keepdims=True)))
         return self._share(jnp.maximum(self.value, epsilon() ** 2) * growth)
 
@@ -203,7 +226,7 @@ class PositiveDefinite(Chart):
     def _scales(self) -> Array:
         return jnp.sqrt(jnp.diagonal(self.value, axis1=-2, axis2=-1))
 
-    def _move(self, u: Array) -> Array:
+    def move(self, u: Array) -> Array:
         step = jnp.zeros_like(self.value).at[self._lower].set(u)
         on_diagonal = np.eye(step.shape[-1], dtype=bool)
         factor = cholesky(self.value).factor @ jnp.where(on_diagonal, jnp.exp(step), step)
@@ -220,7 +243,7 @@ class PositiveDefinite(Chart):
 
     def outside(self, closed: bool) -> Array:
         symmetric = abs(self.value - self.value.mT) <= _SLACK * _outer(self._scales)
-        return ~(symmetric.all((-2, -1)) & is_positive_definite(self.value))
+        return ~(symmetric.all((-2, -1)) & cholesky(self.value).positive_definite)
 
     def completed(self) -> Array:
         # Drop the free correlations, and widen the free variances as little as will do.
@@ -229,7 +252,7 @@ class PositiveDefinite(Chart):
             self.held, self.value, self.value * np.eye(self.value.shape[-1]) * widths
         )
         options = jnp.concatenate([self.value[None], options])
-        first = jnp.argmax(is_positive_definite(options), 0)
+        first = jnp.argmax(cholesky(options).positive_definite, 0)
         return jnp.take_along_axis(options, first[None, ..., None, None], 0)[0]
 
     def tangent(self, gradient: Array, blocked: Array) -> Array:
@@ -245,7 +268,7 @@ class Bijected(Chart):
     def _origin(self) -> Array:
         return biject_to(self.constraint).inv(self.value)
 
-    def _move(self, u: Array) -> Array:
+    def move(self, u: Array) -> Array:
         return biject_to(self.constraint)(self._origin + u)
 
     @property

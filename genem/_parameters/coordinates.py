@@ -54,6 +54,35 @@ def pulled_inside(model: object, trial: Params, inner: Params, fixed: Params) ->
     return pulled
 
 
+def is_probability(constraint: Any) -> bool:
+    """Or any other number with two bounds."""
+    return constraint is constraints.simplex or isinstance(constraint, constraints.interval)
+
+
+def off_the_bounds(
+    model: object, trial: Params, update: tuple[Params, Params], fixed: Params, least: Array, n: Any
+) -> Params:
+    """`trial`, without probabilities that EM would take hundreds of updates to bring back.
+
+    Each keeps the distance `least` from its bounds. Near a bound, an `update` multiplies that
+    distance by a factor g. If g > 1, then among `n` observations the best distance is at least
+    (g - 1) / (n g²), and the probability goes there at once. An exact 0 stays.
+    """
+    moved = dict(trial)
+    for name in (name for name in trial if is_probability(constraint_of(model, name))):
+        chart = chart_of(model, name, trial[name], fixed)
+        (low, high), value = chart.bounds, trial[name]
+        for bound, other in [(low, high), (high, low)][: 2 - chart.constraint.event_dim]:
+            before, after, now = ((v[name] - bound) / (other - bound) for v in (*update, trial))
+            grows = after > 1.001 * before + 2 * epsilon() * abs(bound / (other - bound))
+            shrinkage = before / jnp.where(grows, after, 1)
+            gap = jnp.maximum(least, jnp.where(grows, shrinkage * (1 - shrinkage) / n, 0))
+            stays = chart.held | (now >= gap) | (trial[name] == 0)
+            value = jnp.where(stays, value, bound + gap * (other - bound))
+        moved[name] = chart_of(model, name, value, fixed).completed()
+    return moved
+
+
 def outside(model: object, params: Params, closed: bool) -> dict[str, Array]:
     """For each parameter, where it breaks its constraint, or the closure of it."""
     return {name: chart_of(model, name, v, {}).outside(closed) for name, v in params.items()}

@@ -129,7 +129,7 @@ def natural(site: Site) -> tuple[Array, ...]:
 def base(site: Site) -> Array:
     """Minus infinity outside the support, and NaN if the value is faulty."""
     d, value = site.distribution, site.value * 1.0
-    total, possible = jnp.zeros(()), d.support(value)
+    total, possible = jnp.zeros(()), densities.in_support(d.support, site.value)
     if site.family in EXPONENTIAL:
         total, event = EXPONENTIAL[site.family].base(d, value), tuple(range(-d.event_dim, 0))
         for statistic in _raw_statistics(site):
@@ -153,7 +153,7 @@ def without_never(log_densities: Any) -> Array:
 def _raw_statistics(site: Site) -> tuple[Array, ...]:
     value = site.value * 1.0
     if site.family not in EXPONENTIAL:
-        return ((value[..., None] == np.array(levels(site))) * 1.0,)
+        return (jnp.where((site.value * 1)[..., None] == np.array(levels(site)), 1.0, 0.0),)
     found = EXPONENTIAL[site.family].statistics(site.distribution, value)
     shared = site.known is None
     return tuple(

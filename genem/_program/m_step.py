@@ -147,9 +147,8 @@ class Maximiser:
         pairs = curvature[places[:, None, ..., None], places[..., None, :] % system.block]
         inner = jnp.einsum("ts...ij,s...j->t...ij", pairs, slopes)
         pull = (precision @ residual[..., None])[..., 0]
-        return jnp.sum(inner * slopes[..., None] * precision) - jnp.sum(
-            gradient[places] * slopes * pull
-        )
+        linear = jnp.vdot(*jnp.broadcast_arrays(gradient[places], slopes * pull))
+        return jnp.sum(inner * slopes[..., None] * precision) - linear
 
     def _entrywise(self, params: Params, sums: Slots) -> Params:
         new, first = {}, offsets(params)

@@ -28,21 +28,37 @@ from genem._program.kernel import ProductKernel
 from genem._program.language import Tape
 from genem._program.m_step import maximise
 from genem._program.outline import Runner
-from genem._program.padding import require_blind_to_padding
+from genem._program.padding import is_blind_to_padding
 from genem._program.passes import GRAM, PRODUCTS, ROW_WISE, SHARED_NODES
 from genem._program.start import Starter
 from genem._program.statistics import Factorised
 from genem._program.unknowns import is_unknown
+from genem._statistics.factors import same_moments
 
 Function = Callable[[Any], Any]
 _MOST_NODES = 150  # NumPy's Gauss-Hermite weights underflow soon after
 
 
-class Source(ABC):
-    """What a `BoundProgram` is made from."""
+class ProgramModel(ABC):
+    """A base class for a model that is a program with options, as `Mixture` is.
+
+    A subclass defines `describe`. It may also define `validate`, `structure`, `axes`, `columns` and
+    `accepts_text`, which `Model` describes.
+
+    Example:
+        >>> @dataclass(frozen=True)
+        ... class Counts(ProgramModel):
+        ...     k: int
+        ...     def describe(self, y):
+        ...         z = latent("z", dist.Categorical(param("p", self.k, dist.constraints.simplex)))
+        ...         rates = param("rates", self.k, dist.constraints.positive)
+        ...         observe("y", dist.Poisson(rates[z]), y)
+        >>> Counts(2).bind(np.array([3, 0])).shapes
+        {'p': (2,), 'rates': (2,)}
+    """
 
     @abstractmethod
-    def _describe(self, row: Any) -> Any:
+    def describe(self, row: Any) -> Any:
         """Calls `param`, `latent` and `observe` for one row."""
 
     def bind(self, data: Any) -> "BoundProgram":
@@ -68,7 +84,7 @@ class Source(ABC):
             return BoundProgram(self, _analysis(request))
 
     def columns(self, row: dict[str, Any]) -> list[Any]:
-        return names_read(self._describe, row)
+        return names_read(self.describe, row)
 
     def accepts_text(self, column: str) -> bool:
         return True
@@ -93,17 +109,20 @@ class Source(ABC):
 
 
 @dataclass(frozen=True)
-class Program(Source):
+class Program(ProgramModel):
     """A function of one row, as a model."""
 
     function: Function
     nodes: int | None = None
 
-    def _describe(self, row: Any) -> Any:
+    def describe(self, row: Any) -> Any:
         return self.function(row)
 
     def reads_sequences(self, steps: Any) -> bool:
         return steps is not None and calls_markov(self.function, entry(steps, 0))
+
+    def takes_any_width(self, data: Any) -> bool:
+        return self.bind(data).takes_any_width(data)
 
 
 @overload
@@ -142,7 +161,7 @@ class _Request:
 def _analysis(request: _Request) -> Analysis:
     source = request.frozen.restore()
     row = request.structure.unflatten([np.ones(*spec) for spec in request.rows])
-    return analyse(source._describe, row, request.missing, getattr(source, "nodes", None))
+    return analyse(source.describe, row, request.missing, getattr(source, "nodes", None))
 
 
 def _traced_once(method: Any) -> Any:
@@ -161,7 +180,7 @@ def _traced_once(method: Any) -> Any:
 class BoundProgram:
     """It meets the protocol of `Model`, and the engine knows no more of it."""
 
-    source: Source
+    source: ProgramModel
     analysis: Analysis
     shares_nodes: bool = False
 
@@ -191,7 +210,7 @@ class BoundProgram:
         return self.analysis.outline.shapes
 
     @property
-    def restarts(self) -> int | None:
+    def default_restarts(self) -> int | None:
         """Without a discrete latent, local optima are rare."""
         return None if self.analysis.outline.discrete else 3
 
@@ -206,13 +225,29 @@ class BoundProgram:
         return kernel and partial(kernel, Factorised(self._runner, self.analysis))
 
     @property
-    def approximation(self) -> "BoundProgram | None":
+    def tried_first(self) -> "BoundProgram | None":
         possible = self.analysis.data_pass.kind == SHARED_NODES and not self.shares_nodes
         return replace(self, shares_nodes=True) if possible else None
 
     @_traced_once
     def log_joint(self, params: Params, x: Any, z: Any) -> Array:
         return self._runner.log_joint(params, x, z)
+
+    def partial_log_joint(self, names: frozenset[str]) -> Callable[..., Array]:
+        inputs, outline = self.analysis.inputs, self.analysis.outline
+        sites = [*outline.sites("latent"), *outline.sites("observed")]
+        reached = [s for s in sites if names & (inputs.distribution[s] | inputs.value[s])]
+        if reached == sites:
+            return self.log_joint
+
+        def total(tape: Tape) -> Array:
+            return sum((tape.sites[name].log_density() for name in reached), jnp.zeros(()))
+
+        return jax.jit(lambda params, x, z: self._runner.read(params, x, outline.named(z), total))
+
+    def equivalent_rows(self, data: Any, weights: np.ndarray) -> Any:
+        """The likelihood of a factor model sees only the mean and the covariance."""
+        return same_moments(data, weights) if self.analysis.data_pass.quadratic else None
 
     @_traced_once
     def _transitions(self, params: Params, x: Any) -> Array:
@@ -275,8 +310,20 @@ class BoundProgram:
 
     def validate(self, data: Any) -> None:
         self.source.validate(data)
-        if isinstance(data, dict) and MEMBER in data and not data[MEMBER].all():
-            require_blind_to_padding(self._runner, data)
+        padded = isinstance(data, dict) and MEMBER in data and not data[MEMBER].all()
+        if padded and is_blind_to_padding(self._runner, data) is False:
+            raise InputError(
+                "The program depends on how far the groups are padded, as len(), sum() and mean() "
+                'over a group do. Leave the padding out, as in y.sum(where=row["_member"]).'
+            )
+
+    def takes_any_width(self, data: Any) -> bool:
+        """A kernel, and Newton's method for a closed form, keep sums for each place in a row."""
+        analysis = self.source.bind(data).analysis
+        by_place = analysis.m_step.natural or analysis.loose.natural or analysis.outline.markov
+        if by_place or analysis.data_pass.kind != ROW_WISE:
+            return False
+        return bool(is_blind_to_padding(Runner(self.source.describe, analysis.outline), data))
 
     @property
     def _products(self) -> tuple[str, ...]:
@@ -287,4 +334,4 @@ class BoundProgram:
 
     @property
     def _runner(self) -> Runner:
-        return Runner(self.source._describe, self.analysis.outline)
+        return Runner(self.source.describe, self.analysis.outline)

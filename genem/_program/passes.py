@@ -4,13 +4,16 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 from numpyro import distributions as dist
 
 from genem._core.runtime import without_running
+from genem._data.groups import MEMBER
 from genem._program import exponential
 from genem._program.discovery import Inputs, example_arguments
 from genem._program.e_step import EStep
 from genem._program.families import REGISTERED
+from genem._program.forms import with_forms
 from genem._program.interpreter import dependencies
 from genem._program.outline import Runner
 from genem._program.sites import Site
@@ -35,6 +38,7 @@ class Pass:
     exponential: tuple[str, ...]  # those whose natural parameters no column reaches
     normal: tuple[tuple[str, ...], ...]  # likewise, in groups that share a covariance matrix
     spacing: float  # of the shared nodes
+    quadratic: bool = False  # whether the log-likelihood of a row is a quadratic in its cells
 
 
 def plan_pass(runner: Runner, inputs: Inputs, e_step: EStep, nodes: int | None) -> Pass:
@@ -79,7 +83,27 @@ def plan_pass(runner: Runner, inputs: Inputs, e_step: EStep, nodes: int | None) 
         spacing=spacing,
     )
     obstacle = next(iter(obstacles), None) or _obstacle_in_latents(runner, plan, sites, nodes)
-    return replace(plan, kind=ROW_WISE, obstacle=obstacle) if obstacle else plan
+    if obstacle:
+        return replace(plan, kind=ROW_WISE, obstacle=obstacle)
+    one_factor_model = plan.kind == GRAM and not outline.discrete
+    return replace(plan, quadratic=one_factor_model and _values_are_linear(runner))
+
+
+def _values_are_linear(runner: Runner) -> bool:
+    """Whether each observed value is a linear function of the row."""
+    outline = runner.outline
+    leaves, structure = jax.tree.flatten(outline.row)
+    if any(leaf.dtype.kind != "f" for leaf in leaves):
+        return False
+
+    def values(cells: dict[str, Any]) -> list[Any]:
+        row = jax.tree.unflatten(structure, [cells[str(place)] for place in range(len(leaves))])
+        sites = runner.tape(outline.any_params(), row, outline.any_latents()).sites
+        return [sites[name].value for name in outline.sites("observed")]
+
+    cells = {str(place): leaf for place, leaf in enumerate(leaves)}
+    found = without_running(lambda: with_forms(values, cells))
+    return all(value.tag and value.tag.is_linear for value in found)
 
 
 def _obstacle_in_latents(
@@ -89,6 +113,8 @@ def _obstacle_in_latents(
     observed = [site for name, site in sites.items() if name not in plan.constant]
     if not observed:
         return "no site reads the row"
+    if outline.missing and isinstance(outline.row, dict) and MEMBER in outline.row:
+        return "the rows are groups of unequal size"
     if len(outline.states) > _MOST_STATES:
         return f"there are more than {_MOST_STATES} states"
     if outline.markov and len(outline.discrete) > 1:

@@ -87,7 +87,7 @@ class Site(NamedTuple):
         if self.role == "observed" and issubclass(self.family, densities.CATEGORICAL):
             levels = self.distribution.support.upper_bound + 1
             text = f"{{}} takes the codes 0 to {levels - 1}, and this is none of them."
-            faults[text] = ~self.distribution.support(self.value * 1)
+            faults[text] = ~densities.in_support(self.distribution.support, self.value)
         if self.known is not None and self._event_axes and self.family not in GAUSSIAN:
             text = f"{{}} is partly missing, but a {family} must be known wholly or not at all."
             faults[text] = ~self.known.all(self._event_axes)

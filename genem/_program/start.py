@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from numpyro.distributions import biject_to, constraints
+from numpyro.distributions import biject_to
 
 from genem._core.protocols import Params, innermost
 from genem._core.runtime import split
-from genem._parameters.coordinates import Coordinates, outside
+from genem._parameters.coordinates import Coordinates, is_probability, outside
 from genem._program.analysis import Analysis
 from genem._program.e_step import centred
 from genem._program.families import as_normal, whitened
@@ -52,7 +52,7 @@ class Starter:
             params = self._refit(self.analysis.collapsed, params, held, data, others, weights)
             latents = self._scattered(keys[1], params, data, states, features)
         if outline.markov:
-            latents[TRANSITIONS] = _moves(
+            latents[TRANSITIONS] = _transitions_into(
                 latents[outline.markov], len(outline.discrete[0].levels or ()), attempt
             )
         params = self._refit(self.analysis.loose, params, held, data, latents, weights)
@@ -81,7 +81,9 @@ class Starter:
         count, size = len(states), len(features)
         parts = seeding.random_partition(keys[0], features, count)
         if count <= _MOST_CLUSTERS:
-            clusters = seeding.kmeans(keys[1], seeding.random_view(keys[2], features, True), count)
+            clusters = seeding.kmeans(
+                keys[1], seeding.random_metric(keys[2], features, True), count
+            )
             members = jax.nn.one_hot(clusters, count, axis=0)
             heights = seeding.centres(_standardised(features), members).sum(1)
             # The first start numbers them from low to high, as codes and ordered parameters are.
@@ -158,11 +160,11 @@ class Starter:
             return (total + runner.log_prior(params)) / weights.sum()
 
         ruled_out = jnp.isneginf(jax.vmap(partial(runner.log_joint, params))(data, latents))
-        new = gradient_step(q, Coordinates(runner.outline, params, {}, names), None)
+        new = gradient_step(q, Coordinates(runner.outline, params, {}, names), None, accuracy=1e-2)
         return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a).all(), a, b), new, params)
 
 
-def _moves(states: Array, count: int, attempt: Array) -> Array:
+def _transitions_into(states: Array, count: int, attempt: Array) -> Array:
     """Into each row's state: from any state alike, or in every other start mostly from itself."""
     into = jax.nn.one_hot(states, count)[:, None]
     return into * (1 + 2 * count * (attempt % 2 == 0) * jnp.eye(count + 1, count)) / (3 * count)
@@ -174,8 +176,7 @@ def _centre(constraint: Any, shape: tuple[int, ...]) -> Array:
 
 
 def _inward(constraint: Any, value: Array) -> Array:
-    constraint = innermost(constraint)
-    if constraint is constraints.simplex or isinstance(constraint, constraints.interval):
+    if is_probability(constraint := innermost(constraint)):
         return value + _INWARD * (_centre(constraint, value.shape) - value)
     return value
 

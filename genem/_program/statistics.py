@@ -23,7 +23,7 @@ from genem._program.outline import TRANSITIONS, Runner
 from genem._program.sites import Site
 from genem._program.terms import Summary
 from genem._statistics import densities
-from genem._statistics.normal import Components, Moments, averaged
+from genem._statistics.normal import Components, Moments
 
 
 class Statistics(NamedTuple):
@@ -188,7 +188,7 @@ def _normal_value(site: Site) -> tuple[Array, Array]:
 
 
 def _average_values(moments: Moments, centre: Array, shapes: dict[str, Any]) -> dict[str, Any]:
-    mean, parts = averaged(moments), jax.vmap(lambda row: split(row, shapes))
+    mean, parts = moments.averaged, jax.vmap(lambda row: split(row, shapes))
     share = jnp.ones_like(centre) if mean.known is None else mean.known
     divisor = jnp.where(share > 0, share, 1)
     shift = mean.first / divisor

@@ -43,7 +43,18 @@ def log_density(distribution: Any, value: Array) -> Array:
     support = distribution.support
     if constraints.is_dependent(support) or innermost(support) is constraints.real:
         return density
-    return jnp.where(support(value * 1), density, -jnp.inf)
+    return jnp.where(in_support(support, value), density, -jnp.inf)
+
+
+def in_support(support: Any, value: Array) -> Array:
+    """For each draw. NumPyro tests for a whole number with a remainder, which is very slow."""
+    value = value * 1
+    if support is constraints.boolean or not support.is_discrete or support.event_dim:
+        return support(value)
+    if not hasattr(support, "lower_bound"):
+        return support(value)
+    inside = (value >= support.lower_bound) & (value <= getattr(support, "upper_bound", np.inf))
+    return inside & (jnp.floor(value) == value)
 
 
 def covariance(normal: dist.MultivariateNormal) -> Array:
@@ -109,7 +120,7 @@ def log_factorial(counts: Array) -> Array:
     """Small whole numbers are looked up, which is ten times faster than the gamma function."""
     table = special.gammaln(np.arange(1, _TABULATED + 1)).astype(counts.dtype)
     return jax.lax.cond(
-        any_in_batch(((counts < 0) | (counts >= _TABULATED) | (counts % 1 != 0)).any()),
+        any_in_batch(((counts < 0) | (counts >= _TABULATED) | (jnp.floor(counts) != counts)).any()),
         lambda: gammaln(counts + 1),
         lambda: jnp.asarray(table).at[counts.astype(jnp.int32)].get(mode="promise_in_bounds"),
     )

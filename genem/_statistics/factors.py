@@ -3,18 +3,31 @@
 Its E-step and sufficient statistics are those of Rubin and Thayer (1982), as matrix products.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from scipy.linalg import helmert
 
 from genem._core.linalg import cholesky
+from genem._core.runtime import by_precision, real
 from genem._statistics.normal import log_volume
 from genem._statistics.solvers import solve
 
 
 class FactorMoments(NamedTuple):
-    """Expected sums for the design u = (1, z) and the residual e = x - mean - loadings z."""
+    """Sufficient statistics of a factor model, which `Factors.moments` finds.
+
+    They are expected sums for the design u = (1, z) and the residual e = x - mean - loadings z.
+
+    Example:
+        >>> factors = Factors(jnp.zeros(2), jnp.ones((2, 1)), jnp.ones(2))
+        >>> moments = factors.moments(factors.posterior(jnp.eye(2)), jnp.ones(2))
+        >>> moments.regression()[0].shape  # the steps of the mean and the loadings
+        (2, 2)
+    """
 
     prior: Array  # (1 + q, 1 + q): u uᵀ over all rows
     gram: Array  # (d or 1, 1 + q, 1 + q): u uᵀ over the rows where each column is known
@@ -43,12 +56,28 @@ class FactorPosterior(NamedTuple):
 
 
 class Factors(NamedTuple):
+    """The model x = mean + loadings z + noise, for q standard normal factors z.
+
+    Attributes:
+        mean: of the d columns.
+        loadings: a column for each factor.
+        variances: of the independent noise.
+
+    Example:
+        >>> factors = Factors(jnp.zeros(1), jnp.ones((1, 1)), jnp.ones(1))
+        >>> print(f"{factors.posterior(jnp.array([[4.0]])).means[0, 0]:.1f}")
+        2.0
+    """
+
     mean: Array  # (d,)
     loadings: Array  # (d, q)
     variances: Array  # (d,)
 
     def posterior(self, block: Array, gaps: bool = False) -> FactorPosterior:
-        """For rows (d, B). With `gaps`, NaN cells are left out."""
+        """For rows (d, B): their `log_likelihood`, and the `means` and `covariances` of z.
+
+        With `gaps`, NaN cells are left out.
+        """
         loadings, identity = self.loadings, jnp.eye(self.loadings.shape[1])
         known = ~jnp.isnan(block) if gaps else jnp.ones((len(block), 1), bool)
 
@@ -80,6 +109,7 @@ class Factors(NamedTuple):
         )
 
     def moments(self, posterior: FactorPosterior, weights: Array) -> FactorMoments:
+        """The sums over those rows, with these weights."""
         _, means, covariances, residuals, known = posterior
         design = jnp.concatenate([jnp.ones_like(means[:1]), means])
         covariances = jnp.pad(covariances, ((1, 0), (1, 0), (0, 0)))
@@ -109,3 +139,47 @@ class Factors(NamedTuple):
         count, of_factors = moments.prior[0, 0], jnp.trace(moments.prior[1:, 1:]) / 2
         of_factors += count * log_volume(jnp.ones(self.loadings.shape[1]))
         return -(squares / self.variances / 2 + volumes).sum() - of_factors
+
+
+def same_moments(data: Any, weights: np.ndarray) -> tuple[Any, np.ndarray] | None:
+    """Replace rows of d cells by d + 1 rows with the same mean and covariance.
+
+    Args:
+        data: a NumPy array of rows, or a dict of such columns.
+        weights: one for each row.
+
+    Returns:
+        The new rows and their weights, for `equivalent_rows`. None if that saves little, if a cell
+        is missing, or if rounding would show in the likelihood.
+
+    Example:
+        >>> rows = np.random.default_rng(0).normal(size=(2000, 3))
+        >>> same_moments(rows, np.ones(2000))[1].tolist()
+        [500.0, 500.0, 500.0, 500.0]
+    """
+    leaves, structure = jax.tree.flatten(data)
+    widths = [leaf[0].size for leaf in leaves]
+    d, total = sum(widths), weights.sum(dtype=float)
+    if len(counted := np.flatnonzero(weights)) < max(4 * d, 1024):
+        return None
+    moments, origin = np.zeros((d + 1, d + 1)), None
+    for rows in np.array_split(counted, len(counted) * d // 2**19 + 1):
+        columns = [leaf[rows].reshape(len(rows), -1) for leaf in leaves]
+        block = np.column_stack([np.ones(len(rows)), *columns])
+        origin = np.r_[0, block[:, 1:].mean(0)] if origin is None else origin
+        block = (block - origin) * np.sqrt(weights[rows, None] / total)
+        moments += block.T @ block
+    covariance = moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:])
+    mean = (moments[0] + origin)[1:]
+    try:
+        factor = np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        return None
+    if not np.all(np.sqrt(mean**2 + np.diag(covariance)) < by_precision(1e3, 30) * np.diag(factor)):
+        return None
+    cells = (mean + np.sqrt(d + 1) * (factor @ helmert(d + 1)).T).astype(real())
+    parts = zip(np.split(cells, np.cumsum(widths)[:-1], 1), leaves, strict=True)
+    found = jax.tree.unflatten(
+        structure, [part.reshape(-1, *leaf.shape[1:]) for part, leaf in parts]
+    )
+    return found, np.full(d + 1, total / (d + 1), real())

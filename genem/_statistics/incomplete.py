@@ -24,7 +24,20 @@ class Patterns(NamedTuple):
 
 
 def patterns_of(data: Any, components: int, whole: bool) -> Patterns | None:
-    """None if the data are complete. Unless they are `whole`, other rows have other patterns."""
+    """List the distinct patterns of missing cells, for `Incomplete` and `NormalKernel`.
+
+    Args:
+        data: rows (n, d), with NaN for a missing cell.
+        components: how many there will be. Patterns are listed only if their table is small.
+        whole: whether these are all the rows. If not, other rows may have other patterns.
+
+    Returns:
+        None if the data are complete, and otherwise a pytree to pass on.
+
+    Example:
+        >>> print(patterns_of(np.ones((5, 2)), 3, whole=True))
+        None
+    """
     if traced(data):
         return Patterns()
     if not np.isnan(data.min()):
@@ -59,12 +72,43 @@ class Completed(NamedTuple):
 
 
 class Incomplete:
-    def __init__(self, now: Components, patterns: Patterns) -> None:
-        self._now, self._known = now, patterns.known
+    """Normal components, for blocks (d, B) whose NaN cells are missing at random.
+
+    Args:
+        now: the components.
+        patterns: what `patterns_of` gave for the data.
+
+    Example:
+        >>> normal = Components(jnp.zeros(1), jnp.zeros((1, 2)), jnp.array([[[1, 0.5], [0.5, 1]]]))
+        >>> rows = np.array([[2.0, np.nan]])
+        >>> print(Incomplete(normal, patterns_of(rows, 1, True)).deviations(rows.T).ravel())
+        [2. 1.]
+    """
+
+    def __init__(self, now: Components, patterns: Patterns | None) -> None:
+        self._now, self._patterns = now, patterns
+        self._known: Any = patterns and patterns.known
         self._table = self._tabulate(self._known) if now.dense and self._known is not None else None
 
+    def log_joint(self, block: Array) -> Array:
+        """log p(known cells, k), (K, B)."""
+        return self.either(block, lambda: self._now.log_joint(block), lambda done: done.log_joint)
+
+    def deviations(self, block: Array) -> Array:
+        """E[x | known cells, k] - means[k], (K, d, B)."""
+        means = self._now.means[..., None]
+        return self.either(block, lambda: block - means, lambda done: done.deviations)
+
+    def moments(self, block: Array, responsibilities: Array) -> Moments:
+        """The expected moments of the complete rows, for responsibilities (K, B)."""
+        return self.either(
+            block,
+            lambda: self._now.moments(block, responsibilities),
+            lambda done: done.moments(self._now, responsibilities),
+        )
+
     def completed(self, block: Array) -> Completed:
-        """For rows (d, B)."""
+        """The `log_joint`, the expected `deviations`, and the covariance `left` about those."""
         now, known = self._now, ~jnp.isnan(block)
         deviations = jnp.where(known, jnp.where(known, block, 0) - now.means[..., None], 0)
         if now.dense:
@@ -79,10 +123,10 @@ class Incomplete:
             log_joint + now.normalised * (now.log_volumes[:, None] - log_volumes), deviations, left
         )
 
-    def unless_complete(
-        self, block: Array, usual: Callable[[], T], use: Callable[[Completed], T]
-    ) -> T:
-        """Traced data may be complete after all, and then pay nothing."""
+    def either(self, block: Array, usual: Callable[[], T], use: Callable[[Completed], T]) -> T:
+        """`usual()` if the block is complete, as traced data may be; else `use(completed)`."""
+        if self._patterns is None:
+            return usual()
         if self._known is not None:
             return use(self.completed(block))
         gaps = any_in_batch(jnp.isnan(block).any())

@@ -12,7 +12,19 @@ from genem._core.runtime import epsilon
 
 
 class Moments(NamedTuple):
-    """Sums of r, r (x - m) and r (x - m)(x - m)ᵀ, for responsibilities r and the old means m."""
+    """Sufficient statistics of K normal components, about their current means m.
+
+    Attributes:
+        counts: the sums of the responsibilities r.
+        first: the sums of r (x - m).
+        second: the sums of r (x - m)(x - m)ᵀ.
+
+    Example:
+        >>> moments = Moments(jnp.array([2.0]), jnp.array([[6.0]]), jnp.array([[20.0]]))
+        >>> mean = moments.averaged
+        >>> print(mean.first, mean.about(mean.first).second)  # the step of the mean; the variance
+        [[3.]] [[1.]]
+    """
 
     counts: Array  # (K,)
     first: Array  # (K, d)
@@ -23,6 +35,17 @@ class Moments(NamedTuple):
     def column_counts(self) -> Array:
         return self.counts[:, None] if self.known is None else self.known
 
+    @property
+    def empty(self) -> Array:
+        """Which components have no weight, to within rounding."""
+        return self.counts <= epsilon() ** 2 * self.counts.sum()
+
+    @property
+    def averaged(self) -> "Moments":
+        """Divided by the counts; zero for an empty component, which therefore stays where it is."""
+        share = jnp.where(self.empty, 0, 1 / jnp.where(self.empty, 1, self.counts))
+        return jax.tree.map(lambda total: (total.T * share).T, self)
+
     def about(self, shift: Array) -> "Moments":
         """The same sums about m + shift."""
         outer = (lambda a, b: a[..., None] * b[:, None]) if self.second.ndim == 3 else jnp.multiply
@@ -31,27 +54,34 @@ class Moments(NamedTuple):
         return self._replace(first=first, second=second)
 
 
-def is_empty(moments: Moments) -> Array:
-    return moments.counts <= epsilon() ** 2 * moments.counts.sum()
-
-
-def averaged(moments: Moments) -> Moments:
-    """Per member of each component; zero for an empty one, which therefore stays where it is."""
-    empty = is_empty(moments)
-    share = jnp.where(empty, 0, 1 / jnp.where(empty, 1, moments.counts))
-    return jax.tree.map(lambda total: (total.T * share).T, moments)
-
-
 class Components:
-    """log p(x, k) = peaks[k] - |whiten[k] (x - means[k])|² / 2.
+    """K weighted normal distributions. Their methods take B rows as a block (d, B).
 
-    `covariances` is (K, d, d), or (K, d) when diagonal. Unless `normalised`, the peaks are the
-    log-weights alone.
+    log p(x, k) = peaks[k] - (x - means[k])ᵀ precisions[k] (x - means[k]) / 2.
+
+    Args:
+        log_weights: (K,).
+        means: (K, d).
+        covariances: (K, d, d), or (K, d) when diagonal.
+        normalised: if false, the peaks are the log-weights alone, as in k-means.
+        spherical: whether each has one variance. A kernel then finds only the sum of the second
+            moments over the columns.
+
+    Example:
+        >>> normal = Components(jnp.zeros(1), jnp.zeros((1, 2)), jnp.ones((1, 2)))
+        >>> print(f"{normal.log_joint(jnp.zeros((2, 1)))[0, 0]:.4f}")
+        -1.8379
     """
 
     def __init__(
-        self, log_weights: Array, means: Array, covariances: Array, normalised: bool = True
+        self,
+        log_weights: Array,
+        means: Array,
+        covariances: Array,
+        normalised: bool = True,
+        spherical: bool = False,
     ) -> None:
+        self.spherical = spherical
         self.log_weights, self.means, self.covariances = log_weights, means, covariances
         self.dense = covariances.ndim == 3
         if self.dense:

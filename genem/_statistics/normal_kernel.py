@@ -15,6 +15,7 @@ from jax import Array
 
 from genem._core.protocols import Params, Weigh
 from genem._core.runtime import by_precision, epsilon
+from genem._statistics.incomplete import Completed, Incomplete, Patterns
 from genem._statistics.normal import Components, Moments, diagonal
 
 T = TypeVar("T")
@@ -63,6 +64,8 @@ class RawForm(CentredForm):
             quadratic = now.precisions[:, i, j] * np.where(i == j, 1, 2)
         else:
             linear, quadratic = now.precisions * offsets, now.precisions
+        self._pooled = now.spherical and not gaps
+        quadratic = quadratic[:, :1] if self._pooled else quadratic
         constants = -linear * offsets / 2
         self._peaks = now.log_weights if gaps else now.peaks
         natural = [constants.sum(-1, keepdims=True) * (not gaps), linear, -quadratic / 2]
@@ -81,7 +84,9 @@ class RawForm(CentredForm):
 
     def moments(self, statistics: Array) -> Moments:
         d, (i, j) = len(self._centre), self._pairs
-        counts, first, second, known = jnp.split(statistics.T, [1, 1 + d, 1 + d + len(i)], 1)
+        squares = 1 if self._pooled else len(i)
+        counts, first, second, known = jnp.split(statistics.T, [1, 1 + d, 1 + d + squares], 1)
+        second = jnp.repeat(second / d, d, 1) if self._pooled else second
         if self._now.dense:
             position = np.empty((d, d), int)
             position[i, j] = position[j, i] = np.arange(len(i))
@@ -92,6 +97,8 @@ class RawForm(CentredForm):
     def _monomials(self, block: Array) -> Array:
         d, (i, j) = len(block), self._pairs
         y = _known_deviations(block, self._centre, self._gaps)
+        if self._pooled:
+            return jnp.concatenate([jnp.ones_like(y[:1]), y, (y**2).sum(0, keepdims=True)])
         y = jnp.concatenate([jnp.ones_like(y[:1]), y])
         monomials = y[np.r_[np.zeros(d + 1, int), i + 1]] * y[np.r_[: d + 1, j + 1]]
         return jnp.concatenate([monomials, ~jnp.isnan(block)]) if self._gaps else monomials
@@ -132,19 +139,48 @@ def _known_deviations(block: Array, means: Array, gaps: bool) -> Array:
 
 
 class NormalKernel:
-    """A `Kernel` but for the M-step, from how a model reads its components."""
+    """A `Kernel` for a mixture of normal distributions, to which a subclass adds `m_step`.
+
+    Its statistics are the `Moments` of the completed rows, about the current means.
+
+    Args:
+        params: the current parameters.
+        components: a function from any parameters to their `Components`.
+        patterns: what `patterns_of` gave for the data.
+
+    Example:
+        >>> class MeansOnly(NormalKernel):
+        ...     def m_step(self, moments):
+        ...         return {"means": self.params["means"] + moments.averaged.first}
+    """
 
     def __init__(
-        self, params: Params, components: Callable[[Params], Components], gaps: bool = False
+        self,
+        params: Params,
+        components: Callable[[Params], Components],
+        patterns: Patterns | None = None,
     ) -> None:
-        self.params, self._components, self._gaps = params, components, gaps
-        self.now = components(params)
-        self.numbers_per_row = work_space(self.now)
+        self.params, self._components, self._now = params, components, components(params)
+        self._gaps = patterns is not None and not self._now.dense
+        self._incomplete = Incomplete(self._now, patterns) if patterns and self._now.dense else None
+        self.numbers_per_row = work_space(self._now)
+        if self._incomplete and patterns and patterns.known is not None:
+            self.numbers_per_row = max(self._now.covariances.size, len(patterns.known))
 
     def e_step(self, block: Array, weigh: Weigh) -> tuple[Array, Moments]:
-        return self.choose(lambda e_step: e_step(block, weigh), block.shape[1])
+        def usual() -> tuple[Array, Moments]:
+            return self._in_best_form(lambda e_step: e_step(block, weigh), block.shape[1])
+
+        def with_gaps(completed: Completed) -> tuple[Array, Moments]:
+            log_likelihood, responsibilities = weigh(completed.log_joint)
+            return log_likelihood, completed.moments(self._now, responsibilities)
+
+        return self._incomplete.either(block, usual, with_gaps) if self._incomplete else usual()
 
     def choose(self, run: Callable[[Any], tuple[T, Any]], size: int) -> tuple[T, Moments]:
+        return run(self.e_step) if self._incomplete else self._in_best_form(run, size)
+
+    def _in_best_form(self, run: Callable[[Any], tuple[T, Any]], size: int) -> tuple[T, Moments]:
         def with_forms(forms: list[CentredForm]) -> tuple[T, Moments]:
             def e_step(block: Array, weigh: Weigh) -> tuple[Array, Any]:
                 log_likelihood, responsibilities = weigh(forms[0].log_joint(block))
@@ -153,8 +189,13 @@ class NormalKernel:
             rest, statistics = run(e_step)
             return rest, forms[0].moments(statistics)
 
-        return in_best_forms(with_forms, [self.now], self._gaps, size)
+        rest, moments = in_best_forms(with_forms, [self._now], self._gaps, size)
+        if moments.known is None:
+            return rest, moments
+        # A missing cell is completed: it has the component's mean and variance.
+        missing = (moments.counts[:, None] - moments.known) * self._now.covariances
+        return rest, moments._replace(second=moments.second + missing, known=None)
 
     def expected_log_joint(self, statistics: Moments, params: Params) -> Array:
         other = self._components(params)
-        return other.expected_log_joint(statistics.about(other.means - self.now.means))
+        return other.expected_log_joint(statistics.about(other.means - self._now.means))

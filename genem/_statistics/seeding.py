@@ -12,35 +12,87 @@ from genem._core.linalg import cholesky
 from genem._core.runtime import epsilon
 
 _LLOYD_STEPS = 10
+_MOST_ROTATED = 1024  # columns
 
 
 def random_rows(key: Array, data: Array, count: int) -> Array:
-    """Rows with different values: equal means would never part."""
+    """Draw rows with different values as starting means. Equal means would never part.
+
+    Args:
+        key: a JAX key.
+        data: rows (n, d).
+        count: how many to draw.
+
+    Returns:
+        (count, d).
+
+    Example:
+        >>> print(random_rows(jax.random.key(0), jnp.array([[1.0], [1.0], [5.0]]), 2).sum())
+        6.0
+    """
     return _one_by_one(key, data, count, lambda distances: (distances > 0).astype(data.dtype), 1)
 
 
 def kmeans_plus_plus(key: Array, data: Array, count: int) -> Array:
-    """Each mean is the best of a few rows, drawn in proportion to their squared distance."""
+    """Choose starting means by greedy k-means++ (Arthur and Vassilvitskii, 2007).
+
+    Each is the best of a few rows, drawn in proportion to their squared distance from the others.
+
+    Args:
+        key: a JAX key.
+        data: rows (n, d).
+        count: how many to choose.
+
+    Returns:
+        (count, d).
+
+    Example:
+        >>> print(kmeans_plus_plus(jax.random.key(0), jnp.array([[1.0], [1.0], [5.0]]), 2).sum())
+        6.0
+    """
     return _one_by_one(key, data, count, lambda distances: distances, 2 + int(2 * np.log(count)))
 
 
-def uniform(key: Array, data: Array, count: int) -> Array:
-    return jax.random.uniform(key, (count, data.shape[1]), data.dtype, data.min(0), data.max(0))
-
-
-def quantiles(key: Array, data: Array, count: int) -> Array:
-    return jnp.quantile(data, jnp.arange(1, count + 1) / (count + 1), axis=0)
-
-
 def random_partition(key: Array, data: Array, count: int) -> Array:
+    """Deal the rows at random into parts of equal size.
+
+    Args:
+        key: a JAX key.
+        data: rows (n, d).
+        count: how many parts.
+
+    Returns:
+        The part of each row.
+
+    Example:
+        >>> print(jnp.bincount(random_partition(jax.random.key(0), jnp.ones((6, 1)), 2)))
+        [3 3]
+    """
     return jax.random.permutation(key, len(data)) % count
 
 
 def kmeans(key: Array, data: Array, count: int, usable: ArrayLike = True) -> Array:
-    """A few of Lloyd's steps from k-means++. Only `usable` clusters get rows."""
+    """Partition the rows by a few of Lloyd's steps from k-means++.
+
+    Args:
+        key: a JAX key.
+        data: rows (n, d).
+        count: how many clusters.
+        usable: a flag for each cluster, if only some may get rows.
+
+    Returns:
+        The cluster of each row.
+
+    Example:
+        >>> a, b, c = kmeans(jax.random.key(0), jnp.array([[1.0], [2.0], [90.0]]), 2)
+        >>> print(a == b, b == c)
+        True False
+    """
 
     def nearest(means: Array) -> Array:
-        return jnp.where(usable, _distances(data, means).T, jnp.inf).argmin(1)
+        offsets = means - data[0]  # a row's own square is the same for every mean
+        distances = (offsets**2).sum(1) - 2 * (data - data[0]) @ offsets.T
+        return jnp.where(usable, distances, jnp.inf).argmin(1)
 
     def lloyd(_: int, means: Array) -> Array:
         return centres(data, jax.nn.one_hot(nearest(means), count, axis=0))
@@ -49,30 +101,65 @@ def kmeans(key: Array, data: Array, count: int, usable: ArrayLike = True) -> Arr
 
 
 def centres(data: Array, responsibilities: Array) -> Array:
-    """Weighted means. A component without rows gets the first row."""
+    """Find the weighted mean of each component. One without rows gets the first row.
+
+    Args:
+        data: rows (n, d).
+        responsibilities: (K, n).
+
+    Returns:
+        (K, d).
+
+    Example:
+        >>> print(centres(jnp.array([[1.0], [3.0]]), jnp.ones((1, 2))))
+        [[2.]]
+    """
     counts = responsibilities.sum(1, keepdims=True)
     return data[0] + responsibilities @ (data - data[0]) / jnp.where(counts > 0, counts, 1)
 
 
-def random_view(key: Array, data: Array, rotate: bool) -> Array:
-    """The data free of units, in one of many metrics, so that k-means cuts them in many ways.
+def random_metric(key: Array, data: Array, rotate: bool) -> Array:
+    """Put the data in a random metric without units, so that k-means cuts them in many ways.
 
     Standardising shrinks the very columns that separate clusters, and correlated columns count
     twice. So the columns get random emphasis, and are sometimes decorrelated.
+
+    Args:
+        key: a JAX key.
+        data: rows (n, d).
+        rotate: whether the columns may be mixed.
+
+    Returns:
+        The transformed rows.
+
+    Example:
+        >>> random_metric(jax.random.key(0), jnp.eye(3), rotate=True).shape
+        (3, 3)
     """
     draws = jax.random.uniform(key, (data.shape[1] + 2,), data.dtype)
     centred = data - data[0]
     centred -= centred.mean(0)
     sd = centred.std(0)
     view = centred / jnp.where(sd > 0, sd, 1)
-    if rotate and data.shape[1] > 1:
+    if rotate and 1 < data.shape[1] <= _MOST_ROTATED:
         correlation = view.T @ view / len(view) + epsilon() ** 0.25 * jnp.eye(len(sd))
         view = jnp.where(draws[-1] < 0.4, view @ cholesky(correlation).inverse.T, view)
     return view * jnp.exp(2 * draws[-2] * draws[:-2])
 
 
 def filled(data: Array) -> Array:
-    """With each cell that is not finite at the mean of its column."""
+    """Fill each missing cell with the mean of its column, for a start.
+
+    Args:
+        data: rows (n, d).
+
+    Returns:
+        The rows, all finite.
+
+    Example:
+        >>> print(filled(jnp.array([[1.0], [jnp.nan], [3.0]])).ravel())
+        [1. 2. 3.]
+    """
     known = jnp.isfinite(data)
     return jnp.where(known, data, jnp.nan_to_num(data.mean(0, where=known)))
 

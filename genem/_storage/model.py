@@ -14,7 +14,7 @@ from genem._calls.call import prepare_call
 from genem._core.errors import FitWarning, InputError
 from genem._core.protocols import Params, require_model
 from genem._core.runtime import entry
-from genem._program.model import BoundProgram, Source
+from genem._program.model import BoundProgram, ProgramModel
 from genem._storage.recipes import NotIncluded, made, recipe_of
 
 _PROBES = [2, 1, 0], [1, 0], [1], [0]  # made-up rows, each with one value in all its cells
@@ -92,7 +92,7 @@ def _outline(recipe: dict[str, Any]) -> Any:
 
 def _bound(model: Any, row: Any, params: Params) -> Any:
     """A program must know the shape of a row before it can sample, or name its parameters."""
-    if isinstance(model, Source) and row:
+    if isinstance(model, ProgramModel) and row:
         with prepare_call(model, _rows(row, [1]), dtype=_dtype(params), params=params) as call:
             model = call.problem.model.source
     shapes = {name: np.shape(value) for name, value in params.items()}

@@ -6,19 +6,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
-from genem._core.protocols import Params
-from genem._core.runtime import namespace, traced
-from genem._program.language import latent, markov, param
-from genem._program.model import BoundProgram, Source
+from genem.extend import Params, ProgramModel, latent, markov, param, traced
 from genem.models._emissions import Emission, read_emissions
 from genem.models._requirements import require_count, require_distinct_rows, require_some_values
 
 
-class _WithEmissions(Source):
+class _WithEmissions(ProgramModel):
     emission: Any
     levels: Any
     _resolved: tuple[Emission, ...] = ()  # with the levels of the data that it was first bound to
@@ -27,14 +25,14 @@ class _WithEmissions(Source):
     @abstractmethod
     def _count(self) -> int: ...
 
-    def bind(self, data: Any, weights: Any = None, params: Params | None = None) -> BoundProgram:
+    def bind(self, data: Any, weights: Any = None, params: Params | None = None) -> Any:
         weights = np.ones(1) if weights is None else weights
         emissions = self._resolved or read_emissions(self.emission, self.levels)
         resolved = copy.copy(self)
         vars(resolved)["_resolved"] = tuple(
             e.for_data(data, weights, params or {}) for e in emissions
         )
-        return Source.bind(resolved, data)
+        return ProgramModel.bind(resolved, data)
 
     def columns(self, row: Any) -> list[Any]:
         return list(self.emission) if isinstance(self.emission, Mapping) else []
@@ -79,7 +77,7 @@ class Mixture(_WithEmissions):
         require_count(self.components, "components")
         read_emissions(self.emission, self.levels)
 
-    def _describe(self, row: Any) -> None:
+    def describe(self, row: Any) -> None:
         weights = param("weights", self.components, constraints.simplex)
         self._emit(row, latent("component", dist.Categorical(weights)))
 
@@ -111,7 +109,7 @@ class HiddenMarkov(_WithEmissions):
         require_count(self.states, "states")
         read_emissions(self.emission, self.levels)
 
-    def _describe(self, row: Any) -> None:
+    def describe(self, row: Any) -> None:
         initial = param("initial", self.states, constraints.simplex)
         transitions = param("transitions", (self.states, self.states), constraints.simplex)
         self._emit(row, markov("state", initial, transitions))
@@ -124,9 +122,8 @@ class HiddenMarkov(_WithEmissions):
 
     def structure(self, given: Params) -> Params:
         zeros = {n: given[n] == 0 for n in ("initial", "transitions") if n in given}
-        held = {
-            n: namespace(z).where(z, 0, np.nan) for n, z in zeros.items() if traced(z) or z.any()
-        }
+        where = jnp.where if traced(zeros) else np.where
+        held = {n: where(z, 0, np.nan) for n, z in zeros.items() if traced(z) or z.any()}
         return super().structure(given) | held
 
     @property

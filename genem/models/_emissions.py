@@ -12,11 +12,7 @@ from jax import Array
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
-from genem._core.errors import InputError
-from genem._core.protocols import Params, innermost
-from genem._core.runtime import traced
-from genem._data.numbers import refuse_cells
-from genem._program.language import observe, param
+from genem.extend import InputError, Params, observe, param, refuse_cells, traced
 
 _MOST_LEVELS = 10_000
 # NumPyro's functions that choose between probabilities and logits.
@@ -136,7 +132,7 @@ def _read(column: Any, family: Any, levels: Any) -> Emission:
         column, family, dict(given), levels if family is dist.CategoricalProbs else None
     )
     for name, constraint in emission.free.items():
-        if constraints.is_dependent(constraint) or innermost(constraint).is_discrete:
+        if constraints.is_dependent(constraint) or constraint.is_discrete:
             raise InputError(
                 f"The {name} of {family.__name__} cannot be estimated. Give its value, as in "
                 f"functools.partial(dist.{family.__name__}, {name}=...)."

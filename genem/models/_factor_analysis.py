@@ -11,14 +11,23 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
-from genem._core.errors import InputError
-from genem._core.linalg import qr, svd
-from genem._core.protocols import Expect, Params, Weigh
-from genem._core.runtime import epsilon, traced
-from genem._parameters.charts import Chart, OwnConstraint
-from genem._statistics import seeding
-from genem._statistics.factors import FactorMoments, Factors
-from genem._statistics.normal import least_squares_posterior
+from genem.extend import (
+    Chart,
+    Expect,
+    FactorMoments,
+    Factors,
+    InputError,
+    OwnConstraint,
+    Params,
+    Weigh,
+    cholesky,
+    eigh,
+    epsilon,
+    filled,
+    qr,
+    same_moments,
+    traced,
+)
 from genem.models._requirements import as_matrix, require_count, require_some_values
 
 _HEYWOOD = 0.005  # noise below this share of a column's variance
@@ -53,7 +62,7 @@ class _LoadingsChart(Chart):
         )
         return jnp.where(self.held.any(), ~self.held, gauge)
 
-    def _move(self, u: Array) -> Array:
+    def move(self, u: Array) -> Array:
         rotation = qr(self.value[self._pivots].T)[0]
         return self.value + jnp.where(self.held.any(), u, u @ rotation.T)
 
@@ -100,7 +109,7 @@ class FactorAnalysis:
         "noise_variance": dist.constraints.positive,
     }
     accepts_missing: ClassVar = True
-    restarts: ClassVar = 3
+    default_restarts: ClassVar = 3
 
     def __post_init__(self) -> None:
         require_count(self.factors, "factors")
@@ -131,11 +140,11 @@ class FactorAnalysis:
 
     def init(self, key: Array, data: Array, attempt: Any = 0) -> Params:
         """Principal components, and after the first attempt those of randomly weighted columns."""
-        data = seeding.filled(data)
+        data = filled(data)
         centred = data - data.mean(0)
         variances = self._pooled(centred.var(0), jnp.ones(data.shape[1]))
         emphasis = jnp.exp(jnp.where(attempt == 0, 0, jax.random.normal(key, data.shape[1:])))
-        left = svd(centred * emphasis / jnp.sqrt(variances))[0]
+        left = _leading_scores(centred * emphasis / jnp.sqrt(variances), self.factors)
         scores = jnp.pad(left, ((0, 0), (0, self.factors)))[:, : self.factors]
         loadings = centred.T @ scores / (2 * len(data)) ** 0.5
         loadings *= jnp.where(loadings.sum(0) < 0, -1, 1)
@@ -147,12 +156,9 @@ class FactorAnalysis:
         return dist.Normal().log_prob(z).sum() + jnp.where(known, noise, 0).sum()
 
     def posterior(self, params: Params, x: Array) -> dist.Distribution:
-        origin = jnp.zeros(self.factors)
-        known, residual = self._residual(params, x, origin)
-        whiten = known / jnp.sqrt(params["noise_variance"])
-        slopes = jnp.concatenate([jnp.eye(self.factors), -params["loadings"].T * whiten], 1)
-        mean, factor = least_squares_posterior(slopes, jnp.concatenate([origin, whiten * residual]))
-        return dist.MultivariateNormal(mean, scale_tril=factor, validate_args=False)
+        found = _factors(params).posterior(x[:, None], gaps=not vars(self).get("_complete"))
+        factor = cholesky(found.covariances[..., 0]).factor
+        return dist.MultivariateNormal(found.means[:, 0], scale_tril=factor, validate_args=False)
 
     def m_step(self, params: Params, expect: Expect) -> Params:
         def moments(x: Array, z: Array) -> FactorMoments:
@@ -166,6 +172,9 @@ class FactorAnalysis:
 
     def block_kernel(self, params: Params) -> "_Kernel":
         return _Kernel(self, params)
+
+    def equivalent_rows(self, data: np.ndarray, weights: np.ndarray) -> Any:
+        return same_moments(data, weights) if vars(self).get("_complete") else None
 
     def _maximise(self, params: Params, moments: FactorMoments) -> Params:
         """For each column, the regression of its old residuals on (1, z), where it is known."""
@@ -224,6 +233,13 @@ class _Kernel:
 
     def expected_log_joint(self, statistics: FactorMoments, params: Params) -> Array:
         return _factors(params).expected_log_joint(statistics, self._now)
+
+
+def _leading_scores(table: Array, count: int) -> Array:
+    """Its first left singular vectors, from the smaller of its two Gram matrices."""
+    if len(table) <= table.shape[1]:
+        return eigh(table @ table.T)[1][:, ::-1][:, :count]
+    return qr(table @ eigh(table.T @ table)[1][:, ::-1][:, :count])[0]
 
 
 def _factors(params: Params) -> Factors:

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from genem._core.linalg import cholesky, is_positive_definite
-from genem._core.runtime import epsilon
-from genem._statistics.normal import diagonal
+from genem.extend import cholesky, epsilon
+from genem.models._structures import diagonal
 
 
 class Floored(NamedTuple):
@@ -46,7 +45,7 @@ def floored(covariances: Array, weights: Array, means: Array, blur: Array) -> Fl
     covariances = jnp.where(_crossing(pointlike) & ~identity, 0, covariances)
     covariances += added[..., None] * identity
     lowered = _correlation(covariances, pointlike) - _singular() * identity
-    flat = ~is_positive_definite(lowered)
+    flat = ~cholesky(lowered).positive_definite
     covariances *= 1 + epsilon() ** 0.5 * flat[:, None, None] * identity
     return Floored(covariances, redundant, collapsed | flat)
 

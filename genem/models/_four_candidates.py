@@ -8,10 +8,7 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
-from genem._core.errors import InputError
-from genem._core.protocols import Expect, Params
-from genem._core.runtime import traced
-from genem._data.numbers import refuse_cells
+from genem.extend import Expect, InputError, Params, refuse_cells, traced
 
 
 @dataclass(frozen=True)

@@ -9,18 +9,27 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from genem._core.errors import InputError, warn
-from genem._core.protocols import Params
-from genem._core.runtime import epsilon, precision, to_host
-from genem._data.numbers import as_numbers
-from genem._statistics import seeding
-from genem._statistics.incomplete import Incomplete, Patterns
-from genem._statistics.normal import Components, Moments, averaged, diagonal, is_empty
+from genem.extend import (
+    Components,
+    Incomplete,
+    InputError,
+    Moments,
+    Params,
+    as_numbers,
+    epsilon,
+    filled,
+    kmeans,
+    patterns_of,
+    precision,
+    random_metric,
+    traced,
+    warn,
+)
 from genem.models._floor import Floored, floored
 from genem.models._normal_mixture import NormalMixture, weights_and_means
 from genem.models._prior import ConjugatePrior
 from genem.models._structure_chart import constraint_of
-from genem.models._structures import STRUCTURES, Structure, scaled, volumes
+from genem.models._structures import STRUCTURES, Structure, diagonal, scaled, volumes
 
 _MOST_DENSE_COLUMNS = 2048
 
@@ -83,7 +92,9 @@ class GaussianMixture(NormalMixture):
             if values.size != len(given) or len(given) == d:
                 raise InputError("Give one value for each of columns, and leave a column over.")
             row = jnp.full(d, jnp.nan).at[given].set(values.ravel())
-            block = Incomplete(now, Patterns()).completed(row[:, None])
+            block = Incomplete(now, patterns_of(row[None], self.components, whole=False)).completed(
+                row[:, None]
+            )
             done = jax.tree.map(lambda array: array[..., 0], block)
             others = np.setdiff1d(np.arange(d), given)
             return _part(
@@ -129,16 +140,14 @@ class GaussianMixture(NormalMixture):
 
     def init(self, key: Array, data: Array, given: Params | None = None) -> Params:
         """k-means in a random metric without units, and the covariance pooled over its clusters."""
-        data = seeding.filled(data)
+        data = filled(data)
         if given and "means" in given:
             return self._from_means(data, given["means"].reshape(self.components, -1))
         metric, seeds = jax.random.split(key)
-        view = seeding.random_view(metric, data, self._structure.dense)
+        view = random_metric(metric, data, self._structure.dense)
         tied = GaussianMixture(self.components, "tied" if self._structure.dense else "EEI")
         tied = replace(tied, covariance="EII") if self._structure.shape == "I" else tied
-        start = tied._from_partition(
-            data, seeding.kmeans(seeds, view, self.components, self._usable)
-        )
+        start = tied._from_partition(data, kmeans(seeds, view, self.components, self._usable))
         # A cluster of one row has no covariance of its own, and equal ones are in every structure.
         return start | {"covariances": self._structure.stored(tied._components(start).covariances)}
 
@@ -175,14 +184,14 @@ class GaussianMixture(NormalMixture):
             )
             for_weights = counts + prior.concentration - 1
             counts = counts + prior._extra_count(old.shape[1])
-        mean = averaged(moments)
+        mean = moments.averaged
         new = weights_and_means(params, moments._replace(counts=for_weights))
         new["means"] = params["means"] + mean.first
         scatter, shares = mean.about(mean.first).second, new["weights"]
         if prior:
             scatter, shares = scaled(scatter, moments.counts / counts), counts / counts.sum()
         scatter = (scatter + scatter.mT) / 2 if structure.dense else scatter
-        scatter = jnp.where(is_empty(moments), old.T, scatter.T).T
+        scatter = jnp.where(moments.empty, old.T, scatter.T).T
         # What is singular is lifted first. Where the structure averages, that is the average.
         scatter = structure.estimate(scatter, shares, old) if structure.linear else scatter
         lifted = floored(scatter, shares, new["means"], 16 * epsilon() * diagonal(mean.second))
@@ -210,4 +219,5 @@ def _read_columns(columns: Any, d: int) -> np.ndarray:
 
 def _part(weights: Array, means: Array, covariances: Array, columns: np.ndarray) -> Params:
     covariances = covariances[:, columns[:, None], columns]
-    return to_host({"weights": weights, "means": means[:, columns], "covariances": covariances})
+    params = {"weights": weights, "means": means[:, columns], "covariances": covariances}
+    return params if traced(params) else jax.tree.map(np.array, params)

@@ -8,11 +8,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from genem._core.errors import InputError
-from genem._core.protocols import Params
-from genem._core.runtime import real, traced
-from genem._data.numbers import as_numbers
-from genem._statistics.normal import Components, Moments
+from genem.extend import Components, InputError, Moments, Params, as_numbers, traced
 from genem.models._normal_mixture import NormalMixture, weights_and_means
 
 
@@ -36,9 +32,9 @@ class KnownVarianceMixture(NormalMixture):
             )
 
     def _components(self, params: Params) -> Components:
-        sigma = jnp.asarray(self.sigma).astype(real()).reshape(-1, 1)
+        sigma = jnp.asarray(self.sigma, float).reshape(-1, 1)
         variances = jnp.broadcast_to(jnp.where(sigma > 0, sigma**2, jnp.nan), params["means"].shape)
-        return Components(jnp.log(params["weights"]), params["means"], variances)
+        return Components(jnp.log(params["weights"]), params["means"], variances, spherical=True)
 
     def _maximise(self, params: Params, moments: Moments) -> Params:
         return weights_and_means(params, moments)
@@ -60,7 +56,8 @@ class KMeans(NormalMixture):
 
     def _components(self, params: Params) -> Components:
         means = params["means"]
-        return Components(jnp.zeros(len(means)), means, jnp.ones_like(means), normalised=False)
+        units = jnp.ones_like(means)
+        return Components(jnp.zeros(len(means)), means, units, normalised=False, spherical=True)
 
     def _maximise(self, params: Params, moments: Moments) -> Params:
         return {"means": weights_and_means(params, moments)["means"]}

@@ -13,11 +13,22 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
-from genem._core.protocols import Expect, Kernel, Params, Weigh
-from genem._statistics import seeding
-from genem._statistics.incomplete import Completed, Incomplete, patterns_of
-from genem._statistics.normal import Components, Moments, averaged, is_empty
-from genem._statistics.normal_kernel import NormalKernel
+from genem.extend import (
+    Components,
+    Expect,
+    Incomplete,
+    Kernel,
+    Moments,
+    NormalKernel,
+    Params,
+    centres,
+    filled,
+    kmeans,
+    kmeans_plus_plus,
+    patterns_of,
+    random_partition,
+    random_rows,
+)
 from genem.models._requirements import as_matrix, require_count, require_distinct_rows
 
 
@@ -37,8 +48,7 @@ class NormalMixture(ABC):
     def _maximise(self, params: Params, moments: Moments) -> Params: ...
 
     def log_joint(self, params: Params, x: Array, z: Array) -> Array:
-        now, block = self._components(params), x[:, None]
-        return self._either(now, block, lambda: now.log_joint(block), lambda c: c.log_joint)[z, 0]
+        return self._incomplete(params).log_joint(x[:, None])[z, 0]
 
     def posterior(self, params: Params, x: Array) -> dist.Distribution:
         return dist.Categorical(
@@ -46,22 +56,16 @@ class NormalMixture(ABC):
         )
 
     def m_step(self, params: Params, expect: Expect) -> Params:
-        now = self._components(params)
+        now = self._incomplete(params)
 
         def of_row(x: Array, z: Array) -> Moments:
-            block, member = x[:, None], jax.nn.one_hot(z, self.components)[:, None]
-            return self._either(
-                now, block, lambda: now.moments(block, member), lambda c: c.moments(now, member)
-            )
+            return now.moments(x[:, None], jax.nn.one_hot(z, self.components)[:, None])
 
         return self._maximise(params, expect(of_row))
 
     def impute(self, params: Params, x: Array, expect: Any) -> Array:
-        now = self._components(params)
-        guesses = self._either(
-            now, x[:, None], lambda: 0 * now.means, lambda c: c.deviations[..., 0]
-        )
-        return jnp.where(jnp.isnan(x), expect(lambda z: (now.means + guesses)[z]), x)
+        guesses = params["means"] + self._incomplete(params).deviations(x[:, None])[..., 0]
+        return jnp.where(jnp.isnan(x), expect(lambda z: guesses[z]), x)
 
     def bind(self, data: Any, whole: bool = True) -> Any:
         bound = copy.copy(self)
@@ -92,29 +96,24 @@ class NormalMixture(ABC):
         count = self.components
 
         def by_means(choose: Any, key: Array, data: Array) -> Params:
-            data = seeding.filled(data)
+            data = filled(data)
             return self._from_means(data, choose(key, data, count))
 
         def by_partition(choose: Any, key: Array, data: Array) -> Params:
-            data = seeding.filled(data)
+            data = filled(data)
             return self._from_partition(data, choose(key, data, count))
 
         return {
-            "kmeans": partial(by_partition, seeding.kmeans),
-            "partition": partial(by_partition, seeding.random_partition),
-            "kmeans++": partial(by_means, seeding.kmeans_plus_plus),
-            "random": partial(by_means, seeding.random_rows),
-            "uniform": partial(by_means, seeding.uniform),
-            "quantiles": partial(by_means, seeding.quantiles),
+            "kmeans": partial(by_partition, kmeans),
+            "partition": partial(by_partition, random_partition),
+            "kmeans++": partial(by_means, kmeans_plus_plus),
+            "random": partial(by_means, random_rows),
+            "uniform": partial(by_means, _uniform),
+            "quantiles": partial(by_means, _quantiles),
         }
 
-    def _incomplete(self, now: Components) -> Incomplete | None:
-        patterns = vars(self).get("_patterns")
-        return None if patterns is None else Incomplete(now, patterns)
-
-    def _either(self, now: Components, block: Array, usual: Any, completed: Any) -> Any:
-        incomplete = self._incomplete(now)
-        return incomplete.unless_complete(block, usual, completed) if incomplete else usual()
+    def _incomplete(self, params: Params) -> Incomplete:
+        return Incomplete(self._components(params), vars(self).get("_patterns"))
 
     def _from_means(self, data: Array, means: Array) -> Params:
         """Equal weights, and every covariance at that of all the data."""
@@ -125,7 +124,7 @@ class NormalMixture(ABC):
         return self._from_responsibilities(data, jax.nn.one_hot(parts, self.components, axis=0))
 
     def _from_responsibilities(self, data: Array, responsibilities: Array) -> Params:
-        params = self._with_means(seeding.centres(data, responsibilities))
+        params = self._with_means(centres(data, responsibilities))
         return self._maximise(params, self._components(params).moments(data.T, responsibilities))
 
     def _with_means(self, means: Array) -> Params:
@@ -133,36 +132,13 @@ class NormalMixture(ABC):
         return {"weights": jnp.full(self.components, 1 / self.components), "means": means}
 
     def _faults(self, params: Params, moments: Moments) -> dict[str, Array]:
-        return {"component {} is empty": is_empty(moments)}
+        return {"component {} is empty": moments.empty}
 
 
 class _Kernel(NormalKernel):
     def __init__(self, model: NormalMixture, params: Params) -> None:
-        now, patterns = model._components(params), vars(model).get("_patterns")
-        super().__init__(params, model._components, gaps=patterns is not None and not now.dense)
-        self._model, self._incomplete = model, model._incomplete(now) if now.dense else None
-        if now.dense and patterns is not None and patterns.known is not None:
-            self.numbers_per_row = max(now.covariances.size, len(patterns.known))
-
-    def choose(self, run: Any, size: int) -> tuple[Any, Moments]:
-        if self._incomplete:
-            return run(self.e_step)
-        rest, moments = super().choose(run, size)
-        if moments.known is None:
-            return rest, moments
-        # A missing cell is completed: it has the component's mean and variance.
-        missing = (moments.counts[:, None] - moments.known) * self.now.covariances
-        return rest, moments._replace(second=moments.second + missing, known=None)
-
-    def e_step(self, block: Array, weigh: Weigh) -> tuple[Array, Moments]:
-        def with_gaps(completed: Completed) -> tuple[Array, Moments]:
-            log_likelihood, responsibilities = weigh(completed.log_joint)
-            return log_likelihood, completed.moments(self.now, responsibilities)
-
-        if not self._incomplete:
-            return super().e_step(block, weigh)
-        usual = partial(super().choose, lambda e_step: e_step(block, weigh), block.shape[1])
-        return self._incomplete.unless_complete(block, usual, with_gaps)
+        super().__init__(params, model._components, vars(model).get("_patterns"))
+        self._model = model
 
     def m_step(self, statistics: Moments) -> Params:
         return self._model._maximise(self.params, statistics)
@@ -172,5 +148,13 @@ class _Kernel(NormalKernel):
 
 
 def weights_and_means(params: Params, moments: Moments) -> Params:
-    count = jnp.where(is_empty(moments), 0, moments.counts)
-    return {"weights": count / count.sum(), "means": params["means"] + averaged(moments).first}
+    count = jnp.where(moments.empty, 0, moments.counts)
+    return {"weights": count / count.sum(), "means": params["means"] + moments.averaged.first}
+
+
+def _uniform(key: Array, data: Array, count: int) -> Array:
+    return jax.random.uniform(key, (count, data.shape[1]), data.dtype, data.min(0), data.max(0))
+
+
+def _quantiles(key: Array, data: Array, count: int) -> Array:
+    return jnp.quantile(data, jnp.arange(1, count + 1) / (count + 1), axis=0)

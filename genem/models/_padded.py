@@ -6,8 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from genem._core.protocols import Params
-from genem._statistics.normal import Components, Moments
+from genem.extend import Components, Moments, Params
 from genem.models._gaussian_mixture import GaussianMixture
 from genem.models._requirements import require_distinct_rows
 

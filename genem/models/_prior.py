@@ -10,11 +10,7 @@ from jax import Array
 from jax.scipy.special import multigammaln
 from numpyro import distributions as dist
 
-from genem._core.errors import InputError
-from genem._core.linalg import cholesky
-from genem._core.runtime import namespace, real, traced
-from genem._data.numbers import as_numbers
-from genem._statistics.normal import Components, Moments, diagonal
+from genem.extend import Components, InputError, Moments, as_numbers, cholesky, traced
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +32,8 @@ class ConjugatePrior:
         """With every field set, as a JAX array, so that other values share compiled code."""
         if all(isinstance(value, Array) for value in vars(self).values()) and self.scale.ndim == 2:
             return self  # it has been through here
-        xp, d = namespace(data, weights), data.shape[1]
+        xp: Any = jnp if traced((data, weights)) else np
+        d, dtype = data.shape[1], jnp.result_type(float)
         known = ~xp.isnan(data) & (weights[:, None] > 0)
         shares = xp.where(known, weights[:, None], 0)
         mean = (shares * xp.where(known, data, 0)).sum(0) / shares.sum(0)
@@ -50,7 +47,7 @@ class ConjugatePrior:
         }
         values = {
             name: as_numbers(defaults[name] if value is None else value, f"prior.{name}").astype(
-                real()
+                dtype
             )
             for name, value in vars(self).items()
         }
@@ -59,7 +56,7 @@ class ConjugatePrior:
             if value.shape not in [(), *shapes.get(name, ())]:
                 raise InputError(f"prior.{name} has shape {value.shape}, for {d} columns.")
         if values["scale"].ndim < 2:
-            values["scale"] = values["scale"] * np.eye(d, dtype=real())
+            values["scale"] = values["scale"] * np.eye(d, dtype=dtype)
         if not traced(values):
             _require_proper(values, d)
         return replace(self, **jax.device_put(values))
@@ -79,7 +76,7 @@ class ConjugatePrior:
     def _log_density(self, now: Components) -> Array:
         count, d = now.means.shape
         log_volumes = now.log_volumes - d / 2 * np.log(2 * np.pi)
-        half_log_scale = jnp.log(diagonal(cholesky(self.scale[None]).factor)).sum()
+        half_log_scale = jnp.log(jnp.diagonal(cholesky(self.scale).factor)).sum()
         constant = self.dof * (half_log_scale - d / 2 * np.log(2)) - multigammaln(self.dof / 2, d)
         constant += d / 2 * jnp.log(self.shrinkage / (2 * np.pi))
         trace = jnp.vdot(now.precisions, self._as_rows(now.means, now.dense).second)

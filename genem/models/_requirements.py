@@ -4,10 +4,10 @@ import numbers
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from genem._core.errors import InputError
-from genem._core.runtime import namespace
+from genem.extend import InputError, traced
 
 
 def require_count(value: Any, name: str) -> None:
@@ -21,7 +21,8 @@ def as_matrix(model: object, data: Any) -> Any:
     if data.ndim > 2:
         raise InputError(f"data has shape {data.shape}, but must be rows x columns.")
     data = data.reshape(len(data), -1)
-    return data if data.dtype.kind == "f" else data.astype(namespace(data).result_type(float))
+    dtype = jnp.result_type(float) if traced(data) else float
+    return data if data.dtype.kind == "f" else data.astype(dtype)
 
 
 def require_distinct_rows(data: Any, count: int, name: str) -> None:

@@ -8,10 +8,17 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from genem._core.linalg import cholesky, is_positive_definite
-from genem._parameters.charts import Chart, OwnConstraint
-from genem._statistics.normal import diagonal
-from genem.models._structures import NAMES, Structure, common_axes, composed, eigen, scaled, volumes
+from genem.extend import Chart, OwnConstraint, cholesky
+from genem.models._structures import (
+    NAMES,
+    Structure,
+    common_axes,
+    composed,
+    diagonal,
+    eigen,
+    scaled,
+    volumes,
+)
 
 _SLACK = 1e-3  # so that rounded values are accepted
 
@@ -37,7 +44,7 @@ class StructureChart(Chart):
         variances = np.eye(self.value.shape[1]) if self.constraint.structure.dense else 1
         return np.where(variances, 0, -np.inf), np.inf
 
-    def _move(self, u: Array) -> Array:
+    def move(self, u: Array) -> Array:
         structure, value, d = self.constraint.structure, self.value, self.value.shape[1]
         parts = jnp.split(u, np.cumsum([a * b for a, b in self._sizes])[:-1])
         volume, shape, angles = (
@@ -58,7 +65,7 @@ class StructureChart(Chart):
     def outside(self, closed: bool) -> Array:
         """The closure is taken to be all covariances, as an extrapolated point may be any."""
         value, structure = self.value, self.constraint.structure
-        sound = (is_positive_definite(value) if structure.dense else (value > 0)).all()
+        sound = (cholesky(value).positive_definite if structure.dense else (value > 0)).all()
         if closed:
             return ~sound
         sizes = volumes(value)

@@ -12,9 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from genem._core.linalg import cholesky, eigh
-from genem._core.runtime import by_precision
-from genem._statistics.normal import diagonal
+from genem.extend import cholesky, eigh, epsilon
 
 _MOST_ROUNDS = 500
 
@@ -54,7 +52,7 @@ class Structure:
         starts = jnp.stack([common_axes(old), eigen(jnp.tensordot(weights, scatter, 1))[1]])
         found = jax.lax.map(lambda axes: self._turned(axes, scatter, weights), starts)
         costs = jax.vmap(lambda each: weights @ jnp.log(volumes(each)))(found)
-        return jnp.where(costs[1] < costs[0] - by_precision(1e-10, 1e-4), found[1], found[0])
+        return jnp.where(costs[1] < costs[0] - epsilon() ** 0.6, found[1], found[0])
 
     def _sized(self, scatter: Array, weights: Array, old: Array) -> Array:
         """Volume and shape, for the orientation of `scatter`."""
@@ -121,6 +119,10 @@ NAMES = {"full": "VVV", "tied": "EEE", "diag": "VVI", "spherical": "VII"}
 STRUCTURES = {name: Structure(*NAMES.get(name, name)) for name in [*NAMES, *CODES]}
 
 
+def diagonal(each: Array) -> Array:
+    return jnp.diagonal(each, axis1=1, axis2=2) if each.ndim == 3 else each
+
+
 def volumes(each: Array) -> Array:
     """The d-th root of each determinant."""
     lengths = diagonal(cholesky(each).factor) ** 2 if each.ndim == 3 else each
@@ -163,6 +165,6 @@ def _settled(step: Any, value: Array) -> Array:
         return *step(carry[0]), carry[2] + 1
 
     def unfinished(carry: Any) -> Array:
-        return (carry[1] > by_precision(1e-11, 1e-5)) & (carry[2] < _MOST_ROUNDS)
+        return (carry[1] > epsilon() ** 0.7) & (carry[2] < _MOST_ROUNDS)
 
     return jax.lax.while_loop(unfinished, repeat, (value, jnp.ones(()), 0))[0]
