@@ -7,6 +7,7 @@ from jax import Array
 
 from genem._core.protocols import Params
 from genem._core.runtime import by_precision, epsilon
+from genem._parameters.charts import least_distance
 from genem._parameters.coordinates import Coordinates
 from genem._statistics.derivatives import Derivatives, whitening
 
@@ -62,7 +63,14 @@ def first_order(
     return FirstOrder(excess, blocked & coordinates.free, newton)
 
 
+def is_tiny(value: Array) -> Array:
+    return (value > 0) & (value < least_distance())
+
+
 def just_inside(coordinates: Coordinates) -> Params:
     """The parameters, with any that lie on a bound moved to the origin of their coordinates."""
     inside, edges = coordinates(coordinates.origin), coordinates.split(coordinates.on_boundary)
-    return {n: jnp.where(edges[n].any(), inside[n], v) for n, v in coordinates.params.items()}
+    return {
+        name: jnp.where(edges[name].any() | is_tiny(value).any(), inside[name], value)
+        for name, value in coordinates.params.items()
+    }

@@ -14,7 +14,7 @@ from jax import Array
 from genem._core.compiled import compiled
 from genem._core.runtime import epsilon, real
 from genem._engine.expectation import e_step
-from genem._engine.first_order import first_order, just_inside
+from genem._engine.first_order import first_order, is_tiny, just_inside
 from genem._engine.loop import State
 from genem._engine.m_step import mean_q
 from genem._engine.problem import Problem
@@ -75,7 +75,7 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
     excused = stationary & (bool(problem.fixed) or model.log_prior is not None)
     faults = {text: flags & ~excused for text, flags in expectation.faults().items()}
     named = _any(faults)
-    collapses = _collapses(problem, state, slope, coordinates, differentiable)
+    collapses = _collapses(problem, state, slope, coordinates, differentiable, sloping)
     faults |= {text: flags & ~named for text, flags in collapses.items()}
     faults = {
         text: flags & jnp.isfinite(state.point.objective.value) for text, flags in faults.items()
@@ -128,6 +128,7 @@ def _collapses(
     slope: Derivatives,
     coordinates: Coordinates,
     differentiable: Array,
+    sloping: Array,
 ) -> Flags:
     """The signs of an unbounded likelihood that need no knowledge of the model."""
     pinned = slope.curvature * coordinates.resolution**2 > epsilon() ** 0.25
@@ -137,6 +138,8 @@ def _collapses(
     for name, sharp in coordinates.split(pinned).items():
         value, following = state.point.params[name], state.point.successor[name]
         vanishing = (value > 0) & (value < np.finfo(real()).tiny ** 0.25) & ~differentiable
+        if (rising := coordinates.split(sloping & (slope.gradient < 0))[name]).shape == value.shape:
+            vanishing |= is_tiny(value) & rising  # the objective still rises on the way to 0
         left = escaped[name] & jnp.isfinite(following).all() & (state.status == Status.NON_FINITE)
         for text, flags in (
             ("{} is pinned down to its last digit, so its component has collapsed", sharp),

@@ -11,7 +11,7 @@ from jax import Array
 from numpyro.distributions import biject_to, constraints
 
 from genem._core.linalg import cholesky
-from genem._core.runtime import epsilon
+from genem._core.runtime import epsilon, real
 
 _SLACK = 1e-4  # in a sum to one or a symmetry, so that rounded values are accepted
 
@@ -105,6 +105,11 @@ class Chart(ABC):
         return (directions @ weights).reshape(gradient.shape)
 
 
+def least_distance() -> float:
+    """Of an origin from its bound. Any closer, the second derivative of a logarithm overflows."""
+    return float(np.finfo(real()).tiny) ** 0.45
+
+
 class OwnConstraint:
     """A constraint that NumPyro lacks. A subclass sets these, and goes in a model's `constraints`.
 
@@ -135,7 +140,7 @@ class Entrywise(Chart):
             return u, jnp.zeros(u.shape, bool)
         far = -0.75 * np.log(epsilon())
         edge = jnp.isinf(u) | ((u > far) & (len(self._bounds) == 2))
-        return jnp.where(edge, jnp.sign(u) * far, u), edge
+        return jnp.where(edge, jnp.sign(u) * far, jnp.maximum(u, np.log(least_distance()))), edge
 
     def move(self, u: Array) -> Array:
         return biject_to(self.constraint)(self._origin()[0] + u)
