@@ -78,8 +78,8 @@ def main() -> None:
     warnings.simplefilter("ignore", exceptions.ConvergenceWarning)
     torch.set_default_dtype(torch.float64)
     peers = "rows x columns, K", "scikit-learn, ms", "pomegranate"
-    ours = "genem", "times faster", "program", "of genem's time", "float32", "two products"
-    row(*peers, *ours, heading=True)
+    ours = "genem", "times faster", "program", "of genem's time", "float32"
+    row(*peers, *ours, "of genem's time", "two products", heading=True)
     for rows, columns, components, kind, bar in CASES:
         problem = simulate(rows, columns, components, kind == "full")
         included = genem.models.GaussianMixture(components, kind)
@@ -97,7 +97,8 @@ def main() -> None:
         row(
             f"{rows:,} x {columns}, {components}, {kind}",
             *(theirs, other, model, against(theirs / model, bar)),
-            *(program, against(program / model, 1.5, at_most=True), single),
+            *(program, against(program / model, 1.5, at_most=True)),
+            *(single, against(single / model, 1, at_most=True)),
             products(rows, columns, components, kind == "full"),
         )
     finish()

@@ -176,7 +176,7 @@ def test_shared_nodes_give_the_integral_or_give_way(slope):
     answers = 1 * (np.random.default_rng(1).logistic(size=logits.shape) < logits)
     model = item_response(slope)
     assert genem.explain(model, answers).data_pass == "shared nodes"
-    result = genem.fit(model, answers)
+    result = genem.fit(model, answers, restarts=1)
     assert result.converged
     grid = np.linspace(-9, 9, 4001)
     logits = np.outer(grid, result.params.get("slopes", slope)) + result.params["ease"]

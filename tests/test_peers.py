@@ -62,6 +62,15 @@ def test_kmeans_follows_lloyd():
         assert_array_equal(scaled.predict(), peer.labels_)
 
 
+def test_kmeans_stops_with_lloyd_though_rounding_moves_its_means():
+    centres = 2 * normal(32, 16)
+    data = np.tile(centres, (1250, 1)) + normal(40_000, 16)
+    peer = cluster.KMeans(32, init=centres, tol=0).fit(data)
+    result = genem.fit(KMeans(32), data, init={"means": centres})
+    assert_allclose(result.params["means"], peer.cluster_centers_, atol=1e-12)
+    assert result.iterations <= peer.n_iter_ + 2
+
+
 @pytest.mark.parametrize(
     "name", ["kmeans", "partition", "kmeans++", "random", "uniform", "quantiles"]
 )

@@ -77,7 +77,7 @@ def fit(
         init: a dict of parameters, completed if partial; a state for each row; or the name of one
             of the model's strategies. By default, the model's `init`.
         seed: an integer or a JAX key; the only source of randomness.
-        restarts: the number of starts, each run on all the data. By default ten, or three
+        restarts: the number of starts, each run on all the data. By default ten, or fewer
             without a discrete latent, which race; on large data they do so on a sample. A dict or
             a partition in `init` is one start.
         weights: frequencies: weight 3 equals three copies of the row, and weight 0 no row.

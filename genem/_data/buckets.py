@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import Any
 
 import jax
@@ -156,8 +156,10 @@ def _widths(sizes: np.ndarray) -> list[int]:
     steps = np.searchsorted(ordered, np.geomspace(2, max(widest, 2), 20), "right") - 1
     options = sorted({int(size) for size in ordered[steps] if 2 <= size < widest})
 
+    within = {width: int(np.searchsorted(ordered, width, "right")) for width in [*options, widest]}
+
     def cells(widths: tuple[int, ...]) -> int:
-        return np.diff(np.searchsorted(ordered, widths, "right"), prepend=0) @ np.array(widths)
+        return sum(top * (within[top] - within.get(low, 0)) for low, top in pairwise((0, *widths)))
 
     best: tuple[int, ...] = (widest,)
     for count in range(1, min(_MOST_WIDTHS, len(options) + 1)):

@@ -113,6 +113,7 @@ def _turn(problem: Problem, state: State, options: Options) -> State:
         tol,
         options,
         time,
+        model.hard,
     )
     progress = select((kind == PLAIN) & evaluation.accepted, plain, state.progress)
     progress = progress.noting(point.objective, time)

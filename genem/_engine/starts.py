@@ -14,6 +14,7 @@ from genem._core.compiled import compiled
 from genem._core.protocols import Params, takes
 from genem._core.runtime import epsilon, transformed
 from genem._core.snapshot import Snapshot
+from genem._core.threads import in_order
 from genem._data.sampling import SAMPLE_SIZE
 from genem._engine.expectation import RowWise, e_step
 from genem._engine.m_step import checked_closed_form, m_step
@@ -36,18 +37,27 @@ def draw(
 
     While that is compiled, `meanwhile` gets ones in the shapes of a start.
     """
-    arguments = model, data, key, given, strategy, count
+    arguments = model, data, key, given, strategy
     try:
+        if transformed():
+            return jax.lax.map(partial(_draw_compiled, *arguments), jnp.arange(count))
+        _draw_compiled.prepare(*arguments, 0)
         if meanwhile:
-            _draw_all.prepare(*arguments)
-            shapes = _draw_all.shapes(*arguments)
-            meanwhile({name: np.ones(v.shape[1:], v.dtype) for name, v in shapes.items()})
-        return _draw_all(*arguments)
+            shapes = _draw_compiled.shapes(*arguments, 0)
+            meanwhile({name: np.ones(v.shape, v.dtype) for name, v in shapes.items()})
+        one = partial(_draw_compiled, *arguments)
+        shares_cores = _draw_compiled.runs_side_by_side(*arguments, 0)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
         if transformed():
             raise
-    # Written with NumPy, or with Python's `if`: fine for an eager fit.
-    starts = [_draw_one(model, data, key, given, strategy, index) for index in range(count)]
+        # Written with NumPy, or with Python's `if`: fine for an eager fit.
+        one, shares_cores = partial(_draw_one, *arguments), False
+
+    def on_host(index: int) -> Params:
+        return jax.device_get(one(index))
+
+    indices = range(count)
+    starts = dict(in_order(on_host, indices)).values() if shares_cores else map(on_host, indices)
     return jax.tree.map(lambda *values: np.stack(values), *starts)
 
 
@@ -67,13 +77,6 @@ def _example(model: Snapshot, data: Any) -> Params:
     return _draw_one(model, data, jax.random.key(0), {}, None, 0)
 
 
-@compiled(static=(4, 5))
-def _draw_all(
-    model: Snapshot, data: Any, key: Array, given: Params, strategy: str | None, count: int
-) -> Params:
-    return jax.lax.map(partial(_draw_one, model, data, key, given, strategy), jnp.arange(count))
-
-
 def _draw_one(
     snapshot: Snapshot, data: Any, key: Array, given: Params, strategy: str | None, index: Any
 ) -> Params:
@@ -83,6 +86,9 @@ def _draw_one(
     start = function(jax.random.fold_in(key, index), data, **extra)
     start = read_values(start, None, "The result of init")
     return start | read_values(given, {name: v.shape for name, v in start.items()}, "init")
+
+
+_draw_compiled = compiled(static=(4,))(_draw_one)
 
 
 @compiled()

@@ -72,15 +72,17 @@ class Progress(NamedTuple):
         tol: Array,
         options: Options,
         time: Array,
+        hard: bool,
     ) -> "Progress":
         """`longest_step` is the longest extrapolation that succeeded, in updates."""
         size, remaining, leaving = _compare_steps(iterates)
         change = objectives[1].value - objectives[0].value
-        # Once rounding hides the gain, it still shrinks with the square of the update.
+        # Once rounding hides the gain, it still shrinks with the square of the update. But hard EM
+        # has then stopped, and only rounding moves its parameters.
         inferred = self.gain * size / jnp.where(self.size > 0, self.size, jnp.inf)
         noise = 16 * epsilon() * objectives[1].magnitude
         visible = (change > noise) | ((self.gain == 0) & (change > 0))
-        gain = jnp.where(visible, change, jnp.minimum(inferred, noise))
+        gain = jnp.where(visible, change, 0 if hard else jnp.minimum(inferred, noise))
         # Just after an extrapolation the fast modes hide the slow one, whose rate it has shown.
         to_come = jnp.where(leaving, jnp.inf, gain * jnp.maximum(remaining, longest_step))
 

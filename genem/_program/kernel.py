@@ -73,8 +73,8 @@ class ProductKernel:
 
     def _e_step(self, forms: list[CentredForm], block: Any, weigh: Weigh) -> tuple[Array, Summed]:
         now, features = self._now, self._program.features(block)
-        pairs = list(zip(forms, features.normal, strict=True))
-        terms = [form.log_joint(values) for form, values in pairs] or [now.log_weights[:, None]]
+        normal = [form.read(values) for form, values in zip(forms, features.normal, strict=True)]
+        terms = [log_joint for log_joint, _ in normal] or [now.log_weights[:, None]]
         if now.natural.size:
             terms.append(without_never(now.natural @ features.exponential))
         log_joint = sum(terms, features.base)
@@ -83,7 +83,7 @@ class ProductKernel:
             responsibilities.sum(1),
             (features.exponential @ responsibilities.T).T,
             responsibilities.sum(0) @ features.base,
-            [form.statistics(values, responsibilities) for form, values in pairs],
+            [summed(responsibilities) for _, summed in normal],
         )
         return log_likelihood, Summed(statistics, error)
 

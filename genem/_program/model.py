@@ -212,7 +212,7 @@ class BoundProgram:
     @property
     def default_restarts(self) -> int | None:
         """Without a discrete latent, local optima are rare."""
-        return None if self.analysis.outline.discrete else 3
+        return None if self.analysis.outline.discrete else 2
 
     @property
     def log_prior(self) -> Any:

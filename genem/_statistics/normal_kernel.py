@@ -30,24 +30,21 @@ class CentredForm:
     def __init__(self, now: Components, gaps: bool = False) -> None:
         self._now, self._gaps = now, gaps
 
-    def log_joint(self, block: Array) -> Array:
-        log_joint = self._now.log_joint_of(self._deviations(block))
+    def read(self, block: Array) -> tuple[Array, Callable[[Array], Any]]:
+        """log p(x, k), and a function from responsibilities to statistics that add up."""
+        deviations, gaps = _known_deviations(block, self._now.means, self._gaps), jnp.isnan(block)
+        log_joint = self._now.log_joint_of(deviations)
         if self._gaps:
-            log_joint += self._now.column_log_volumes @ jnp.isnan(block)
-        return log_joint
+            log_joint += self._now.column_log_volumes @ gaps
 
-    def statistics(self, block: Array, responsibilities: Array) -> Any:
-        """They add up over blocks."""
-        moments = self._now.moments_of(self._deviations(block), responsibilities)
-        return moments._replace(
-            known=responsibilities @ ~jnp.isnan(block.T) if self._gaps else None
-        )
+        def statistics(responsibilities: Array) -> Moments:
+            moments = self._now.moments_of(deviations, responsibilities)
+            return moments._replace(known=responsibilities @ ~gaps.T if self._gaps else None)
+
+        return log_joint, statistics
 
     def moments(self, statistics: Any) -> Moments:
         return statistics
-
-    def _deviations(self, block: Array) -> Array:
-        return _known_deviations(block, self._now.means, self._gaps)
 
 
 class RawForm(CentredForm):
@@ -76,11 +73,10 @@ class RawForm(CentredForm):
         loss = (diagonal(now.precisions) * (offsets**2 + diagonal(now.covariances))).mean(-1)
         self.accurate = loss.max() * epsilon() < by_precision(1e-12, 2e-5)
 
-    def log_joint(self, block: Array) -> Array:
-        return self._peaks[:, None] + self._natural @ self._monomials(block)
-
-    def statistics(self, block: Array, responsibilities: Array) -> Array:
-        return self._monomials(block) @ responsibilities.T
+    def read(self, block: Array) -> tuple[Array, Callable[[Array], Array]]:
+        monomials = self._monomials(block)
+        log_joint = self._peaks[:, None] + self._natural @ monomials
+        return log_joint, lambda responsibilities: monomials @ responsibilities.T
 
     def moments(self, statistics: Array) -> Moments:
         d, (i, j) = len(self._centre), self._pairs
@@ -183,8 +179,9 @@ class NormalKernel:
     def _in_best_form(self, run: Callable[[Any], tuple[T, Any]], size: int) -> tuple[T, Moments]:
         def with_forms(forms: list[CentredForm]) -> tuple[T, Moments]:
             def e_step(block: Array, weigh: Weigh) -> tuple[Array, Any]:
-                log_likelihood, responsibilities = weigh(forms[0].log_joint(block))
-                return log_likelihood, forms[0].statistics(block, responsibilities)
+                log_joint, statistics = forms[0].read(block)
+                log_likelihood, responsibilities = weigh(log_joint)
+                return log_likelihood, statistics(responsibilities)
 
             rest, statistics = run(e_step)
             return rest, forms[0].moments(statistics)
