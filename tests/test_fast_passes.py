@@ -167,12 +167,11 @@ def item_response(slope=None):
     return model
 
 
-@pytest.mark.parametrize("slope", [None, 5.0])
+@pytest.mark.parametrize("slope", [None, 8.0])
 def test_shared_nodes_give_the_integral_or_give_way(slope):
     """Steep items make the posteriors too narrow for the grid."""
-    logits = (slope or 1.5) * normal(300, 1) + np.linspace(-4, 4, 60 if slope else 12) * (
-        slope or 0.5
-    )
+    abilities, ease = np.linspace(-1, 1, 250)[:, None], np.linspace(-1.2, 1.2, 30 if slope else 12)
+    logits = (slope or 2.5) * (abilities + ease)
     answers = 1 * (np.random.default_rng(1).logistic(size=logits.shape) < logits)
     model = item_response(slope)
     assert genem.explain(model, answers).data_pass == "shared nodes"

@@ -16,7 +16,7 @@ from sklearn import exceptions, mixture
 
 import genem
 from genem._calls.call import prepare_call
-from genem._data import parts
+from genem._core import threads
 
 ROWS = 270_001
 DATA, HALF = two_clusters([4, 2], ROWS)
@@ -79,7 +79,7 @@ def test_the_number_of_threads_changes_no_bit(monkeypatch):
     usual = genem.fit(MODEL, DATA, **PLAIN)
     for count in 1, 5:
         with ThreadPoolExecutor(count) as pool:
-            monkeypatch.setattr(parts, "_pool", lambda pool=pool: pool)
+            monkeypatch.setattr(threads, "_pool", lambda pool=pool: pool)
             assert_params(genem.fit(MODEL, DATA, **PLAIN).params, usual.params, rtol=0)
 
 

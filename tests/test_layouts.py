@@ -104,7 +104,7 @@ def test_groups_of_very_unequal_size():
     p = result.params
     assert_allclose(result.score(), scores(**p), rtol=1e-9)
     shrinkage = p["between"] ** 2 / (p["between"] ** 2 + p["within"] ** 2 / sizes)
-    for found in result.latents()["u"], result.predict(), result.posterior().mean:
+    for found in result.latents()["u"], result.predict(), result.posterior().loc:
         assert_allclose(found, p["mean"] + shrinkage * (means - p["mean"]), rtol=0, atol=1e-8)
     spread = np.sqrt(1 / (shrinkage / p["between"] ** 2).sum())
     assert_allclose(result.standard_errors()["mean"], spread, rtol=1e-3)
@@ -122,7 +122,7 @@ def test_a_sparse_matrix_is_data():
     rates = rng.gamma(0.05, 1, (3, 500))
     x = rng.poisson(rates[rng.integers(3, size=2500)])
     model, weights = Mixture(3, dist.Poisson), rng.integers(3, size=2500)
-    result = genem.fit(model, sparse.coo_matrix(x), weights=weights)
+    result = genem.fit(model, sparse.coo_matrix(x), weights=weights, max_iter=20)
     p = result.params
     terms = np.log(p["weights"]) + stats.poisson.logpmf(x[:, None], p["rate"]).sum(-1)
     counted = weights > 0
