@@ -182,3 +182,16 @@ def test_shared_nodes_give_the_integral_or_give_way(slope):
     terms = answers @ special.log_expit(logits).T + (1 - answers) @ special.log_expit(-logits).T
     expected = special.logsumexp(terms + stats.norm.logpdf(grid), 1, b=grid[1] - grid[0]).sum()
     assert_allclose(result.log_likelihood, expected, rtol=0, atol=1e-6 if slope is None else 3e-4)
+
+
+@pytest.mark.parametrize("in_trials", [False, True])
+def test_a_code_past_the_end_of_a_table_is_refused(in_trials):
+    @genem.program
+    def model(code):
+        z = latent("z", dist.Categorical(param("weights", 2, dist.constraints.simplex)))
+        chance = param("chances", 2, dist.constraints.unit_interval)[z]
+        count = jnp.array([3, 5, 9])[code]
+        observe("y", dist.Binomial(count if in_trials else 9, chance), code if in_trials else count)
+
+    with pytest.raises(genem.InputError, match=r"row 3: 3 .*past the end"):
+        genem.fit(model, np.array([0, 1, 2, 3, 1, 2]))

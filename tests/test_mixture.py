@@ -110,7 +110,7 @@ def test_a_multinomial_sample_keeps_each_rows_total():
 def test_an_unseen_category_is_impossible_and_one_out_of_range_an_error():
     result = genem.fit(Mixture(1, dist.Categorical), [0, 1, 3, 3])
     assert_allclose(result.score([3, 2, 0, 0]), [np.log(0.5), -np.inf, *np.log([0.25] * 2)])
-    with pytest.raises(genem.InputError, match=r"row 1: 4 .*past the end"):
+    with pytest.raises(genem.InputError, match=r"row 1: 4 .*takes the codes 0 to 3"):
         result.score([0, 4, 0, 0])
 
 

@@ -131,8 +131,8 @@ def _examine(problem: Problem, params: Params, completes: bool) -> _Examination:
     after = _row_wise(problem, successor).totals.log_likelihood + model.total_log_prior(successor)
     if closed and not completes:
         coordinates = problem.coordinates(successor, closed)
-        slope = derivatives_of(mean_q(problem, expectation), coordinates)
-        sloping = coordinates.split(~(first_order(slope, coordinates, observations).excess <= 1))
+        of_q = derivatives_of(mean_q(problem, expectation), coordinates)
+        sloping = coordinates.split(~(first_order(of_q, coordinates, observations).excess <= 1))
     if model.block_kernel:
         tuned = e_step(problem, params)
         pairs = {

@@ -95,7 +95,7 @@ def stationarity(
 def _shape(problem: Problem, params: Params) -> _Shape:
     coordinates, observations = problem.coordinates(params), problem.rows.total
     curvature, objective = curvature_at(problem, coordinates), partial(mean_objective, problem)
-    slope, (excess, blocked, newton), fractions, _, tolerance, *_ = curvature
+    of_q, (excess, blocked, newton), fractions, _, tolerance, *_ = curvature
     value, gradient = jax.value_and_grad(objective)(coordinates(coordinates.beside))
     # A supremum at infinity, as with separable classes, bends like a maximum but never comes down.
     level = observations * abs(objective(coordinates(newton)) - value) < negligible_gain(
@@ -103,7 +103,7 @@ def _shape(problem: Problem, params: Params) -> _Shape:
     )
     stopped = coordinates.split(blocked)
     return _Shape(
-        objective=observations * (value + abs(slope.gradient) @ blocked),
+        objective=observations * (value + abs(of_q.gradient) @ blocked),
         gradient={
             name: chart.tangent(observations * gradient[name], stopped[name])
             for name, chart in coordinates.charts.items()
@@ -112,6 +112,6 @@ def _shape(problem: Problem, params: Params) -> _Shape:
         rising=fractions.min() < -tolerance,
         bounded=blocked.any(),
         flat=~(abs(fractions) > tolerance).all() | curvature.unidentified.any() | level,
-        perturbations=perturbations(coordinates, slope),
+        perturbations=perturbations(coordinates, of_q),
         posterior_faults=curvature.posterior_faults,
     )

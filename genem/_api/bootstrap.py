@@ -66,7 +66,7 @@ def bootstrap(
     result: Result, replicates: int = 200, *, seed: ArrayLike = 0, parametric: bool = False
 ) -> Bootstrap:
     """Refit from the estimate, to rows drawn with replacement, or if `parametric` to new ones."""
-    model, table = _opened(result, replicates, parametric)
+    model, table = _model_and_table(result, replicates, parametric)
     data, labels, _ = result._inputs(None)
     weights = None if parametric else table.several_units("This bootstrap")
 
@@ -97,8 +97,8 @@ def likelihood_ratio_test(
     Both models are refitted to data simulated from `null`, the larger with as many starts as its
     fit had (McLachlan, 1987).
     """
-    model, table = _opened(null, replicates, True)
-    larger, same = _opened(alternative, replicates, True)
+    model, table = _model_and_table(null, replicates, True)
+    larger, same = _model_and_table(alternative, replicates, True)
     columns = zip(table.columns().values(), same.columns().values(), strict=False)
     if len(table) != len(same) or not all(
         np.array_equal(a.ravel(), b.ravel(), True) for a, b in columns
@@ -130,7 +130,7 @@ def likelihood_ratio_test(
     return LikelihoodRatio(statistic, p_value, simulated, failed)
 
 
-def _opened(result: Result, replicates: Any, parametric: bool) -> tuple[Any, Table]:
+def _model_and_table(result: Result, replicates: Any, parametric: bool) -> tuple[Any, Table]:
     """The model and its data. To simulate, a row of weight 3 becomes three rows."""
     if not isinstance(result, Result) or result._data is None or transformed():
         raise InputError("A bootstrap needs the result of a fit made outside jit and vmap.")

@@ -24,12 +24,12 @@ _MOST_COORDINATES = 4096
 class Curvature(NamedTuple):
     """All per observation, and along the free coordinates that no bound blocks."""
 
-    slope: Derivatives  # of Q, with the gradient of the marginal objective
+    of_q: Derivatives  # of Q, with the gradient of the marginal objective
     conditions: FirstOrder
     fractions: Array  # ascending: the share of the complete information that is observed
     directions: Array  # a column for each fraction, of unit complete information
     tolerance: Array  # a fraction within this of 0 is 0
-    unidentified: Array  # columns along which Q itself is flat, in steps of `slope.scale`; or 0
+    unidentified: Array  # columns along which Q itself is flat, in steps of `of_q.scale`; or 0
     posterior_faults: dict[str, Array]
 
     @property
@@ -49,26 +49,26 @@ def curvature_at(problem: Problem, coordinates: Coordinates) -> Curvature:
     params, observations = just_inside(coordinates), problem.rows.total
     expectation = e_step(problem, params)
     marginal = derivatives_of(partial(mean_objective, problem), coordinates, whole=True)
-    slope = derivatives_of(mean_q(problem, expectation), coordinates, whole=True)
-    slope = slope._replace(gradient=marginal.gradient)
+    of_q = derivatives_of(mean_q(problem, expectation), coordinates, whole=True)
+    of_q = of_q._replace(gradient=marginal.gradient)
     listed = expectation.inference.is_finite
     conditions = first_order(
-        slope, coordinates, observations, None if listed else marginal.curvature
+        of_q, coordinates, observations, None if listed else marginal.curvature
     )
 
-    scale = jnp.where(coordinates.free & ~conditions.blocked, slope.scale, 0)
-    sizes, axes = eigh(rescaled(slope.hessian, scale))
+    scale = jnp.where(coordinates.free & ~conditions.blocked, of_q.scale, 0)
+    sizes, axes = eigh(rescaled(of_q.hessian, scale))
     void = ~(abs(sizes) > 100 * epsilon())  # where the ratios would be noise
     whiten = axes * jnp.where(void, 0, jax.lax.rsqrt(abs(sizes)))
     observed = whiten.T @ rescaled(marginal.hessian, scale) @ whiten
     fractions, turn = eigh(observed + jnp.diag(void * 1.0))
     return Curvature(
-        slope,
+        of_q,
         conditions,
         fractions,
         directions=scale[:, None] * (whiten @ turn),
         # Beside a curved ridge, the curvature along it is as far from 0 as the gradient is.
-        tolerance=by_precision(1e-7, 1e-3) + 10 * abs(slope.gradient * scale).max(),
+        tolerance=by_precision(1e-7, 1e-3) + 10 * abs(of_q.gradient * scale).max(),
         unidentified=scale[:, None] * jnp.where(void, axes, 0),
         posterior_faults={} if listed else expectation.totals.posterior_faults(observations),
     )

@@ -28,14 +28,14 @@ def negligible_gain(observations: Any) -> Any:
 
 
 def first_order(
-    slope: Derivatives, coordinates: Coordinates, observations: Array, marginal: Array | None = None
+    of_q: Derivatives, coordinates: Coordinates, observations: Array, marginal: Array | None = None
 ) -> FirstOrder:
-    """Judge the slope of Q, per observation, by the gain that a Newton step would promise.
+    """Judge the gradient of Q, per observation, by the gain that a Newton step would promise.
 
     Close to a bound every gain is tiny, so the step's direction decides. Q hides that step for the
     variance of a continuous latent, where the curvature of the `marginal` objective is needed.
     """
-    gradient, curvature = slope.gradient, slope.curvature
+    gradient, curvature = of_q.gradient, of_q.curvature
     beyond_rounding = abs(gradient) - curvature * coordinates.resolution
     gain = jnp.where(beyond_rounding <= 0, 0, observations * beyond_rounding**2 / curvature / 2)
     excess = gain / negligible_gain(observations)
@@ -49,10 +49,10 @@ def first_order(
     excess = jnp.where(coordinates.free, excess, 0)
 
     newton = coordinates.origin
-    if slope.hessian is not None:
+    if of_q.hessian is not None:
         # Along a narrow ridge, as from a covariate far from 0, no one coordinate can gain.
-        scale = jnp.where(blocked | (slope.curvature == 0), 0, slope.scale)
-        whiten = whitening(slope.hessian, scale, 8 * epsilon())
+        scale = jnp.where(blocked | (of_q.curvature == 0), 0, of_q.scale)
+        whiten = whitening(of_q.hessian, scale, 8 * epsilon())
         white = whiten @ (gradient * scale)
         hidden = jnp.where(scale > 0, coordinates.resolution / scale, 0).sum()
         gain = observations * jnp.maximum(jnp.linalg.norm(white) - hidden, 0) ** 2 / 2

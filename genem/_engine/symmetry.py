@@ -26,10 +26,10 @@ class Perturbations(NamedTuple):
     points: Params  # two nearby points on opposite sides, stacked
 
 
-def perturbations(coordinates: Coordinates, slope: Derivatives) -> Perturbations:
-    scale = jnp.where(coordinates.unitless, jnp.minimum(slope.scale, 1), slope.scale)
+def perturbations(coordinates: Coordinates, of_q: Derivatives) -> Perturbations:
+    scale = jnp.where(coordinates.unitless, jnp.minimum(of_q.scale, 1), of_q.scale)
     direction = np.random.default_rng(0).normal(size=len(scale)).astype(real())
-    step = 0.1 * jnp.where(slope.curvature > 0, scale, 0) * (direction + np.sign(direction) / 2)
+    step = 0.1 * jnp.where(of_q.curvature > 0, scale, 0) * (direction + np.sign(direction) / 2)
     ahead, behind = coordinates(step), coordinates(-step)
 
     # Equal mixing weights are common, and no symmetry by themselves.

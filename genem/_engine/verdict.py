@@ -63,19 +63,19 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
     model, observations = problem.model, problem.rows.total
     coordinates = problem.coordinates(state.point.params)
     expectation = e_step(problem, just_inside(coordinates))
-    slope = derivatives_of(mean_q(problem, expectation), coordinates)
+    of_q = derivatives_of(mean_q(problem, expectation), coordinates)
     marginal = None
     if not expectation.inference.is_finite:
-        marginal = _marginal_curvature(problem, coordinates, slope)
-    sloping = ~(first_order(slope, coordinates, observations, marginal).excess <= 1)
+        marginal = _marginal_curvature(problem, coordinates, of_q)
+    sloping = ~(first_order(of_q, coordinates, observations, marginal).excess <= 1)
     stationary = ~sloping.any()
-    differentiable = jnp.isfinite(slope.gradient + slope.curvature).all()
+    differentiable = jnp.isfinite(of_q.gradient + of_q.curvature).all()
 
     # A prior or a fixed value can make a proper optimum of what would be a collapse.
     excused = stationary & (bool(problem.fixed) or model.log_prior is not None)
     faults = {text: flags & ~excused for text, flags in expectation.faults().items()}
     named = _any(faults)
-    collapses = _collapses(problem, state, slope, coordinates, differentiable, sloping)
+    collapses = _collapses(problem, state, of_q, coordinates, differentiable, sloping)
     faults |= {text: flags & ~named for text, flags in collapses.items()}
     faults = {
         text: flags & jnp.isfinite(state.point.objective.value) for text, flags in faults.items()
@@ -93,9 +93,9 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
     }
     status = jnp.select(list(causes.values()), [s.value for s in causes], Status.CONVERGED.value)
     free = coordinates.split(coordinates.free)
-    felt = (slope.curvature != 0) | (slope.gradient != 0)
+    felt = (of_q.curvature != 0) | (of_q.gradient != 0)
     if marginal is not None:  # a variance too small for its gradient to rise above rounding
-        felt &= (coordinates.outward == 0) | (marginal > 1e3 * epsilon() * slope.curvature)
+        felt &= (coordinates.outward == 0) | (marginal > 1e3 * epsilon() * of_q.curvature)
     has_effect = coordinates.split(felt)
     findings = Findings(
         sloping={name: flags.any() for name, flags in coordinates.split(sloping).items()},
@@ -106,7 +106,7 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
         cautions=model.cautions(state.point.params) if model.cautions else {},
         differentiable=differentiable,
     )
-    return Verdict(status, findings, coordinates.free.sum(), perturbations(coordinates, slope))
+    return Verdict(status, findings, coordinates.free.sum(), perturbations(coordinates, of_q))
 
 
 def _marginal_curvature(problem: Problem, coordinates: Coordinates, q: Derivatives) -> Array | None:
@@ -125,20 +125,20 @@ def _marginal_curvature(problem: Problem, coordinates: Coordinates, q: Derivativ
 def _collapses(
     problem: Problem,
     state: State,
-    slope: Derivatives,
+    of_q: Derivatives,
     coordinates: Coordinates,
     differentiable: Array,
     sloping: Array,
 ) -> Flags:
     """The signs of an unbounded likelihood that need no knowledge of the model."""
-    pinned = slope.curvature * coordinates.resolution**2 > epsilon() ** 0.25
+    pinned = of_q.curvature * coordinates.resolution**2 > epsilon() ** 0.25
     pinned &= differentiable & (not problem.model.hard)
     escaped = outside(problem.model, state.point.successor, closed=False)
     faults = {}
     for name, sharp in coordinates.split(pinned).items():
         value, following = state.point.params[name], state.point.successor[name]
         vanishing = (value > 0) & (value < np.finfo(real()).tiny ** 0.25) & ~differentiable
-        if (rising := coordinates.split(sloping & (slope.gradient < 0))[name]).shape == value.shape:
+        if (rising := coordinates.split(sloping & (of_q.gradient < 0))[name]).shape == value.shape:
             vanishing |= is_tiny(value) & rising  # the objective still rises on the way to 0
         left = escaped[name] & jnp.isfinite(following).all() & (state.status == Status.NON_FINITE)
         for text, flags in (

@@ -69,6 +69,19 @@ def dependencies(function: Callable[[Any], Any], argument: Any, names: Any) -> A
     return jax.tree.map(lambda leaf: leaf.tag or frozenset(), found)
 
 
+def indices(function: Callable[[Any], Any], argument: Any, names: Any) -> set[str]:
+    """Those of `names` that decide an index into an array, on the way to the result."""
+    found: set[str] = set()
+
+    def rule(equation: JaxprEqn, operands: list[Any], tags: list[Any]) -> tuple[list, list]:
+        if equation.primitive.name in ("gather", "dynamic_slice"):
+            found.update(*filter(None, tags[1:]))
+        return merge_names(equation, operands, tags)
+
+    interpret(function, argument, [frozenset([name]) for name in jax.tree.leaves(names)], rule)
+    return found
+
+
 def merge_names(equation: JaxprEqn, operands: list[Any], tags: list[Any]) -> tuple[list, list]:
     results = apply(equation, operands)
     return results, [frozenset().union(*filter(None, tags))] * len(results)

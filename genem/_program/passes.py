@@ -14,7 +14,7 @@ from genem._program.discovery import Inputs, example_arguments
 from genem._program.e_step import EStep
 from genem._program.families import REGISTERED
 from genem._program.forms import with_forms
-from genem._program.interpreter import dependencies
+from genem._program.interpreter import dependencies, indices
 from genem._program.outline import Runner
 from genem._program.sites import Site
 
@@ -51,7 +51,8 @@ def plan_pass(runner: Runner, inputs: Inputs, e_step: EStep, nodes: int | None) 
     parts = _exponential_parts(runner, [name for name in sites if name not in constant])
 
     found: dict[str, list[str]] = {"exponential": [], "diagonal": [], "dense": []}
-    obstacles = []
+    # Only the row-wise pass checks that such an index is within its array.
+    obstacles = [f"{column} is used as an index" for column in sorted(_indices(runner) - ours)]
     for name in (name for name in sites if name not in constant):
         site = sites[name]
         arguments, value = parts.get(name, (inputs.distribution[name], inputs.value[name]))
@@ -87,6 +88,17 @@ def plan_pass(runner: Runner, inputs: Inputs, e_step: EStep, nodes: int | None) 
         return replace(plan, kind=ROW_WISE, obstacle=obstacle)
     one_factor_model = plan.kind == GRAM and not outline.discrete
     return replace(plan, quadratic=one_factor_model and _values_are_linear(runner))
+
+
+def _indices(runner: Runner) -> set[str]:
+    """What decides an index in an observed value, or in its number of trials."""
+    complete = Runner(runner.function, replace(runner.outline, missing=False))
+
+    def values(arguments: Any) -> list[Any]:
+        sites = complete.tape(*arguments).sites.values()
+        return [(site.value, getattr(site.distribution, "total_count", 0)) for site in sites]
+
+    return without_running(lambda: indices(values, *example_arguments(runner.outline)))
 
 
 def _values_are_linear(runner: Runner) -> bool:

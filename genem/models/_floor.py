@@ -16,28 +16,28 @@ class Floored(NamedTuple):
     collapsed: Array  # (K,): this component alone is singular
 
 
-def floored(covariances: Array, weights: Array, means: Array, blur: Array) -> Floored:
+def floored(covariances: Array, weights: Array, means: Array, rounding: Array) -> Floored:
     """Lift what is singular to within rounding, and change nothing else.
 
-    `blur` (K, d) is the rounding error of the variances. No floor is a fixed share of the data's
+    `rounding` (K, d) is the error of the variances. No floor is a fixed share of the data's
     variance, as narrow components far apart would fall below it.
     """
     dense, variances = covariances.ndim == 3, diagonal(covariances)
     centre = weights @ means
     total = weights @ (variances + (means - centre) ** 2)
-    blur = blur + (2 * epsilon() * means) ** 2 + epsilon() ** 2 * total
+    rounding = rounding + (2 * epsilon() * means) ** 2 + epsilon() ** 2 * total
 
     pooled = jnp.tensordot(weights, covariances, 1)
-    redundant = weights @ variances <= weights @ blur
+    redundant = weights @ variances <= weights @ rounding
     if dense:
         lifted = _correlation(pooled, redundant) + _singular() * np.eye(len(pooled), dtype=bool)
         redundant |= jnp.diagonal(cholesky(lifted).factor) ** 2 < 32 * _singular()
     # One ridge for all components and all updates, so that such a column favours none of them.
-    size = jnp.where(total > 4 * weights @ blur, total, jnp.maximum(centre**2, 1))
+    size = jnp.where(total > 4 * weights @ rounding, total, jnp.maximum(centre**2, 1))
     ridge = jnp.where(redundant, epsilon() ** 0.4 * size, 0)
 
-    pointlike = (variances <= blur) & ~redundant
-    added = ridge + jnp.where(pointlike, 2 * blur - variances, 0)
+    pointlike = (variances <= rounding) & ~redundant
+    added = ridge + jnp.where(pointlike, 2 * rounding - variances, 0)
     collapsed = pointlike.any(1)
     if not dense:
         return Floored(covariances + added, redundant, collapsed)
