@@ -10,6 +10,8 @@ from jax import Array
 from genem._core.linalg import cholesky
 from genem._core.runtime import epsilon
 
+_FEW_LATENTS = 4  # for these, a batch of matrix products is slower than plain sums
+
 
 class Moments(NamedTuple):
     """Sufficient statistics of K normal components, about their current means m.
@@ -139,8 +141,10 @@ def log_volume(pivots: Array) -> Array:
 
 def least_squares_posterior(slopes: Array, residuals: Array) -> tuple[Array, Array]:
     """For log p(z) = -|residuals + z @ slopes|² / 2: the mean, and the covariance's factor."""
+    few = len(slopes) <= _FEW_LATENTS
+    precision = (slopes[:, None] * slopes).sum(-1) if few else slopes @ slopes.T
     # With the axes reversed, the inverse of the precision's factor is the covariance's.
-    factor = jnp.flip(cholesky(jnp.flip(slopes @ slopes.T)).inverse.T)
+    factor = jnp.flip(cholesky(jnp.flip(precision)).inverse.T)
     return -factor @ (factor.T @ (slopes @ residuals)), factor
 
 
