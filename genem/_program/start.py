@@ -11,6 +11,7 @@ from numpyro.distributions import biject_to
 
 from genem._core.protocols import Params, innermost
 from genem._core.runtime import split
+from genem._data.sampling import SAMPLE_SIZE
 from genem._parameters.coordinates import Coordinates, is_probability, outside
 from genem._program.analysis import Analysis
 from genem._program.e_step import centred
@@ -23,6 +24,7 @@ from genem._statistics import seeding
 from genem._statistics.gradient import gradient_step
 
 _MOST_CLUSTERS = 64  # more states are dealt at random
+_LEAST_ROWS, _ROWS_PER_STATE = 1024, 128  # that a start is fitted to, if there are so many
 _INWARD = 0.02  # how far probabilities are pulled from their bounds, which EM cannot leave
 
 
@@ -40,6 +42,7 @@ class Starter:
         params = {name: _centre(d.constraint, d.shape) for name, d in declared.items()} | held
         if held.keys() == params.keys():
             return params
+        data = self._thinned(data, params, attempt)
         keys, features = jax.random.split(key), self._features(params, data)
         states, weights = jnp.full(len(features), outline.states[0]), jnp.ones(len(features))
         if len(outline.states) > 1:
@@ -60,6 +63,16 @@ class Starter:
         if rest and outline.latents:  # without them, that is all that the fit does
             params = self._climb(rest, params, data, latents, weights)
         return {name: _inward(declared[name].constraint, v) for name, v in params.items()} | held
+
+    def _thinned(self, data: Any, params: Params, attempt: Array) -> Any:
+        """Of a sample from larger data, rows that are enough; and others in the next attempt."""
+        size = sum(jnp.size(value) for value in params.values())
+        enough = max(_LEAST_ROWS, _ROWS_PER_STATE * len(self.runner.outline.states), 4 * size)
+        count = len(jax.tree.leaves(data)[0])
+        if (step := count // enough) < 2 or count < SAMPLE_SIZE:
+            return data
+        rows = step * jnp.arange(count // step) + attempt % step
+        return jax.tree.map(lambda column: jnp.asarray(column)[rows], data)
 
     def _features(self, params: Params, data: Any) -> Array:
         """The observed values of each row, a missing one at the mean of its column."""

@@ -31,6 +31,7 @@ from genem.extend import (
 from genem.models._requirements import as_matrix, require_count, require_some_values
 
 _HEYWOOD = 0.005  # noise below this share of a column's variance
+_SPARE_VECTORS = 10
 
 
 class _LoadingsChart(Chart):
@@ -236,10 +237,13 @@ class _Kernel:
 
 
 def _leading_scores(table: Array, count: int) -> Array:
-    """Its first left singular vectors, from the smaller of its two Gram matrices."""
-    if len(table) <= table.shape[1]:
-        return eigh(table @ table.T)[1][:, ::-1][:, :count]
-    return qr(table @ eigh(table.T @ table)[1][:, ::-1][:, :count])[0]
+    """About its first left singular vectors, by subspace iteration (Halko and others, 2011)."""
+    columns = table.shape[1]
+    basis = np.random.default_rng(0).normal(size=(columns, min(count + _SPARE_VECTORS, columns)))
+    for _ in range(3):
+        basis = qr(table.T @ (table @ basis.astype(table.dtype)))[0]
+    scores = table @ basis
+    return qr(scores @ eigh(scores.T @ scores)[1][:, ::-1][:, :count])[0]
 
 
 def _factors(params: Params) -> Factors:
