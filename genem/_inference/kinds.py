@@ -126,11 +126,15 @@ class Integration(Inference):
     def complete(self, params: Params, row: Rows) -> Completion:
         posterior = posterior_of(self.model, params, row.data)
         values, mass, rule_error = points_of(posterior)
-        # log p(x) = log p(x, z) - log p(z | x), at any z.
-        marginals = log_joint_at(self.model, params, row.data, values)
-        marginals -= log_density(posterior, values)
-        log_likelihood = marginals[jnp.argmax(mass)]
-        mismatch = mass * jnp.where(mass > epsilon(), marginals - log_likelihood, 0)
+
+        def marginal(values: Array) -> Array:
+            """log p(x) = log p(x, z) - log p(z | x), at any z."""
+            log_joint = log_joint_at(self.model, params, row.data, values)
+            return log_joint - log_density(posterior, values)
+
+        # Only the verdict reads the mismatch, so an update evaluates one point.
+        log_likelihood = marginal(values[jnp.argmax(mass)][None])[0]
+        mismatch = mass * jnp.where(mass > epsilon(), marginal(values) - log_likelihood, 0)
         return Completion(values, mass, log_likelihood, mismatch, rule_error)
 
 

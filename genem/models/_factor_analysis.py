@@ -239,9 +239,10 @@ class _Kernel:
 def _leading_scores(table: Array, count: int) -> Array:
     """About its first left singular vectors, by subspace iteration (Halko and others, 2011)."""
     columns = table.shape[1]
-    basis = np.random.default_rng(0).normal(size=(columns, min(count + _SPARE_VECTORS, columns)))
+    shape = columns, min(count + _SPARE_VECTORS, columns)
+    basis = jnp.asarray(np.random.default_rng(0).normal(size=shape), table.dtype)
     for _ in range(3):
-        basis = qr(table.T @ (table @ basis.astype(table.dtype)))[0]
+        basis = qr(table.T @ (table @ basis))[0]
     scores = table @ basis
     return qr(scores @ eigh(scores.T @ scores)[1][:, ::-1][:, :count])[0]
 
