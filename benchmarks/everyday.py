@@ -51,11 +51,12 @@ def main() -> None:
             row(name, f"{case.peer} is not installed", "", *times, "", "")
             continue
         theirs, log_likelihood = in_new_process(name, "peer")
-        ratios.append(theirs / again)
         gain = reached - log_likelihood
-        row(name, case.peer, f"{theirs:.2f}", *times, against(ratios[-1], 1), f"{gain:+.3f}")
         if gain < -0.01:
-            sys.exit("That is a lower optimum, so the times mean nothing.")
+            sys.exit(f"{name}: genem reaches a lower optimum, so the times mean nothing.")
+        ratios += [theirs / again] * (gain < 1)  # a peer that is stuck says nothing of its speed
+        ratio = against(theirs / again, 1) if gain < 1 else "another optimum"
+        row(name, case.peer, f"{theirs:.2f}", *times, ratio, f"{gain:+.3f}")
     print(f"\nThe geometric mean is {against(np.exp(np.mean(np.log(ratios))), 5)}.")
 
     row("model", "rows", "first, s", "again", "MB before", "peak", heading=True)

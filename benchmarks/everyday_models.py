@@ -145,10 +145,10 @@ def counts_in_time(rows: int = 50_000) -> Case:
     from hmmlearn.hmm import PoissonHMM
 
     rng = np.random.default_rng(7)
-    state = np.repeat(rng.integers(5, size=rows), rng.geometric(0.05, rows))[:rows]
-    counts = rng.poisson(rng.gamma(2, 3, (5, 3))[state])
-    peer = PoissonHMM(5, n_iter=2000, tol=1e-4, random_state=0, implementation="scaling")
-    return by_python("hmmlearn", HiddenMarkov(5, dist.Poisson), counts, peer, per_row=False)
+    state = np.repeat(rng.integers(3, size=rows), rng.geometric(0.05, rows))[:rows]
+    counts = rng.poisson(rng.gamma(2, 3, (3, 3))[state])
+    peer = PoissonHMM(3, n_iter=2000, tol=1e-4, random_state=0, implementation="scaling")
+    return by_python("hmmlearn", HiddenMarkov(3, dist.Poisson), counts, peer, per_row=False)
 
 
 CASES: dict[str, Callable[..., Case]] = {
