@@ -19,7 +19,8 @@ hypothesis.settings.load_profile("seeded")
 # Compiling everything takes too long for `make test`, so these are left to `make test-more`.
 MORE = re.compile(
     r"test_(diagnostics|gaussian_mixture|mixture|programs|selection|transformations)\.py"
-    r"|test_(long_fits|mesh|plot|sklearn)\.py"
+    r"|test_(layouts|long_fits|mesh|plot|sklearn)\.py"
+    r"|test_(derived_steps|fast_passes)\.py.*\[[4-9](\.0)?\]"
     r"|test_examples\.py(?!.*(demo|template|four_candidate|README))"
     r"|test_conformance\.py(?!.*[\[-](full|gradient|program)\])"
 )
