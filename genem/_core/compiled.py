@@ -25,7 +25,7 @@ _OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)  # half the time; gone 
 _UNOPTIMISED = ("xla_backend_optimization_level", 0)
 _IN_ONE_PIECE = ("xla_cpu_parallel_codegen_split_count", 1)
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)  # where the processor has them
-# Fewer operations at once, so that a model's own linear algebra does not hang: see _linalg.py.
+# Fewer operations at once, so that a model's own linear algebra does not hang: see linalg.py.
 _IN_TURN = ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED")
 
 _programs: dict[Any, tuple[Program, Any]] = {}
@@ -42,6 +42,7 @@ class Compiled(Generic[P, T]):
         static: tuple[int, ...],
         hot: bool,
         skip_optimisation: Callable[..., bool],
+        is_long: Callable[..., bool],
     ) -> None:
         @wraps(function)
         def noted(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -50,6 +51,7 @@ class Compiled(Generic[P, T]):
 
         self._jit = cache(partial(_jit, noted, static=static))
         self._static, self._hot, self._skip_optimisation = static, hot, skip_optimisation
+        self._is_long = is_long
         update_wrapper(self, function)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
@@ -90,7 +92,7 @@ class Compiled(Generic[P, T]):
     def _for(self, args: tuple[Any, ...]) -> Any:
         numbers = sum(map(np.size, jax.tree.leaves(args)))
         skip = self._skip_optimisation(*args) and not (self._hot and _repeated.get())
-        return self._jit(*_options(self._hot, numbers, skip))
+        return self._jit(*_options(self._hot and not self._is_long(*args), numbers, skip))
 
     def _flattened(self, args: tuple[Any, ...]) -> tuple[list[Any], Any]:
         return jax.tree.flatten([a for i, a in enumerate(args) if i not in self._static])
@@ -150,13 +152,17 @@ def compiled(
     static: tuple[int, ...] = (),
     hot: bool = False,
     skip_optimisation: Callable[..., bool] = lambda *_: False,
+    is_long: Callable[..., bool] = lambda *_: False,
 ) -> Callable[[Callable[P, T]], Compiled[P, T]]:
     """`static` lists the arguments that are constants. A `hot` function is optimised at any size.
 
     `skip_optimisation` tells from the arguments that the work would be over before optimised code
-    was ready.
+    was ready. `is_long` tells that there is so much code that the newer emitters would take
+    hundreds of MB more.
     """
-    return partial(Compiled, static=static, hot=hot, skip_optimisation=skip_optimisation)
+    return partial(
+        Compiled, static=static, hot=hot, skip_optimisation=skip_optimisation, is_long=is_long
+    )
 
 
 @contextmanager
