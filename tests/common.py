@@ -1,9 +1,11 @@
 """Data, reference answers and independent computations that several test files use."""
 
 import json
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -93,3 +95,19 @@ def troubled(pattern, *arguments, **options):
     assert any(pattern in str(warning.message) for warning in caught), result.message
     assert not result.converged
     return result
+
+
+@contextmanager
+def compilations():
+    """The names of the functions that XLA compiles meanwhile, in any thread."""
+    names = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,22 +1,17 @@
-"""`jit`, `vmap` and `grad`; what compiles, and when."""
+"""`jit`, `vmap` and `grad`."""
 
 import subprocess
 import sys
-from contextlib import contextmanager
-from pathlib import Path
-from types import ModuleType, SimpleNamespace
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
-import optax
 import pytest
 import zoo
 from common import FAITHFUL, FAITHFUL_START, WAITING, WAITING_START, mixture_log_joint, normal
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import special, stats
+from scipy import special
 
 import genem
 from genem import Status
@@ -95,97 +90,6 @@ def test_what_cannot_be_traced_is_refused():
         jax.eval_shape(lambda x: estimate(x, dtype="float64"), WAITING)
 
 
-@contextmanager
-def no_compilation():
-    events = []
-
-    def listen(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
-            events.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
-    assert events == []
-
-
-def test_an_equal_model_on_the_same_shape_compiles_nothing():
-    calls = []
-
-    class Counted(zoo.NormalsPartlyByGradient):
-        def __init__(self):
-            self.table, self.link = np.arange(3.0), lambda x: x
-
-        @chex.assert_max_traces(n=100)
-        def m_step(self, params, expect):
-            calls.append(1)
-            return super().m_step(params, expect)
-
-    with pytest.raises(AssertionError), no_compilation():
-        genem.fit(Counted(), WAITING, optimizer=optax.adam(0.1))
-    traces = len(calls)
-    with no_compilation():
-        options = {"seed": 5, "tol": 1e-11, "max_iter": 777, "accelerate": False}
-        genem.fit(Counted(), WAITING + normal(272), optimizer=optax.adam(0.1), **options)
-    assert len(calls) == traces > 0
-
-    chex.clear_trace_counter()
-    once = jax.jit(chex.assert_max_traces(lambda m, x: genem.step(zoo.Normals(), m, x), n=1))
-    for shift in 0, 1:
-        once(WAITING_START, WAITING + shift)
-
-
-SCALE, PROJECT = 1.0, ModuleType("project")
-PROJECT.settings = ModuleType("project.settings")
-PROJECT.settings.scale = 1.0
-
-
-def test_a_changed_model_is_never_stale(monkeypatch):
-    enclosed = {"scale": 1.0}
-
-    class Scaled:
-        shared = 1.0
-
-        def __init__(self):
-            self.number, self.array, self.nested = 1.0, np.ones(1), SimpleNamespace(scales=[1.0])
-            self.on_device = jnp.ones(())
-
-        def scale(self):
-            own = self.number * self.array[0] * self.nested.scales[0] * self.on_device
-            return own * self.shared * enclosed["scale"] * SCALE * PROJECT.settings.scale
-
-        def log_joint(self, params, x, z):
-            return dist.Normal(params["mean"], self.scale()).log_prob(x)
-
-        def posterior(self, params, x):
-            return dist.Categorical(jnp.ones(1))
-
-        def m_step(self, params, expect):
-            return {"mean": expect(lambda x, z: x) / expect(lambda x, z: 1.0)}
-
-    model = Scaled()
-    first = genem.fit(model, [0.0, 2.0], init={"mean": 0})
-    changes = [
-        lambda: setattr(model, "number", 2.0),
-        lambda: model.array.fill(2),
-        lambda: model.nested.scales.insert(0, 2.0),
-        lambda: setattr(model, "on_device", jnp.full((), 2.0)),
-        lambda: setattr(Scaled, "shared", 2.0),
-        lambda: enclosed.update(scale=2.0),
-        lambda: monkeypatch.setitem(globals(), "SCALE", 2.0),
-        lambda: monkeypatch.setattr(PROJECT.settings, "scale", 2.0),
-    ]
-    for count, change in enumerate(changes, 1):
-        change()
-        expected = stats.norm(1, 2**count).logpdf([0, 2]).sum()
-        assert_allclose(genem.log_likelihood(model, {"mean": 1}, [0.0, 2.0]), expected, rtol=1e-6)
-        if count == 1:
-            assert_allclose(genem.fit(model, [0.0, 2.0], init={"mean": 0}).log_likelihood, expected)
-            assert_allclose(first.score(), stats.norm(1).logpdf([0, 2]))
-    with pytest.warns(genem.FitWarning, match="changed since the fit"):
-        first.score()
-
-
 def test_no_global_setting_changes_and_many_factorisations_do_not_hang():
     script = """
 import jax, numpy as np
@@ -200,13 +104,3 @@ for _ in range(10):
 assert {name: jax.config.values[name] for name in before} == before
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=200)
-
-
-@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="the limit is Linux's")
-def test_compiled_code_is_dropped_before_the_memory_maps_run_out(monkeypatch):
-    cleared = []
-    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
-    monkeypatch.setattr(genem._core.compiled, "_MOST_OF_MAPS", 0)
-    for _ in range(3):  # only the first call compiles, and only the next one looks
-        genem.log_likelihood(KnownVarianceMixture(1, 1.25), {"weights": [1], "means": [0]}, [0.5])
-    assert 1 <= len(cleared) <= 2

@@ -193,7 +193,7 @@ class Result:
 
     def _fitted_model(self) -> Any:
         if not transformed() and self._model.is_outdated():
-            warn("A class attribute or global that the model reads has changed since the fit.")
+            warn("A global or other outside value that the model reads has changed since the fit.")
         return self._model.restore()
 
     def _inputs(self, data: Any, weights: Any = None, labels: Any = None) -> tuple[Any, ...]:

@@ -41,7 +41,7 @@ def sample(model: Any, params: Params, n: Any, seed: Any, data: Any, **options: 
 def _rows(
     model: Snapshot, params: Params, key: Array, rows: Any, count: int, path: Any = None
 ) -> Any:
-    draw = model.restore().sample
+    draw = model.guarded().sample
 
     def one(key: Array, x: Any, state: Any) -> Any:
         return draw(params, key, **takes(draw, x=x, state=state))

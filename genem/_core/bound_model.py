@@ -61,12 +61,16 @@ class BoundModel:
         return jnp.zeros(()) if self.log_prior is None else jnp.sum(self.log_prior(params))
 
 
-def resolve(model: Any) -> BoundModel:
-    """A subclass removes an optional member by setting it to None."""
+def resolve(model: Any, guarded: Any = None) -> BoundModel:
+    """A subclass removes an optional member by setting it to None.
+
+    The members are read from `guarded`, if the model has such a stand-in.
+    """
     if isinstance(model, BoundModel):
         return model
     members: dict[str, Any] = {
-        field.name: getattr(model, field.name, None) for field in fields(BoundModel)[1:]
+        field.name: getattr(model if guarded is None else guarded, field.name, None)
+        for field in fields(BoundModel)[1:]
     }
     members["hard"] = members["hard"] is True
     if _overrides(model, "block_kernel"):

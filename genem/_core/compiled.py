@@ -32,6 +32,7 @@ _programs: dict[Any, tuple[Program, Any]] = {}
 _prepared: set[Any] = set()
 _side_by_side: dict[Any, bool] = {}
 _repeated = ContextVar("repeated", default=False)
+_tracing = ContextVar("tracing", default=False)
 _traced: set[bool] = set()  # not empty if anything was, since `evict_jit_cache` last looked
 
 
@@ -47,7 +48,11 @@ class Compiled(Generic[P, T]):
         @wraps(function)
         def noted(*args: P.args, **kwargs: P.kwargs) -> T:
             _traced.add(True)
-            return function(*args, **kwargs)
+            token = _tracing.set(True)
+            try:
+                return function(*args, **kwargs)
+            finally:
+                _tracing.reset(token)
 
         self._jit = cache(partial(_jit, noted, static=static))
         self._static, self._hot, self._skip_optimisation = static, hot, skip_optimisation
@@ -173,6 +178,11 @@ def repeated(often: bool) -> Iterator[None]:
         yield
     finally:
         _repeated.reset(token)
+
+
+def is_tracing() -> bool:
+    """Whether this is the trace of a compiled function, which later calls will not repeat."""
+    return _tracing.get()
 
 
 def evict_jit_cache() -> None:

@@ -87,7 +87,7 @@ def m_step(
     if not unsettled:
         exact = bool(model.block_kernel) or not model.m_step_takes("one_pass")
         return proposal, effort and effort._replace(monotone=effort.monotone | exact)
-    coordinates, optimizer = problem.coordinates(proposal, unsettled), problem.optimizer.restore()
+    coordinates, optimizer = problem.coordinates(proposal, unsettled), problem.optimizer.guarded()
     q = mean_q(problem, expectation, unsettled)
     if effort is None:
         return gradient_step(q, coordinates, optimizer), None

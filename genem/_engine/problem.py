@@ -28,7 +28,7 @@ class Problem(NamedTuple):
 
     @property
     def model(self) -> BoundModel:
-        return resolve(self.snapshot.restore())
+        return resolve(self.snapshot.restore(), self.snapshot.guarded())
 
     def inference(self, params: Params, partition: bool = False) -> Inference:
         """With `partition`, the labels alone decide the states."""

@@ -80,7 +80,7 @@ def _example(model: Snapshot, data: Any) -> Params:
 def _draw_one(
     snapshot: Snapshot, data: Any, key: Array, given: Params, strategy: str | None, index: Any
 ) -> Params:
-    model = snapshot.restore()
+    model = snapshot.guarded()
     function = model.init if strategy is None else model.starts[strategy]
     extra = takes(function, given=given, attempt=index)
     start = function(jax.random.fold_in(key, index), data, **extra)

@@ -109,4 +109,4 @@ _REQUIREMENTS = {
 
 @compiled(static=(2,))
 def _outside(model: Snapshot, params: Params, closed: bool) -> dict[str, Any]:
-    return outside(model.restore(), params, closed)
+    return outside(model.guarded(), params, closed)

@@ -1,10 +1,12 @@
 """`param`, `latent` and `observe`, and the tape on which one run of a program is recorded."""
 
+import inspect
 import operator
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import wraps
+from typing import Any, NamedTuple, ParamSpec
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,8 @@ from genem._core.protocols import Params
 from genem._core.runtime import real, traced
 from genem._program.sites import Site, make_site
 from genem._statistics.densities import TransitionCounts
+
+P = ParamSpec("P")
 
 
 class Declaration(NamedTuple):
@@ -32,6 +36,8 @@ class Tape:
     missing: bool = False  # whether observed values can be
     transitions: Any = None  # the expected count of each transition into this step
     markov: str | None = None
+    # Gets each statement's name, arguments and value, and gives the value. No sites are then made.
+    note: Callable[[str, dict[str, Any], Array], Array] | None = None
     declared: dict[str, Declaration] = field(default_factory=dict)
     sites: dict[str, Site] = field(default_factory=dict)
 
@@ -47,6 +53,20 @@ class Tape:
 _current: ContextVar[Tape] = ContextVar("tape")
 
 
+def _statement(function: Callable[P, Array]) -> Callable[P, Array]:
+    signature = inspect.signature(function)
+
+    @wraps(function)
+    def noted(*args: P.args, **kwargs: P.kwargs) -> Array:
+        value, note = function(*args, **kwargs), _current.get().note
+        if note is None:
+            return value
+        return note(function.__name__, signature.bind(*args, **kwargs).arguments, value)
+
+    return noted
+
+
+@_statement
 def param(
     name: str,
     shape: int | Sequence[int] = (),
@@ -84,6 +104,7 @@ def param(
     return value
 
 
+@_statement
 def latent(name: str, distribution: Distribution) -> Array:
     """A value that each row has, and that nobody saw."""
     tape = _claim("latent", name)
@@ -92,6 +113,7 @@ def latent(name: str, distribution: Distribution) -> Array:
     return value
 
 
+@_statement
 def markov(name: str, initial: ArrayLike, transitions: ArrayLike) -> Array:
     """A latent state, 0 to K - 1, that makes the rows the steps of a hidden Markov chain.
 
@@ -118,6 +140,7 @@ def markov(name: str, initial: ArrayLike, transitions: ArrayLike) -> Array:
     return tape.choose(name, CategoricalProbs(initial, validate_args=False))
 
 
+@_statement
 def observe(name: str, distribution: Distribution, value: ArrayLike) -> Array:
     """State that `value` came from `distribution`, and return it. A NaN in the data is missing.
 
@@ -150,6 +173,8 @@ def _claim(statement: str, name: str) -> Tape:
 
 def _add(tape: Tape, name: str, role: str, distribution: Distribution, value: Array) -> None:
     shape = _required(name, distribution).shape()
+    if tape.note:
+        return
     while len(shape) > max(value.ndim, distribution.event_dim) and shape[0] == 1:
         shape, value = shape[1:], value[None]
     if not _broadcasts(distribution.shape(), value.shape, distribution.event_dim):

@@ -1,10 +1,13 @@
 """`program`, and the model object that a program becomes once the shape of a row is known."""
 
 import numbers
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial, wraps
+from operator import attrgetter
 from typing import Any, overload
 
 import jax
@@ -13,14 +16,16 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
+from genem._core.copies import Copy, copy_of
 from genem._core.errors import InputError
+from genem._core.fingerprint import fingerprint, shapes_of
 from genem._core.protocols import Expect, Params
 from genem._core.runtime import entry, real, traced
-from genem._core.snapshot import Snapshot, snapshot
+from genem._core.snapshot import snapshot
 from genem._data.groups import MEMBER
 from genem._program import e_step, generate
 from genem._program.analysis import Analysis, analyse
-from genem._program.discovery import calls_markov, names_read
+from genem._program.discovery import calls_markov, discover, names_read
 from genem._program.e_step import centred
 from genem._program.families import REGISTERED
 from genem._program.gram_kernel import GramKernel
@@ -30,6 +35,7 @@ from genem._program.m_step import maximise
 from genem._program.outline import Runner
 from genem._program.padding import is_blind_to_padding
 from genem._program.passes import GRAM, PRODUCTS, ROW_WISE, SHARED_NODES
+from genem._program.recording import Recording, Replay, RowType
 from genem._program.start import Starter
 from genem._program.statistics import Factorised
 from genem._program.unknowns import is_unknown
@@ -63,25 +69,27 @@ class ProgramModel(ABC):
 
     def bind(self, data: Any) -> "BoundProgram":
         """The model for rows like these."""
-        leaves, structure = jax.tree.flatten(data)
-        rows = tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)
         missing = any(
-            leaf.dtype.kind == "f" and (traced(leaf) or np.isnan(np.min(leaf))) for leaf in leaves
+            leaf.dtype.kind == "f" and (traced(leaf) or np.isnan(np.min(leaf)))
+            for leaf in jax.tree.leaves(data)
         )
         if isinstance(data, dict) and MEMBER in data:
             missing |= traced(data[MEMBER]) or not np.all(data[MEMBER])
-        with snapshot(self) as frozen:
-            families = sum(map(len, REGISTERED.values()))
-            request = _Request(
-                (frozen.key, *map(jax.typeof, frozen.arrays)),
-                structure,
-                rows,
-                bool(missing),
-                real(),
-                families,
-                frozen,
-            )
-            return BoundProgram(self, _analysis(request))
+        source, arrays = copy_of(self)
+        record = _recording.__wrapped__ if source.users_code or REGISTERED else _recording
+        recording = record(
+            _Source(source.signature, source), shapes_of(arrays), RowType.of(data, 1)
+        )
+        request = _Request(
+            recording,
+            bool(missing),
+            getattr(self, "nodes", None),
+            sum(map(len, REGISTERED.values())),
+            _values_analysed(recording, arrays),
+        )
+        bound = BoundProgram(request, arrays)
+        _ = bound.analysis  # which raises the program's mistakes
+        return bound
 
     def columns(self, row: dict[str, Any]) -> list[Any]:
         return names_read(self.describe, row)
@@ -118,6 +126,15 @@ class Program(ProgramModel):
     def describe(self, row: Any) -> Any:
         return self.function(row)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """pickle finds a function by its name, which the decorator has given to the program."""
+        function = self.function
+        with suppress(AttributeError, KeyError):
+            named = attrgetter(function.__qualname__)(sys.modules[function.__module__])
+            if isinstance(named, Program) and named.function is function:
+                function.__qualname__ += ".function"
+        return vars(self)
+
     def reads_sequences(self, steps: Any) -> bool:
         return steps is not None and calls_markov(self.function, entry(steps, 0))
 
@@ -147,21 +164,40 @@ def program(function: Any = None, *, nodes: int | None = None) -> Any:
 
 
 @dataclass(frozen=True)
-class _Request:
-    program: Any
-    structure: Any
-    rows: tuple[Any, ...]
-    missing: bool
-    precision: np.dtype
-    families: int  # how many are registered
-    frozen: Snapshot = field(compare=False)
+class _Source:
+    signature: tuple[Any, ...]
+    copy: Copy = field(compare=False)
 
 
 @lru_cache(maxsize=256)
-def _analysis(request: _Request) -> Analysis:
-    source = request.frozen.restore()
-    row = request.structure.unflatten([np.ones(*spec) for spec in request.rows])
-    return analyse(source.describe, row, request.missing, getattr(source, "nodes", None))
+def _recording(source: _Source, arrays: tuple[Any, ...], row: RowType) -> Recording:
+    return Recording(source.copy, arrays, row)
+
+
+def _values_analysed(recording: Recording, arrays: tuple[Any, ...]) -> tuple[bytes, ...]:
+    """The model's JAX arrays may change without a new analysis, unless they are codes or bounds."""
+    return tuple(
+        fingerprint(array).digest
+        for array in arrays
+        if not traced(array) and (array.dtype != real() or recording.has_array_bounds)
+    )
+
+
+@dataclass(frozen=True)
+class _Request:
+    """All that an analysis depends on."""
+
+    recording: Recording
+    missing: bool
+    nodes: int | None
+    families: int  # how many are registered
+    values: tuple[bytes, ...]
+
+
+@lru_cache(maxsize=256)
+def _analysed(request: _Request) -> list[Analysis]:
+    """Empty until the first that needs it has filled it."""
+    return []
 
 
 def _traced_once(method: Any) -> Any:
@@ -180,11 +216,29 @@ def _traced_once(method: Any) -> Any:
 class BoundProgram:
     """It meets the protocol of `Model`, and the engine knows no more of it."""
 
-    source: ProgramModel
-    analysis: Analysis
+    request: _Request
+    arrays: tuple[Any, ...]  # the source's
     shares_nodes: bool = False
 
     accepts_missing = True
+
+    @property
+    def source(self) -> ProgramModel:
+        return self.request.recording.source.restore(self.arrays)
+
+    @property
+    def analysis(self) -> Analysis:
+        request = self.request
+        if not (found := _analysed(request)):
+            row = request.recording.row
+            with jax.enable_x64(row.precision == np.float64):
+                try:
+                    found.append(analyse(self._replay, row.ones(), request.missing, request.nodes))
+                except (TypeError, ValueError, LookupError) as error:
+                    if not isinstance(error, InputError):  # a run of its own can name the line
+                        discover(self.source.describe, row.ones(), request.missing)
+                    raise
+        return found[0]
 
     def bind(self, data: Any) -> "BoundProgram":
         return self.source.bind(data)
@@ -319,11 +373,11 @@ class BoundProgram:
 
     def takes_any_width(self, data: Any) -> bool:
         """A kernel, and Newton's method for a closed form, keep sums for each place in a row."""
-        analysis = self.source.bind(data).analysis
+        analysis = (bound := self.bind(data)).analysis
         by_place = analysis.m_step.natural or analysis.loose.natural or analysis.outline.markov
         if by_place or analysis.data_pass.kind != ROW_WISE:
             return False
-        return bool(is_blind_to_padding(Runner(self.source.describe, analysis.outline), data))
+        return bool(is_blind_to_padding(bound._runner, data))
 
     @property
     def _products(self) -> tuple[str, ...]:
@@ -334,4 +388,8 @@ class BoundProgram:
 
     @property
     def _runner(self) -> Runner:
-        return Runner(self.source.describe, self.analysis.outline)
+        return Runner(self._replay, self.analysis.outline)
+
+    @property
+    def _replay(self) -> Replay:
+        return Replay(self.request.recording, self.arrays)
