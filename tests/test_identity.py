@@ -256,6 +256,16 @@ def test_an_unread_change_compiles_nothing_and_a_result_warns_only_of_a_read_one
         result.score()
 
 
+def test_a_method_may_call_genem_with_its_own_model():
+    class Stepping(zoo.Normals):
+        def init(self, key, data):
+            return genem.step(self, WAITING_START, data)
+
+    for _ in range(2):
+        result = genem.fit(Stepping(), WAITING, restarts=1)
+        assert_allclose(result.params["means"], [54.615, 80.091], atol=1e-3)
+
+
 def test_a_wrapper_that_delegates():
     class Wrapper:
         def __init__(self, inner):

@@ -12,12 +12,12 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from genem._calls.call import prepare_call_at
+from genem._analysis.point import Point, examining
 from genem._calls.report import warn_of_posterior
 from genem._core.compiled import compiled
 from genem._core.protocols import Model, Params
 from genem._core.runtime import namespace, to_host, traced
-from genem._engine.curvature import curvature_at
+from genem._engine.curvature import Curvature, is_little_work
 from genem._engine.first_order import negligible_gain
 from genem._engine.problem import Problem
 from genem._engine.search import rises_nearby
@@ -78,34 +78,39 @@ def stationarity(
 
     It takes a few passes over the data for each parameter. The options are those of `fit`.
     """
-    with prepare_call_at(
+    with examining(
         model, params, data, weights=weights, labels=labels, fixed=fixed, dtype=dtype, mesh=mesh
-    ) as (call, params):
-        shape = to_host(_shape(call.problem, params))
-        warn_of_posterior(shape.posterior_faults)
-        # Where the Hessian is singular or a bound is active, only moving can settle it.
-        unsettled = shape.stationary & (shape.bounded | shape.flat & ~shape.rising)
-        saddle = shape.rising & ~shape.bounded
-        saddle |= rises_nearby(call.problem, shape.perturbations, shape.objective, unsettled)
-        holds = [~shape.stationary, saddle, shape.bounded, shape.flat, True]
-        return Stationarity(shape.gradient, namespace(holds).asarray(holds).argmax())
+    ) as point:
+        return stationarity_at(point)
 
 
-@compiled()
-def _shape(problem: Problem, params: Params) -> _Shape:
+def stationarity_at(point: Point) -> Stationarity:
+    shape = to_host(point.passed_to(_shape))
+    warn_of_posterior(shape.posterior_faults)
+    # Where the Hessian is singular or a bound is active, only moving can settle it.
+    unsettled = shape.stationary & (shape.bounded | shape.flat & ~shape.rising)
+    saddle = shape.rising & ~shape.bounded
+    saddle |= rises_nearby(point.problem, shape.perturbations, shape.objective, unsettled)
+    holds = [~shape.stationary, saddle, shape.bounded, shape.flat, True]
+    return Stationarity(shape.gradient, namespace(holds).asarray(holds).argmax())
+
+
+@compiled(skip_optimisation=is_little_work)
+def _shape(problem: Problem, params: Params, curvature: Curvature) -> _Shape:
     coordinates, observations = problem.coordinates(params), problem.rows.total
-    curvature, objective = curvature_at(problem, coordinates), partial(mean_objective, problem)
     of_q, (excess, blocked, newton), fractions, _, tolerance, *_ = curvature
-    value, gradient = jax.value_and_grad(objective)(coordinates(coordinates.beside))
-    # A supremum at infinity, as with separable classes, bends like a maximum but never comes down.
-    level = observations * abs(objective(coordinates(newton)) - value) < negligible_gain(
-        observations
+    # One loop over both points, so that the model's code stands once.
+    climb = jax.value_and_grad(partial(mean_objective, problem))
+    (value, beyond), gradients = jax.lax.map(
+        lambda u: climb(coordinates(u)), jnp.stack([coordinates.beside, newton])
     )
+    # A supremum at infinity, as with separable classes, bends like a maximum but never comes down.
+    level = observations * abs(beyond - value) < negligible_gain(observations)
     stopped = coordinates.split(blocked)
     return _Shape(
         objective=observations * (value + abs(of_q.gradient) @ blocked),
         gradient={
-            name: chart.tangent(observations * gradient[name], stopped[name])
+            name: chart.tangent(observations * gradients[name][0], stopped[name])
             for name, chart in coordinates.charts.items()
         },
         stationary=(excess <= 1).all() & jnp.isfinite(value),

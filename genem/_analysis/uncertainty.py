@@ -13,14 +13,14 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from genem._calls.call import prepare_call_at
+from genem._analysis.point import Point, examining
 from genem._calls.report import warn_of_posterior
 from genem._core.compiled import compiled
 from genem._core.errors import InputError, listed, warn
 from genem._core.protocols import Model, Params
 from genem._core.runtime import by_precision, namespace, to_host, traced
 from genem._data.rows import Rows, block_size, sum_blocks
-from genem._engine.curvature import curvature_at
+from genem._engine.curvature import Curvature, is_little_work
 from genem._engine.problem import Problem
 from genem._parameters.coordinates import Coordinates
 
@@ -125,18 +125,22 @@ def uncertainty(
     The `sandwich` form does not assume that the model is right, only that rows are independent.
     The other options are those of `fit`.
     """
-    with prepare_call_at(
+    with examining(
         model, params, data, weights=weights, labels=labels, fixed=fixed, dtype=dtype, mesh=mesh
-    ) as (call, params):
-        if call.problem.model.hard:
-            raise InputError("Hard EM has no likelihood to take errors from. Use genem.bootstrap.")
-        if sandwich and call.problem.rows.steps is not None:
-            raise InputError("The sandwich needs independent rows. Use genem.bootstrap.")
-        if (entries := sum(value.size for value in params.values())) > _MOST_ENTRIES:
-            raise InputError(f"{entries} entries are past the limit of {_MOST_ENTRIES} for errors.")
-        found, faults = to_host(_uncertainty(call.problem, params, bool(sandwich)))
-        warn_of_posterior(faults)
-        return found
+    ) as point:
+        return uncertainty_at(point, sandwich)
+
+
+def uncertainty_at(point: Point, sandwich: bool) -> Uncertainty:
+    if point.problem.model.hard:
+        raise InputError("Hard EM has no likelihood to take errors from. Use genem.bootstrap.")
+    if sandwich and point.problem.rows.steps is not None:
+        raise InputError("The sandwich needs independent rows. Use genem.bootstrap.")
+    if (entries := sum(value.size for value in point.params.values())) > _MOST_ENTRIES:
+        raise InputError(f"{entries} entries are past the limit of {_MOST_ENTRIES} for errors.")
+    found, faults = to_host(point.passed_to(_uncertainty, bool(sandwich)))
+    warn_of_posterior(faults)
+    return found
 
 
 def warn_of_gaps(found: Uncertainty) -> Uncertainty:
@@ -147,10 +151,15 @@ def warn_of_gaps(found: Uncertainty) -> Uncertainty:
     return found
 
 
-@compiled(static=(2,))
-def _uncertainty(problem: Problem, params: Params, sandwich: bool) -> tuple[Uncertainty, Any]:
+def _is_little_work(problem: Problem, params: Params, _: Curvature, sandwich: bool) -> bool:
+    return not sandwich or is_little_work(problem, params)
+
+
+@compiled(static=(3,), skip_optimisation=_is_little_work)
+def _uncertainty(
+    problem: Problem, params: Params, curvature: Curvature, sandwich: bool
+) -> tuple[Uncertainty, Any]:
     coordinates, observations = problem.coordinates(params), problem.rows.total
-    curvature = curvature_at(problem, coordinates)
     slopes = jax.jacfwd(lambda u: ravel_pytree(coordinates(u))[0])(coordinates.origin)
     inner = curvature.covariance / observations
     if sandwich:

@@ -1,5 +1,6 @@
 """The outcome of a fit."""
 
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any
@@ -8,9 +9,16 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from genem._analysis.stationarity import stationarity
+from genem._analysis.point import examining
+from genem._analysis.stationarity import stationarity_at
 from genem._analysis.summary import summarise
-from genem._analysis.uncertainty import Uncertainty, uncertainty, upper_tail, warn_of_gaps
+from genem._analysis.uncertainty import (
+    Uncertainty,
+    uncertainty,
+    uncertainty_at,
+    upper_tail,
+    warn_of_gaps,
+)
 from genem._api import functions
 from genem._api.sampling import sample
 from genem._calls.report import describe
@@ -163,12 +171,12 @@ class Result:
             raise InputError("A traced or batched result has no summary.")
         upper_tail(level)
         found: Uncertainty | str
+        verdict = "not examined"
         try:
-            verdict = self._at_the_fit(stationarity).kind
-        except InputError:
-            verdict = "not examined"
-        try:
-            found = self.uncertainty(sandwich=sandwich)
+            with self._at_the_fit(examining) as point:
+                with suppress(InputError):
+                    verdict = stationarity_at(point).kind
+                found = uncertainty_at(point, sandwich)
         except InputError as error:
             found = str(error)
         kind = "sandwich" if sandwich else "observed information"

@@ -11,8 +11,9 @@ from genem._calls.call import prepare_call_at, read_key
 from genem._core.compiled import compiled
 from genem._core.errors import InputError
 from genem._core.protocols import Params, has, takes
-from genem._core.runtime import precision, to_host
+from genem._core.runtime import entry, precision, to_host, transformed
 from genem._core.snapshot import Snapshot, snapshot
+from genem._data.rows import padded_size
 from genem._data.table import Table
 from genem._engine.problem import Problem
 from genem._engine.rowwise import chain_of
@@ -27,14 +28,21 @@ def sample(model: Any, params: Params, n: Any, seed: Any, data: Any, **options: 
     sequential = has(model, "transitions")
     if n is not None and (data is None or sequential or not takes(model.sample, x=None)):
         with precision(options["dtype"]), snapshot(model) as frozen:
-            draw = _sequence if sequential and n else _rows
+            draw = _sequence if sequential and n else _independent_rows
             return to_host(draw(frozen, params, read_key(seed), None, int(n)))
     with prepare_call_at(model, params, data, spread=n is not None, **options) as (call, params):
         key, frozen, table = read_key(seed), call.problem.snapshot, call.table
         if sequential:
             return call.table.as_given(_along(call.problem, params, key))
         rows = call.whole.data if n is None else table.drawn(jax.random.fold_in(key, 1), int(n))
-        return to_host(_rows(frozen, params, key, rows, len(table) if n is None else int(n)))
+        return _independent_rows(frozen, params, key, rows, len(table) if n is None else int(n))
+
+
+def _independent_rows(model: Snapshot, params: Params, key: Array, rows: Any, count: int) -> Any:
+    """More are drawn, so that similar counts share compiled code. The first do not change."""
+    size = padded_size(count) if count and not transformed() else count
+    rows = entry(rows, np.minimum(np.arange(size), count - 1)) if size > count else rows
+    return entry(to_host(_rows(model, params, key, rows, size)), slice(count))
 
 
 @compiled(static=(4,))

@@ -10,9 +10,9 @@ from jax import Array
 from genem._calls.call import Call
 from genem._core.errors import InputError
 from genem._core.protocols import Params
-from genem._core.runtime import entry, namespace, stack, to_host, traced, transformed
+from genem._core.runtime import entry, namespace, real, stack, to_host, traced, transformed
 from genem._data.reading import read_states
-from genem._data.sampling import SAMPLE_SIZE
+from genem._data.sampling import SAMPLE_SIZE, with_repeats
 from genem._data.table import Table
 from genem._engine import starts as engine
 from genem._engine.search import prepare_search
@@ -61,8 +61,14 @@ def _by_strategy(
     excerpt = call.table.excerpt() if large and labels is None else None
     rows = call.searched_rows() if excerpt is None else excerpt.rows()
     is_final = fixed is None and not rows.partitioned and not transformed()  # most likely
-    prepare = partial(prepare_search, call.problem._replace(rows=rows)) if is_final else None
+    problem = call.problem._replace(rows=rows)
+    if is_final and model.shapes:  # the loop takes longest to compile, so it begins first
+        ones = {name: np.ones(shape, real()) for name, shape in model.shapes.items()}
+        prepare_search(problem, ones, verdict=False)
+    prepare = partial(prepare_search, problem) if is_final else None
     sample = call.table.sample().data
+    if name is None and model.init_accepts_repeats:
+        sample = with_repeats(sample)
     drawn = engine.draw(call.problem.snapshot, sample, key, {}, name, count, prepare)
     call, starts = _settled(call, drawn, fixed)
     if labels is not None and name is None and count > 1:

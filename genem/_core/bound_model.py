@@ -11,6 +11,9 @@ from genem._core.protocols import Expect, Params, takes
 
 Method = Callable[..., Any]
 
+_STEPS = {"log_joint", "posterior", "m_step"}
+_RESTING_ON = {"block_kernel": _STEPS, "equivalent_rows": _STEPS, "init_accepts_repeats": {"init"}}
+
 
 @dataclass(frozen=True)
 class BoundModel:
@@ -39,6 +42,7 @@ class BoundModel:
     tried_first: Any
     default_restarts: int | None
     accepts_missing: bool
+    init_accepts_repeats: bool
     conjugate: bool
     hard: bool
 
@@ -73,18 +77,15 @@ def resolve(model: Any, guarded: Any = None) -> BoundModel:
         for field in fields(BoundModel)[1:]
     }
     members["hard"] = members["hard"] is True
-    if _overrides(model, "block_kernel"):
-        members["block_kernel"] = None
-    if _overrides(model, "equivalent_rows"):
-        members["equivalent_rows"] = None
+    members |= {name: None for name in _RESTING_ON if _overrides(model, name)}
     return BoundModel(model, **members)
 
 
 def _overrides(model: Any, shortcut: str) -> bool:
-    """Whether a subclass has replaced a method that a `shortcut` of its base class stands for."""
+    """Whether a subclass has replaced a method that a `shortcut` of its base class rests on."""
     for scope in getattr(model, "__dict__", {}), *map(vars, type(model).__mro__):
         if shortcut in scope:
             return False
-        if {"log_joint", "posterior", "m_step"} & scope.keys():
+        if _RESTING_ON[shortcut] & scope.keys():
             break
     return True

@@ -1,5 +1,6 @@
 """`jit`, with the compiler's effort matched to the work. On small data, compiling is the work."""
 
+import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -20,6 +21,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _SMALL = 2**14  # numbers in all the arguments
+_SMALL_BESIDE_A_PASS = 2**17  # over data in parts
 _MOST_OF_MAPS = 0.7
 _OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)  # half the time; gone in newer JAX
 _UNOPTIMISED = ("xla_backend_optimization_level", 0)
@@ -50,7 +52,8 @@ class Compiled(Generic[P, T]):
             _traced.add(True)
             token = _tracing.set(True)
             try:
-                return function(*args, **kwargs)
+                with _without_collection():
+                    return function(*args, **kwargs)
             finally:
                 _tracing.reset(token)
 
@@ -75,7 +78,8 @@ class Compiled(Generic[P, T]):
         if parts:  # a rehearsal compiles just the stretches that these arguments lead to
             work = partial(self._on_host(_without_parts(args)), parts.stand_in())
         else:
-            work = self._for(args).lower(*args).compile
+            with _without_collection():
+                work = self._for(args).lower(*args).compile
 
         def finish() -> None:
             with precision(dtype), suppress(Exception):  # the call raises it again
@@ -93,6 +97,11 @@ class Compiled(Generic[P, T]):
     def shapes(self, *args: P.args, **kwargs: P.kwargs) -> T:
         """The result's shapes, without compiling."""
         return self._jit().eval_shape(*_without_parts(args), **kwargs)
+
+    def blank(self, *args: P.args, **kwargs: P.kwargs) -> T:
+        """Zeros in the result's shapes."""
+        shapes = self.shapes(*args, **kwargs)
+        return jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
 
     def _for(self, args: tuple[Any, ...]) -> Any:
         numbers = sum(map(np.size, jax.tree.leaves(args)))
@@ -113,7 +122,8 @@ class Compiled(Generic[P, T]):
             found, skip_optimisation = self._jit().trace(*args), self._skip_optimisation(*args)
 
             def jit(piece: Callable[..., Any], hot: bool, numbers: int) -> Any:
-                return _jit(piece, *_options(hot, numbers, skip_optimisation and not hot))
+                brief = not hot and (skip_optimisation or numbers <= _SMALL_BESIDE_A_PASS)
+                return _jit(piece, *_options(hot, numbers, brief))
 
             _programs[key] = staged(found.jaxpr, jit), jax.tree.structure(found.out_info)
         program, results = _programs[key]
@@ -178,6 +188,18 @@ def repeated(often: bool) -> Iterator[None]:
         yield
     finally:
         _repeated.reset(token)
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes many objects and little garbage. Looking for it takes a fifth of the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def is_tracing() -> bool:

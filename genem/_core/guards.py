@@ -8,6 +8,7 @@ traces those same uses again, and gets the compiled code only if every fingerpri
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import lru_cache, wraps
 from operator import itemgetter
@@ -36,6 +37,7 @@ _MOST_GUARDS = 100  # in one version: past this, checking them costs more than c
 _ABSENT = "(absent)"
 _NUMBERS = (jax.Array, np.ndarray, np.generic, int, float, str)
 _lock = Lock()
+_checking = ContextVar("checking", default=False)
 
 Path = tuple[Callable[[Any], Any], ...]  # the steps from the object to an outcome
 
@@ -54,11 +56,14 @@ class _Guard(NamedTuple):
                 value = step(value)
             found.append(_description(value))
 
+        token = _checking.set(True)
         try:
             with jax.enable_x64(self.double):
                 return fingerprint(jax.make_jaxpr(follow)(self.arrays), found)
         except Exception:  # what cannot be traced again is never known to be the same
             return Fingerprint(b"", (object(),))
+        finally:
+            _checking.reset(token)
 
 
 @dataclass(eq=False)
@@ -104,7 +109,8 @@ CHANGED_MEANWHILE = (
 @contextmanager
 def version_of(copy: Copy) -> Iterator[Version]:
     """The version whose guards all hold for this object, or else a new one."""
-    versions = _versions(copy.signature)
+    # A method may itself call genem with its own object, whose guards would call it without end.
+    versions = [] if _checking.get() else _versions(copy.signature)
     found = next((v for v in list(versions) if _joins(v, copy)), None) or Version(holders=[copy])
     with _lock:
         others = [version for version in versions if version is not found]

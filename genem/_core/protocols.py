@@ -36,6 +36,8 @@ class Model(Protocol):
 
     - `constraints`: parameter name to NumPyro constraint. A parameter not listed is real.
     - `init(key, data)`: a start. It may also take `given`, the values chosen, and `attempt`.
+    - `init_accepts_repeats`: if true, rows may be repeated for `init`, so that it is compiled for
+      only a few numbers of rows.
     - `shapes`: parameter name to shape.
     - `m_step(params, expect)`: the parameters that have a closed form. The rest get gradients. If
       it takes `fixed`, it must allow for those values and for the prior. If it takes `one_pass`

@@ -4,9 +4,11 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from genem._core.runtime import namespace, real, traced
+from genem._core.runtime import entry, namespace, real, traced
+from genem._data.rows import padded_size
 
 SAMPLE_SIZE = 4096
 _MOST_CELLS, _LEAST_ROWS = 2**22, 128  # of a sample of wide rows
@@ -56,6 +58,13 @@ def sample_of(table: Any, whole: Census, before: Census | None = None) -> tuple[
         source = last - (xp.take(ends, last) - positions).astype(int) % length
     weights = xp.full(len(positions), whole.weight / size, real())
     return replace(table.taken(source), weights=weights), source
+
+
+def with_repeats(data: Any) -> Any:
+    """The rows, and evenly spaced ones again, up to one of a few numbers."""
+    count = len(jax.tree.leaves(data)[0])
+    again = np.linspace(0, count - 1, padded_size(count) - count).round().astype(int)
+    return entry(data, np.sort(np.r_[np.arange(count), again])) if len(again) else data
 
 
 def stretches_of(table: Any, whole: Census, before: Census) -> Any:

@@ -1,24 +1,26 @@
 """The observed information at a point, against the information of the complete data."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from genem._core.compiled import compiled
 from genem._core.errors import InputError
 from genem._core.linalg import eigh
+from genem._core.protocols import Params
 from genem._core.runtime import by_precision, epsilon
 from genem._engine.expectation import e_step
 from genem._engine.first_order import FirstOrder, first_order, just_inside
 from genem._engine.m_step import mean_q
 from genem._engine.problem import Problem
 from genem._engine.step import mean_objective
-from genem._parameters.coordinates import Coordinates
 from genem._statistics.derivatives import Derivatives, derivatives_of, rescaled
 
 _MOST_COORDINATES = 4096
+_FEW_NUMBERS = 2**22
 
 
 class Curvature(NamedTuple):
@@ -39,15 +41,22 @@ class Curvature(NamedTuple):
         return self.directions * jnp.where(firm, 1 / self.fractions, 0) @ self.directions.T
 
 
-def curvature_at(problem: Problem, coordinates: Coordinates) -> Curvature:
+def is_little_work(problem: Problem, params: Params, *_: Any) -> bool:
+    """Whether a pass for each parameter would be over before optimised code was ready."""
+    size = sum(value.size for value in params.values())
+    return size * sum(rows.size * rows.width for rows in problem.rows.buckets) <= _FEW_NUMBERS
+
+
+@compiled(skip_optimisation=is_little_work)
+def curvature_at(problem: Problem, params: Params) -> Curvature:
     """It takes a few passes over the data for each coordinate, a block at a time."""
+    coordinates = problem.coordinates(params)
     if len(coordinates.origin) > _MOST_COORDINATES:
         raise InputError(
             f"The Hessian of {len(coordinates.origin)} parameters is past the limit of "
             f"{_MOST_COORDINATES}. Result.converged tests the gradient at any size."
         )
-    params, observations = just_inside(coordinates), problem.rows.total
-    expectation = e_step(problem, params)
+    observations, expectation = problem.rows.total, e_step(problem, just_inside(coordinates))
     marginal = derivatives_of(partial(mean_objective, problem), coordinates, whole=True)
     of_q = derivatives_of(mean_q(problem, expectation), coordinates, whole=True)
     of_q = of_q._replace(gradient=marginal.gradient)

@@ -30,7 +30,7 @@ def _derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Op
     problem, optimum, converged = not_differentiable(primals, "The derivative of genem.fit")
     params = optimum[0]
     coordinates = problem.coordinates(params)
-    inverse = curvature_at(problem, coordinates).covariance
+    inverse = curvature_at(problem, params).covariance
 
     def after_newton_step(problem: Problem) -> Optimum:
         chart = problem.coordinates(params)  # fixed values are inputs too

@@ -48,14 +48,15 @@ class Tally(NamedTuple):
     histories: tuple[Any, ...]  # from every start, if eager
 
 
-def prepare_search(problem: Problem, like: Params) -> None:
+def prepare_search(problem: Problem, like: Params, verdict: bool = True) -> None:
     """Begin to compile for starts like this one. Any error is left for the search to raise."""
     if transformed():
         return
     with suppress(Exception):
         state = begin(like, -1)
-        judge.prepare(problem, state, make_options())  # the slowest first
         prepare_run(problem, state, make_options())
+        if verdict:
+            judge.prepare(problem, state, make_options())
 
 
 def best_run(

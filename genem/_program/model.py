@@ -21,7 +21,6 @@ from genem._core.errors import InputError
 from genem._core.fingerprint import fingerprint, shapes_of
 from genem._core.protocols import Expect, Params
 from genem._core.runtime import entry, real, traced
-from genem._core.snapshot import snapshot
 from genem._data.groups import MEMBER
 from genem._program import e_step, generate
 from genem._program.analysis import Analysis, analyse
@@ -202,12 +201,14 @@ def _analysed(request: _Request) -> list[Analysis]:
 
 def _traced_once(method: Any) -> Any:
     """The engine asks for these many times, and each would otherwise run the program again."""
-    compiled = jax.jit(lambda frozen, *arguments: method(frozen.restore(), *arguments))
+    compiled = jax.jit(
+        lambda bare, arrays, *arguments: method(replace(bare, arrays=arrays), *arguments),
+        static_argnums=0,
+    )
 
     @wraps(method)
     def call(self: "BoundProgram", *arguments: Any) -> Any:
-        with snapshot(self) as frozen:
-            return compiled(frozen, *arguments)
+        return compiled(replace(self, arrays=()), self.arrays, *arguments)
 
     return call
 
@@ -220,7 +221,7 @@ class BoundProgram:
     arrays: tuple[Any, ...]  # the source's
     shares_nodes: bool = False
 
-    accepts_missing = True
+    accepts_missing = init_accepts_repeats = True
 
     @property
     def source(self) -> ProgramModel:

@@ -1,7 +1,7 @@
 """Mixtures of normal distributions with estimated covariances."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -137,6 +137,8 @@ class GaussianMixture(NormalMixture):
             warn(
                 f"In data, {'; '.join(notes[:8])}. Such a column distorts the likelihood: drop it."
             )
+
+    init_accepts_repeats: ClassVar = True
 
     def init(self, key: Array, data: Array, given: Params | None = None) -> Params:
         """k-means in a random metric without units, and the covariance pooled over its clusters."""

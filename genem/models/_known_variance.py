@@ -51,6 +51,8 @@ class KMeans(NormalMixture):
     hard: ClassVar = True
     sample: ClassVar[Any] = None  # the objective is no density
 
+    init_accepts_repeats: ClassVar = True
+
     def init(self, key: Array, data: Array) -> Params:
         return self.starts["kmeans++"](key, data)
 

@@ -87,6 +87,8 @@ class NormalMixture(ABC):
     def validate(self, data: np.ndarray) -> None:
         require_distinct_rows(data, self.components, "components")
 
+    init_accepts_repeats: ClassVar = True
+
     def init(self, key: Array, data: Array) -> Params:
         return self.starts["kmeans"](key, data)
 
