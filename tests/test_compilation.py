@@ -1,17 +1,23 @@
 """What is compiled, and when."""
 
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import chex
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import optax
 import pytest
 import zoo
 from common import WAITING, WAITING_START, compilations, normal
+from numpy.testing import assert_allclose
 
 import genem
-from genem.models import KnownVarianceMixture
+from genem import latent, observe, param
+from genem.models import GaussianMixture, KnownVarianceMixture
 
 
 def test_an_equal_model_on_the_same_shape_compiles_nothing():
@@ -38,6 +44,80 @@ def test_an_equal_model_on_the_same_shape_compiles_nothing():
     once = jax.jit(chex.assert_max_traces(lambda m, x: genem.step(zoo.Normals(), m, x), n=1))
     for shift in 0, 1:
         once(WAITING_START, WAITING + shift)
+
+
+LARGE = {f"jit({name})" for name in ("run_updates", "judge", "_draw_one", "curvature_at")}
+
+
+@genem.program
+def two_lines(row):
+    z = latent("z", dist.Categorical(param("weights", 2, dist.constraints.simplex)))
+    mean = param("intercepts", 2)[z] + param("slopes", 2)[z] * row["x"]
+    observe("y", dist.Normal(mean, param("sd", (), dist.constraints.positive)), row["y"])
+
+
+def lines(count):
+    x, noise = normal(2, count)
+    return {"x": x, "y": np.where(np.arange(count) % 2, 4 + x, -x) + noise / 2}
+
+
+@pytest.mark.parametrize(
+    ("model", "make"),
+    [(two_lines, lines), (GaussianMixture(2), lambda n: np.c_[*lines(n).values()])],
+    ids=["program", "included"],
+)
+def test_each_large_function_is_compiled_once_whatever_the_rows_and_options(model, make):
+    def session(count, **options):
+        result = genem.fit(model, make(count), **options)
+        result.summary(), result.standard_errors(), result.predict(), result.sample(count)
+        return result
+
+    with compilations() as compiled:
+        first = session(300)
+    assert sorted(name for name in compiled if name in LARGE) == sorted(LARGE)
+    with compilations() as compiled:
+        session(333, seed=1, accelerate=False, max_iter=900, stop="relative", tol=1e-14)
+        session(480, weights=np.r_[np.ones(479), 2])
+    assert compiled == []
+    with compilations() as compiled:
+        session(300, init=first.params)
+        session(300, restarts=3)
+    assert not LARGE & set(compiled)
+
+
+def test_a_program_is_run_once_in_a_fit():
+    runs = []
+
+    @genem.program
+    def model(x):
+        runs.append(1)
+        observe("x", dist.Laplace(0.0, param("scale", (), dist.constraints.positive)), x)
+
+    assert_allclose(genem.fit(model, WAITING).params["scale"], WAITING.mean())
+    assert len(runs) == 1
+
+
+def test_a_second_process_gets_all_its_code_from_the_persistent_cache(tmp_path):
+    script = """
+import jax, genem, test_compilation as own
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+genem.fit(own.two_lines, own.lines(300)).summary()
+print(events.count("compile_requests_use_cache"), events.count("cache_hits"))
+"""
+    settings = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+
+    def requests_and_hits():
+        command, folder = [sys.executable, "-c", script], Path(__file__).parent
+        printed = subprocess.check_output(command, env=os.environ | settings, cwd=folder)
+        return tuple(map(int, printed.split()))
+
+    (requests, hits), again = requests_and_hits(), requests_and_hits()
+    assert hits < requests
+    assert again == (requests, requests)
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="the limit is Linux's")

@@ -23,6 +23,8 @@ from genem._inference.kinds import Partition
 from genem._parameters.coordinates import chart_of, constraint_of, with_fixed
 from genem._parameters.read import Shapes, read_values
 
+_FEW_NUMBERS = 3 * 2**14
+
 
 def draw(
     model: Snapshot,
@@ -88,10 +90,14 @@ def _draw_one(
     return start | read_values(given, {name: v.shape for name, v in start.items()}, "init")
 
 
-_draw_compiled = compiled(static=(4,))(_draw_one)
+def _is_little_work(_: Snapshot, data: Any, *__: Any) -> bool:
+    return sum(map(np.size, jax.tree.leaves(data))) <= _FEW_NUMBERS
 
 
-@compiled()
+_draw_compiled = compiled(static=(4,), skip_optimisation=_is_little_work)(_draw_one)
+
+
+@compiled(skip_optimisation=lambda *_: True)  # it reads no rows
 def settled(problem: Problem, starts: Params) -> Params:
     """Stacked starts with the fixed values in place, and rounded probabilities summing to 1."""
     model = problem.model
