@@ -83,7 +83,7 @@ class GaussianMixture(mixture.GaussianMixture):
         self.lower_bound_ = _mean(self._each_row(functions.score, X), weights)
         # As in scikit-learn, meeting `tol` is enough, unless equal components have met it.
         apart = len(np.unique(self.means_.astype(np.float32), axis=0)) == self.n_components
-        met = Status.CONVERGED, Status.NOT_STATIONARY, *[Status.SADDLE] * apart
+        met = Status.CONVERGED, Status.NOT_STATIONARY, *[Status.SADDLE] * bool(apart)
         self.converged_ = result.status in met
         if self.verbose:
             for update in range(0, self.n_iter_ + 1, self.verbose_interval):

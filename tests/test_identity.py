@@ -258,6 +258,8 @@ def test_an_unread_change_compiles_nothing_and_a_result_warns_only_of_a_read_one
 
 def test_a_method_may_call_genem_with_its_own_model():
     class Stepping(zoo.Normals):
+        shapes = {name: np.shape(value) for name, value in WAITING_START.items()}
+
         def init(self, key, data):
             return genem.step(self, WAITING_START, data)
 

@@ -52,6 +52,7 @@ def test_a_mistake_in_one_process_is_raised_in_all():
     for outcome in outcomes(2):
         assert "row 15001" in outcome["bad cell"]
         assert "different parameters" in outcome["other seed"]
+        assert "the disk is gone" in outcome["disk"]
 
 
 def test_when_one_process_dies_the_other_ends():

@@ -75,6 +75,17 @@ def main(task, port, rank, count):
     found = {name: outcome(*share, mesh=mesh) for name, share in shares.items()}
     found["bad cell"] = refusal(model, np.where(rank, np.inf, data), mesh=mesh)
     found["other seed"] = refusal(model, data, init="random", restarts=1, seed=rank, mesh=mesh)
+    passes = iter(range(12))
+
+    def failing():
+        if rank == 1 and next(passes, None) is None:
+            raise OSError("the disk is gone")
+        return [data]
+
+    try:
+        genem.fit(model, genem.Batches(failing), tol=0, mesh=mesh)
+    except (OSError, RuntimeError) as error:
+        found["disk"] = str(error)
     print(json.dumps(found))
 
 

@@ -98,7 +98,7 @@ def stationarity_at(point: Point) -> Stationarity:
 @compiled(skip_optimisation=is_little_work)
 def _shape(problem: Problem, params: Params, curvature: Curvature) -> _Shape:
     coordinates, observations = problem.coordinates(params), problem.rows.total
-    of_q, (excess, blocked, newton), fractions, _, tolerance, *_ = curvature
+    of_q, (excess, blocked, newton, _), fractions, _, tolerance, *_ = curvature
     # One loop over both points, so that the model's code stands once.
     climb = jax.value_and_grad(partial(mean_objective, problem))
     (value, beyond), gradients = jax.lax.map(

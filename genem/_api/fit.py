@@ -21,7 +21,7 @@ from genem._calls.starting import read_starts
 from genem._calls.watching import watching
 from genem._core.compiled import compiled
 from genem._core.errors import InputError, warn
-from genem._core.protocols import Model, Params, require_model
+from genem._core.protocols import Model, Params, has, require_model
 from genem._core.runtime import (
     entry,
     not_differentiable,
@@ -33,6 +33,8 @@ from genem._core.runtime import (
 )
 from genem._core.snapshot import snapshot
 from genem._data.frames import Framed, framed
+from genem._data.identifiers import warn_of_ids
+from genem._data.processes import failing_together
 from genem._data.rows import Rows
 from genem._engine.driver import Watcher
 from genem._engine.implicit import with_implicit_jvp
@@ -100,9 +102,10 @@ def fit(
     Warns:
         FitWarning: the fit did not converge. Inside `jit` or `vmap`, read `Result.status`.
     """
-    _require_options(restarts, stop, tol, max_iter)
-    require_model(model)
-    data = framed(model, data)
+    with failing_together(mesh):
+        _require_options(restarts, stop, tol, max_iter)
+        require_model(model)
+        data = framed(model, data)
     data = data._replace(declared=True) if isinstance(data, Framed) else data  # by this fit
     given = {"weights": weights, "labels": labels, "optimizer": optimizer, "mesh": mesh}
     with prepare_call(model, data, dtype=dtype, params=init, **given) as call:
@@ -110,6 +113,8 @@ def fit(
         if call.problem.model.validate and not traced((digest.data, digest.weights)):
             with call.table.numbering():
                 call.problem.model.validate(digest.counted())
+        if has(model, "uses_every_column") and isinstance(data, Framed) and digest is call.table:
+            warn_of_ids(data.schema, digest.data)
         live = call.problem  # the search runs on constants, and only its optimum has derivatives
         call, init, held, tol = _constant(call), _constant(init), _constant(fixed), _constant(tol)
         exact, key = call.problem.snapshot, read_key(seed)
@@ -131,6 +136,8 @@ def fit(
         if transformed():
             live = live._replace(fixed=_moving(call, fixed, starts.first))
             best = _differentiable(live, best)
+        loose = (tol is not None or stop != RULES[0]) and bool(call.problem.model.steps_are_derived)
+        best = _with_cautions(best, 2 * tally.failures > starts.size, loose)
         result = Result(
             **to_host(_fields(best, live, starts.size, tally.failures)),
             _model=live.snapshot,
@@ -212,6 +219,19 @@ def _differentiable(problem: Problem, best: Run) -> Run:
         params=params,
         objective=best.objective._replace(log_likelihood=total, log_prior=prior),
         history=jnp.where(reached, total + prior, best.history),
+    )
+
+
+def _with_cautions(best: Run, most_failed: Any, own_tolerance: bool) -> Run:
+    status, findings = best.verdict.status, best.verdict.findings
+    cautions = findings.cautions | {
+        "most of the starts collapsed or failed, so this may be a poor local optimum. Try more "
+        "restarts, fewer components, or a prior": most_failed & (status < Status.DEGENERATE),
+        "the tol or stop that you chose may have ended the fit early": own_tolerance
+        & (status == Status.NOT_STATIONARY),
+    }
+    return best._replace(
+        verdict=best.verdict._replace(findings=findings._replace(cautions=cautions))
     )
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from genem._core.errors import InputError, renumbering
@@ -21,29 +22,46 @@ from genem._engine.problem import Problem
 Data = Table | Stream | Buckets
 
 _MOST_CELLS = 1024  # tried in one row
+_OVERRUNS = (
+    "makes the model index past the end of an array. Codes count from 0; clip one that is masked.",
+    "makes a product of integers overflow in the model. Pass that column as floats.",
+)
 
 
 def require_possible_rows(problem: Problem, table: Data, params: Params, where: str) -> None:
+    causes = "Either the model cannot produce such a value, or these parameters rule it out."
     _require(
         lambda rows: ~np.isneginf(np.asarray(rowwise.scores(problem._replace(rows=rows), params))),
         problem,
         table,
-        f"has probability 0 {where}. Either the model cannot produce such a value (a negative or "
-        "fractional count, say), or these parameters rule it out.",
+        f"has probability 0 {where}. {causes}",
     )
 
 
-def require_no_complaints(problem: Problem, table: Data, params: Params) -> None:
-    def flags(rows: Any) -> dict[str, Any]:
-        return to_host(rowwise.complaints(problem._replace(rows=rows), params))
+def require_support(problem: Problem, table: Data, params: Params, where: str) -> None:
+    if problem.model.impossibilities:
+        lead = f"has probability 0 {where}: "
+        _require_none(rowwise.impossibilities, problem, table, params, lead)
 
-    found = flags(problem.rows) if problem.model.complaints else {}
+
+def require_no_complaints(problem: Problem, table: Data, params: Params) -> None:
+    if problem.model.complaints:
+        _require_none(rowwise.complaints, problem, table, params)
+
+
+def _require_none(ask: Any, problem: Problem, table: Data, params: Params, lead: str = "") -> None:
+    """`ask` gives messages, each with a flag for every row."""
+
+    def flags(rows: Any) -> dict[str, Any]:
+        return to_host(ask(problem._replace(rows=rows), params))
+
+    found = flags(problem.rows)
     for text in (text for text in found if found[text].any()):
-        _require(lambda rows, text=text: ~flags(rows)[text], problem, table, text)  # type: ignore[misc]
+        _require(lambda rows, text=text: ~flags(rows)[text], problem, table, lead + text)  # type: ignore[misc]
 
 
 def require_valid_codes(problem: Problem, table: Data, params: Params) -> Any:
-    """JAX reads an array's last entry for an index past its end, without a word.
+    """JAX reads an array's last entry for an index past its end, and lets integers wrap.
 
     Returns whether traced codes are valid.
     """
@@ -51,14 +69,12 @@ def require_valid_codes(problem: Problem, table: Data, params: Params) -> Any:
     if problem.model.block_kernel or not any(map(_may_hold_codes, columns)):
         return True
     if transformed():
-        return ~rowwise.overruns(problem, params).any()
-    _require(
-        lambda rows: ~np.asarray(rowwise.overruns(problem._replace(rows=rows), params)),
-        problem,
-        table,
-        "makes the model index past the end of an array. "
-        "Codes count from 0; clip one that is masked.",
-    )
+        return ~jnp.stack(rowwise.overruns(problem, params)).any()
+
+    def ask(problem: Problem, params: Params) -> dict[str, Any]:
+        return dict(zip(_OVERRUNS, rowwise.overruns(problem, params), strict=True))
+
+    _require_none(ask, problem, table, params)
     return True
 
 

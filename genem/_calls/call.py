@@ -10,7 +10,12 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from genem._calls.bad_rows import require_no_complaints, require_possible_rows, require_valid_codes
+from genem._calls.bad_rows import (
+    require_no_complaints,
+    require_possible_rows,
+    require_support,
+    require_valid_codes,
+)
 from genem._core.bound_model import resolve
 from genem._core.compiled import evict_jit_cache
 from genem._core.errors import InputError, naming
@@ -31,7 +36,7 @@ from genem._data.buckets import Buckets
 from genem._data.frames import Framed, framed
 from genem._data.merging import merged
 from genem._data.numbers import refuse_cells
-from genem._data.processes import gathered, is_shared, require_mesh
+from genem._data.processes import failing_together, gathered, is_shared
 from genem._data.reading import read_table
 from genem._data.rows import Rows
 from genem._data.sparse import SparseStream, is_sparse
@@ -140,6 +145,7 @@ class Call(NamedTuple):
     def require_possible_rows(self, params: Params, log_likelihood: Any, where: str) -> None:
         """Look for the row at fault, if some of the `log_likelihood` is not finite."""
         if not transformed() and not np.isfinite(np.asarray(log_likelihood)).all():
+            require_support(self.problem, self.table, params, where)
             self.require_defined_rows(params, log_likelihood)
             require_possible_rows(self.problem, self.table, params, where)
 
@@ -168,21 +174,19 @@ def prepare_call(
     Nor are groups then sorted into several widths, or if they must have `one_width`.
     """
     params = params if isinstance(params, Mapping) else {}  # what is known of them
-    require_model(model)
     evict_jit_cache()
-    if mesh is not None:
-        require_mesh(mesh)
-    if optimizer is not None and not (has(optimizer, "init") and has(optimizer, "update")):
-        raise InputError("optimizer must be an optax optimiser, such as optax.adam(0.1).")
-    with precision(dtype), ExitStack() as scope:
-        frozen = scope.enter_context(snapshot(model))
+    with failing_together(mesh), precision(dtype), ExitStack() as scope:
+        require_model(model)
+        if optimizer is not None and not (has(optimizer, "init") and has(optimizer, "update")):
+            raise InputError("optimizer must be an optax optimiser, such as optax.adam(0.1).")
+        frozen, levels = scope.enter_context(snapshot(model)), None
         if isinstance(data := framed(frozen.restore(), data), Framed):
             scope.enter_context(naming(data.schema.numbered))
             if data.schema.layout == "matrix" and not has(model, "columns"):
                 scope.enter_context(_hinting_at_columns())
             if len(set(gathered(lambda: data.schema, mesh))) > 1:
                 raise InputError("The processes differ in their columns, or the levels of text.")
-            data = data.schema.encode(data.data)
+            data, levels = data.schema.encode(data.data), data.schema.level_counts
         spread = spread and not transformed()
         sorts = spread and mesh is None and not one_width and has(model, "takes_any_width")
         table: Any = Buckets.of(data, weights, labels) if sorts else None
@@ -191,7 +195,8 @@ def prepare_call(
         with table.numbering():
             if has(model, "bind"):
                 bind, digest = frozen.restore().bind, table.digest
-                extra = takes(bind, weights=digest.weights, params=params, whole=digest is table)
+                known = {"weights": digest.weights, "params": params, "levels": levels}
+                extra = takes(bind, whole=digest is table, **known)
                 frozen = scope.enter_context(snapshot(bind(digest.data, **extra)))
             bound = resolve(frozen.restore())
             if bound.transitions and isinstance(table, Table):
@@ -250,12 +255,14 @@ def prepare_call_at(
     model: Any, params: Any, data: Any, *, fixed: Any = None, **options: Any
 ) -> Iterator[tuple[Call, Params]]:
     """For a call that is given all the parameters."""
-    require_model(model)
-    if isinstance(data := framed(model, data), Framed) and not data.declared:
-        raise InputError(
-            "data has a text column, and parameters alone do not say which code each text had. "
-            "Use the Result's methods, or declare the levels: a pandas Categorical or Polars Enum."
-        )
+    with failing_together(options.get("mesh")):
+        require_model(model)
+        if isinstance(data := framed(model, data), Framed) and not data.declared:
+            raise InputError(
+                "data has a text column, and parameters alone do not say which code each text had. "
+                "Use the Result's methods, or declare the levels: a pandas Categorical or Polars "
+                "Enum."
+            )
     with prepare_call(model, data, params=params, **options) as call:
         shapes = call.shapes()
         params = read_values(params, shapes, "params")

@@ -12,23 +12,31 @@ from genem._engine.verdict import Findings
 _CHECK = "genem.check(model, data) looks for mistakes in a model."
 
 
-def describe(status: Status, findings: Findings, iterations: int, started: bool) -> str:
-    """What happened, the cause, and the remedy."""
+def describe(
+    status: Status, findings: Findings, iterations: int, started: bool, derived: bool
+) -> str:
+    """What happened, the cause, and the remedy. Steps that genem `derived` are not in doubt."""
+    causes = "the start lies at a bound, a covariate needs centring"
+    if derived:
+        causes += ", or the density has a kink or a jump."
+        fall = "The density may have a jump, or be lost in rounding."
+    else:
+        causes = f"tol is too loose, {causes}, log_joint has a kink, or m_step is wrong. {_CHECK}"
+        fall = f"m_step may be wrong. {_CHECK}"
     sloping, broken = flagged(findings.sloping), flagged(findings.broken)
     if not started:
         culprit = "at the start, the likelihood is"
     elif broken or findings.differentiable:
         culprit = f"an update made {broken or 'the likelihood'}"
     else:
-        culprit = "the derivatives of log_joint are"
+        culprit = f"the derivatives of {'the density' if derived else 'log_joint'} are"
     posterior = "; ".join(raised(findings.posterior))
     texts = {
         Status.CONVERGED: f"Converged after {iterations} updates: the gradient vanishes.",
         Status.MAX_ITER: f"Not converged after {iterations} updates. Raise max_iter.",
         Status.NOT_STATIONARY: (
             f"Not stationary: the updates stopped after {iterations}, but the gradient for "
-            f"{sloping} is not zero. Either tol is too loose, the start lies at a bound, a "
-            f"covariate needs centring, log_joint has a kink, or m_step is wrong. {_CHECK}"
+            f"{sloping} is not zero. Either {causes}"
         ),
         Status.SADDLE: (
             "Stopped at a saddle, not a maximum: EM keeps the symmetry of its start, such as equal "
@@ -41,7 +49,7 @@ def describe(status: Status, findings: Findings, iterations: int, started: bool)
         Status.INEXACT_POSTERIOR: f"Not converged: {posterior}. {_CHECK}",
         Status.DECREASED: (
             f"Update {iterations} lowered the likelihood, so the parameters before it are kept, "
-            f"where the gradient for {sloping} is not zero. m_step may be wrong. {_CHECK}"
+            f"where the gradient for {sloping} is not zero. {fall}"
         ),
         Status.NON_FINITE: (
             f"Not converged: {culprit} NaN or infinite, so the last good "

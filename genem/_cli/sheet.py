@@ -1,6 +1,5 @@
 """A CSV or TSV file as named columns, and a choice of them as a data frame."""
 
-import re
 import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -14,8 +13,7 @@ from genem._cli.layout import find_layout
 from genem._cli.records import read_records
 from genem._cli.text import Note, read_text
 from genem._core.errors import InputError, listed
-
-_ROW_LABEL = re.compile(r"(?i)#|(.*[ _.])?id|index|row ?(names?)?|unnamed: 0")
+from genem._data.identifiers import ROW_LABEL
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,7 @@ class Sheet:
             unnamed = place == 0 and self.header is not None and not self.header[0]
             if column.kind == "empty" or (column.kind == "text" and (distinct or not text)):
                 reasons[name] = column.kind
-            elif distinct and not column.marks and (unnamed or _ROW_LABEL.fullmatch(name)):
+            elif distinct and not column.marks and (unnamed or ROW_LABEL.fullmatch(name)):
                 reasons[name] = "row labels"
         return reasons
 

@@ -36,6 +36,7 @@ class BoundModel:
     latents: Method | None
     validate: Method | None
     complaints: Method | None
+    impossibilities: Method | None
     cautions: Method | None
     partial_log_joint: Method | None
     equivalent_rows: Method | None
@@ -43,6 +44,7 @@ class BoundModel:
     default_restarts: int | None
     accepts_missing: bool
     init_accepts_repeats: bool
+    steps_are_derived: bool
     conjugate: bool
     hard: bool
 

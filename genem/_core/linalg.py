@@ -7,12 +7,15 @@ begins, also under `vmap`, and the derivatives of Cholesky factors are matrix pr
 
 import math
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Primitive, jaxprs_in_params
+from jax.interpreters import ad, batching, mlir
 
 T = TypeVar("T")
 
@@ -77,24 +80,46 @@ def _unrolled(matrices: Array) -> Cholesky:
     return Cholesky(jnp.tril(upper.mT), inverse)
 
 
-def _in_small_batches(of_one: Callable[[Array], T], cost: int) -> Callable[[Array], T]:
-    """For any stack of matrices. `cost` is the work for one, relative to its Cholesky factor."""
+def _in_small_batches(
+    of_one: Callable[[Array], T], cost: int, derivative: Any = None
+) -> Callable[[Array], T]:
+    """For any stack of matrices. `cost` is the work for one, relative to its Cholesky factor.
 
-    @jax.custom_batching.custom_vmap
-    def of_all(matrices: Array) -> T:
+    It is a primitive, since JAX can drop a custom rule when it differentiates a loop twice.
+    """
+    primitive = Primitive(f"{of_one.__name__}_in_small_batches")
+    primitive.multiple_results = True
+
+    @cache
+    def structure() -> Any:
+        return jax.tree.structure(jax.eval_shape(of_one, np.eye(1, dtype=np.float32)))
+
+    def of_all(matrices: Array) -> list[Array]:
         stack, shape = matrices.shape[:-2], matrices.shape[-2:]
         batch = max(_MOST_WORK // (cost * max(shape) * min(shape) ** 2), 1)
         if math.prod(stack) <= batch:
-            return of_one(matrices)
+            return jax.tree.leaves(of_one(matrices))
         results = jax.lax.map(of_one, matrices.reshape(-1, *shape), batch_size=batch)
-        return jax.tree.map(lambda result: result.reshape(stack + result.shape[1:]), results)
+        return [result.reshape(stack + result.shape[1:]) for result in jax.tree.leaves(results)]
 
-    @of_all.def_vmap
-    def over_batch(size: int, batched: list[bool], matrices: Array) -> tuple[T, Any]:
-        results = of_all(matrices)
-        return results, jax.tree.map(lambda _: True, results)
+    def shapes(like: Any) -> list[Any]:
+        found = jax.eval_shape(of_one, jax.ShapeDtypeStruct(like.shape, like.dtype))
+        return [jax.core.ShapedArray(part.shape, part.dtype) for part in jax.tree.leaves(found)]
 
-    return of_all
+    def over_batch(operands: Any, axes: Any) -> tuple[Any, list[int]]:
+        results = primitive.bind(jnp.moveaxis(operands[0], axes[0], 0))
+        return results, [0] * len(results)
+
+    def differentiated(primals: Any, tangents: Any) -> tuple[list[Array], ...]:
+        rule = derivative or partial(jax.jvp, of_one)
+        return tuple(map(jax.tree.leaves, rule(tuple(primals), tuple(tangents))))
+
+    primitive.def_impl(jax.jit(of_all))
+    primitive.def_abstract_eval(shapes)
+    mlir.register_lowering(primitive, mlir.lower_fun(of_all, multiple_results=True))
+    batching.primitive_batchers[primitive] = over_batch
+    ad.primitive_jvps[primitive] = differentiated
+    return lambda matrices: structure().unflatten(primitive.bind(jnp.asarray(matrices)))
 
 
 def _factor_and_inverse(matrices: Array) -> Cholesky:
@@ -103,7 +128,7 @@ def _factor_and_inverse(matrices: Array) -> Cholesky:
     return Cholesky(factor, jax.scipy.linalg.solve_triangular(factor, identity, lower=True))
 
 
-_by_lapack = _in_small_batches(_factor_and_inverse, 1)
+_by_lapack = _in_small_batches(_factor_and_inverse, 1, _derivative)
 _eigh = _in_small_batches(jnp.linalg.eigh, 50)
 _qr = _in_small_batches(jnp.linalg.qr, 10)
 

@@ -51,8 +51,9 @@ class Model(Protocol):
       none, it gets the whole frame as a matrix.
     - `accepts_text(column)`: whether that may hold text or categories, as codes.
     - `axes(name, count)`: for a parameter's axes, `"column"`, `"level"` or None, for the summary.
-    - `bind(data)`: the model to use for such data. It may also take `weights`, `params`, and
-      `whole`, which is false if these rows are only a sample, with the extremes and gaps of all.
+    - `bind(data)`: the model to use for such data. It may also take `weights`, `params`,
+      `levels`, which is the count for each column of categories, and `whole`, which is false if
+      these rows are only a sample, with the extremes and gaps of all.
     - `structure(given)`: values that the model holds fixed, NaN where free.
     - `conjugate`: if true, `m_step` allows for `log_prior`.
     - `cautions(params)`: messages with a `{}`, to flags whose positions fill it, for a warning.
@@ -61,6 +62,10 @@ class Model(Protocol):
     - `impute(params, x, expect)`: the row with those cells filled; `expect(f)` is E[f(z) | x].
     - `latents(z)`: the latent's parts by name.
     - `complaints(params, x)`: messages, to whether they explain a NaN likelihood.
+    - `impossibilities(params, x)`: messages, to whether they explain a likelihood of 0.
+    - `steps_are_derived`: if true, no message suggests a mistake in `m_step`.
+    - `groups_are_sequences`: if true, each group of `genem.group` is a sequence, and not a row.
+    - `uses_every_column`: if true, a frame's column that looks like an id gets a warning.
     - `hard`: if true, each row goes wholly to its best state (classification EM).
     - `block_kernel(params)`: a `Kernel`, which replaces the row-wise pass.
     - `partial_log_joint(names)`: a function like `log_joint`, which may leave out the terms that

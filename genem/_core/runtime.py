@@ -132,6 +132,17 @@ def apply(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     return list(results) if primitive.multiple_results else [results]
 
 
+def scan_layout(equation: JaxprEqn) -> tuple[int, int]:
+    """How many of its operands are passed whole to each step, and how many of those are carried."""
+    inner = equation.params["jaxpr"]
+    # What is scanned, or stacked, has one more axis outside than inside.
+    whole, carried = (
+        sum(outside.aval.ndim == inside.ndim for outside, inside in zip(*pair, strict=True))
+        for pair in ((equation.invars, inner.in_avals), (equation.outvars, inner.out_avals))
+    )
+    return whole, carried
+
+
 def without_running(function: Callable[[], T]) -> T:
     """What `function` finds out from shapes alone."""
     found = []

@@ -12,6 +12,7 @@ from genem._core.errors import InputError, listed
 from genem._core.protocols import has
 from genem._data.batches import Batches
 from genem._data.columns import Column, read_column
+from genem._data.groups import MEMBER, as_sequences
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,13 @@ class Schema:
     def numbered(self) -> tuple[str, ...]:
         """The columns that the model knows only by position."""
         return () if self.layout == "dict" else self.names
+
+    @property
+    def level_counts(self) -> Any:
+        """Laid out as a row is, with 0 for a column of numbers."""
+        counts = [len(levels or ()) for levels in self.levels]
+        by_layout = {"dict": dict(zip(self.names, counts, strict=True)), "matrix": counts}
+        return by_layout.get(self.layout, counts[0])
 
     def encode(self, data: Any) -> Any:
         if isinstance(data, Batches):
@@ -103,7 +111,8 @@ def with_schema(data: Any, schema: Schema | None) -> Any:
 def framed(model: Any, data: Any) -> Any:
     """Frames, or a list of them, with the schema that suits the model. Other data as they are."""
     if isinstance(data, Framed):
-        return data
+        return data._replace(data=_ungrouped(model, data.data, by_name=True))
+    data = _ungrouped(model, data)
     if isinstance(data, Batches):  # the first sets the levels
         found_first = framed(model, next(iter(data), None))
         return found_first._replace(data=data) if isinstance(found_first, Framed) else data
@@ -131,6 +140,12 @@ def framed(model: Any, data: Any) -> Any:
     layout = "dict" if wanted else "vector" if is_into_series(frames[0]) else "matrix"
     schema = Schema(tuple(found), tuple(column.levels for column in found.values()), layout)
     return Framed(data, schema, all(column.declared for column in found.values()))
+
+
+def _ungrouped(model: Any, data: Any, by_name: bool = False) -> Any:
+    if isinstance(data, Mapping) and MEMBER in data and has(model, "groups_are_sequences"):
+        return as_sequences(data, by_name or bool(model.columns(data)))
+    return data
 
 
 def _columns(data: Any) -> dict[str, Any]:

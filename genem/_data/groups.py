@@ -1,13 +1,17 @@
 """Rows that are groups of unequal size."""
 
 from collections import UserDict
-from collections.abc import MutableMapping
+from collections.abc import Mapping, MutableMapping
+from itertools import pairwise
 from typing import Any
 
 import jax
+import narwhals.stable.v2 as nw
 import numpy as np
+from narwhals.stable.v2.dependencies import is_into_dataframe
 
 from genem._core.errors import InputError
+from genem._core.runtime import entry, traced
 from genem._data.columns import read_column
 from genem._data.numbers import refuse_cells
 
@@ -66,9 +70,11 @@ def group(frame: Any, by: str) -> MutableMapping[str, np.ndarray]:
     Where the padding would take much room, a column is padded only when you read it. A program is
     fitted to the groups sorted into a few widths.
     """
-    if not hasattr(frame, "columns") and not hasattr(frame, "keys"):
+    if is_into_dataframe(frame):
+        frame = nw.from_native(frame, eager_only=True).to_dict()
+    if not hasattr(frame, "keys"):
         raise InputError("group needs a dict of columns or a data frame.")
-    names = list(frame.columns if hasattr(frame, "columns") else frame.keys())
+    names = list(frame.keys())
     if not isinstance(by, str) or by not in names:
         raise InputError(f"by={by!r} is not among the columns {names}.")
     keys = np.asarray(frame[by])
@@ -88,3 +94,17 @@ def group(frame: Any, by: str) -> MutableMapping[str, np.ndarray]:
         grouped[name] = Members(column[order], sizes)
     wasteful = len(sizes) * sizes.max() > 4 * len(keys) + _FEW_CELLS
     return grouped if wasteful else dict(grouped)
+
+
+def as_sequences(groups: Mapping[str, Any], by_name: bool) -> list[Any]:
+    """Each group's members in their order: as a dict of columns, or else as one array."""
+    columns = groups.data if isinstance(groups, Groups) else groups
+    if traced(columns[MEMBER]):
+        raise InputError("Under jit or vmap, pass the sequences as a list, and not as groups.")
+    if not isinstance(members := columns[MEMBER], Members):
+        mask = np.asarray(members)
+        members = Members(mask[mask], mask.sum(1))
+        columns = {n: Members(c[mask], members.sizes) for n, c in columns.items() if c.ndim > 1}
+    cells = {n: c.cells for n, c in columns.items() if isinstance(c, Members) and n != MEMBER}
+    steps = cells if by_name else np.column_stack([*cells.values()])
+    return [entry(steps, slice(*ends)) for ends in pairwise([0, *np.cumsum(members.sizes)])]

@@ -36,6 +36,8 @@ def as_numbers(value: Any, name: str) -> Any:
                 f"{name} is a large sparse matrix. That can be the data, but no part of them."
             )
         value = value.toarray()
+    if isinstance(value, list | tuple) and any(map(_holds_masks, value)):
+        value = [as_numbers(row, name) for row in value]
     if np.ma.isMaskedArray(value):
         value = np.ma.filled(value.astype(float), np.nan)
     try:
@@ -57,6 +59,11 @@ def as_numbers(value: Any, name: str) -> Any:
     )(cells) & ~np.vectorize(lambda cell: isinstance(cell, complex), otypes=[bool])(cells)
     refuse_cells(~usable, cells, name, "is not a real number. Convert it, or code it as an integer")
     return cells.astype(float)
+
+
+def _holds_masks(item: Any) -> bool:
+    nested = isinstance(item, list | tuple)
+    return any(map(_holds_masks, item)) if nested else isinstance(item, np.ma.MaskedArray)
 
 
 def in_precision(array: Any) -> Any:

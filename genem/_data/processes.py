@@ -2,7 +2,8 @@
 
 import pickle
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -11,12 +12,12 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from genem._core.errors import InputError
-from genem._core.runtime import real
+from genem._core.runtime import real, transformed
 
 T = TypeVar("T")
 
 
-def require_mesh(mesh: Any) -> None:
+def _require_mesh(mesh: Any) -> None:
     if not isinstance(mesh, Mesh) or mesh.empty or not mesh.local_devices:
         raise InputError(
             "mesh must be a jax.sharding.Mesh with a device of this process, such as "
@@ -31,6 +32,7 @@ def is_shared(mesh: Any) -> bool:
 
 def summed(sums: dict[Any, list[Any]], mesh: Mesh, operands: list[Any]) -> list[Any]:
     """The total of what each device found. It also proves that all were given equal operands."""
+    _exchanged(None, mesh)  # which tells of a process that has failed
     like = next(iter(sums.values()))
     known = (operand.tobytes() for operand in operands if isinstance(operand, np.ndarray))
     mark = np.frombuffer(zlib.crc32(b"".join(known)).to_bytes(4), np.uint8)
@@ -51,29 +53,59 @@ def summed(sums: dict[Any, list[Any]], mesh: Mesh, operands: list[Any]) -> list[
 
 
 def gathered(find: Callable[[], T], mesh: Any) -> list[T]:
-    """What each process finds, in their order. If one has bad input, all raise its error."""
-    if not is_shared(mesh):
-        return [find()]
-    found: T | InputError
-    try:
-        found = find()
-    except InputError as error:
-        found = InputError(f"In process {jax.process_index()}: {error}")
-    ranks = np.array(sorted({device.process_index for device in mesh.devices.flat}))
-    own, message = ranks == jax.process_index(), np.frombuffer(pickle.dumps(found), np.uint8)
+    """What each process finds, in their order."""
+    return _exchanged([find()], mesh) if is_shared(mesh) else [find()]
 
-    def exchanged(vector: np.ndarray) -> np.ndarray:  # a sum, in which each fills its own places
+
+@contextmanager
+def failing_together(mesh: Any) -> Iterator[None]:
+    """An exception in one process is raised in all, which would otherwise wait for it for ever.
+
+    Every collective operation begins with the same exchange, so a failure can answer any of them.
+    """
+    if mesh is not None:
+        _require_mesh(mesh)
+    mesh = None if transformed() else mesh  # where it is refused
+    try:
+        yield
+    except BaseException as error:
+        if is_shared(mesh) and not hasattr(error, "is_known_to_all"):
+            place, bad_input = f"In process {jax.process_index()}", isinstance(error, InputError)
+            told = (
+                InputError(f"{place}: {error}")
+                if bad_input
+                else RuntimeError(f"{place}: {error!r}")
+            )
+            with nullcontext() if bad_input else suppress(Exception):
+                _exchanged(told, mesh)
+            error.is_known_to_all = True  # type: ignore[attr-defined]
+        raise
+    _exchanged(None, mesh)
+
+
+def _exchanged(own: list[T] | Exception | None, mesh: Any) -> list[T]:
+    """The lists of all the processes, joined. If any has sent an exception, the first is raised."""
+    if not is_shared(mesh):
+        return []
+    ranks = np.array(sorted({device.process_index for device in mesh.devices.flat}))
+    mine = ranks == jax.process_index()
+    message = np.frombuffer(b"" if own is None else pickle.dumps(own), np.uint8)
+
+    def filled_in(vector: np.ndarray) -> np.ndarray:  # a sum, in which each fills its own places
         first, *others = mesh.local_devices
         return _all_reduce({first: vector} | dict.fromkeys(others, 0 * vector), mesh)
 
-    sizes = exchanged((own * len(message)).astype(np.int32))
+    sizes = filled_in((mine * len(message)).astype(np.int32))
+    if not sizes.any():
+        return []
     whole = np.zeros(sizes.sum(), np.uint8)
-    whole[np.repeat(own, sizes)] = message
-    messages = np.split(exchanged(whole), np.cumsum(sizes)[:-1])
-    everything = [pickle.loads(one.data) for one in messages]
-    if errors := [item for item in everything if isinstance(item, InputError)]:
-        raise errors[0]
-    return everything
+    whole[np.repeat(mine, sizes)] = message
+    messages = np.split(filled_in(whole), np.cumsum(sizes)[:-1])
+    everything = [pickle.loads(one.data) for one in messages if len(one)]
+    for error in (item for item in everything if isinstance(item, Exception)):
+        error.is_known_to_all = True  # type: ignore[attr-defined]
+        raise error
+    return [item for items in everything for item in items]
 
 
 def rank(mesh: Any) -> int:

@@ -11,6 +11,7 @@ from genem._parameters.charts import least_distance
 from genem._parameters.coordinates import Coordinates
 from genem._statistics.derivatives import Derivatives, whitening
 
+_ENDLESS_STEP = 0.25  # in a logarithm: towards a limit at infinity, each of Newton's steps is 1
 _FIRM_STEP = 0.01  # in a logarithm: at an inner optimum Newton's step is far below this
 
 
@@ -20,6 +21,7 @@ class FirstOrder(NamedTuple):
     excess: Array  # over 1, or NaN, where they fail
     blocked: Array  # at a bound, and pushing against it
     newton: Array  # the direction of Newton's step, if known, with length 1 in the metric of Q
+    endless: Array  # the objective rises, by ever less, as the parameter grows without bound
 
 
 def negligible_gain(observations: Any) -> Any:
@@ -40,15 +42,19 @@ def first_order(
     gain = jnp.where(beyond_rounding <= 0, 0, observations * beyond_rounding**2 / curvature / 2)
     excess = gain / negligible_gain(observations)
 
+    # Where Q levels off far from a bound, as in a t with huge df, infinity is the nearer bound.
+    level = coordinates.is_far & (curvature > 0) & (abs(gradient) + curvature < 256 * epsilon())
+    levelling = level | (coordinates.is_far & (abs(gradient) > _ENDLESS_STEP * curvature))
     if marginal is not None:
         curvature = jnp.clip(marginal, by_precision(1e-10, 1e-3) * curvature, curvature)
-    push = coordinates.outward * gradient / curvature
+    outward = jnp.where(levelling, -coordinates.outward, coordinates.outward)
+    push = jnp.where(level, 1, outward * gradient / curvature)
     leaving = push < -_FIRM_STEP
     blocked = ((push > _FIRM_STEP) & (excess < 1)) | (coordinates.on_boundary & ~leaving)
     excess = jnp.where(leaving, jnp.maximum(excess, 2), jnp.where(blocked, 0, excess))
     excess = jnp.where(coordinates.free, excess, 0)
 
-    newton = coordinates.origin
+    newton, endless = coordinates.origin, blocked & levelling
     if of_q.hessian is not None:
         # Along a narrow ridge, as from a covariate far from 0, no one coordinate can gain.
         scale = jnp.where(blocked | (of_q.curvature == 0), 0, of_q.scale)
@@ -60,7 +66,10 @@ def first_order(
         on_ridge = (excess <= 1).all() & (abs(step) >= abs(step).max() / 3)
         excess = jnp.where(on_ridge, gain / negligible_gain(observations), excess)
         newton = scale * step / jnp.linalg.norm(white)
-    return FirstOrder(excess, blocked & coordinates.free, newton)
+        # Several may grow together, as a beta-binomial's two do on the way to a binomial.
+        growth = -coordinates.outward * scale * step
+        endless |= coordinates.is_far & (growth > _ENDLESS_STEP) & (growth < 1 / _ENDLESS_STEP)
+    return FirstOrder(excess, blocked & coordinates.free, newton, endless & coordinates.free)
 
 
 def is_tiny(value: Array) -> Array:

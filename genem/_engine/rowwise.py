@@ -6,14 +6,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.experimental import checkify
+from jax.extend.core import JaxprEqn
+from jax.lax import GatherScatterMode
 from numpyro.distributions import Distribution
 from numpyro.distributions.batch_util import promote_batch_shape
 
 from genem._core.compiled import compiled
+from genem._core.integers import multiplies_integers, without_overflow
+from genem._core.interpreter import interpret
 from genem._core.protocols import Params
-from genem._core.runtime import entry
+from genem._core.runtime import apply, entry
 from genem._data.rows import block_size, map_rows
 from genem._engine.problem import PerRow, Problem
 from genem._inference.chain import Chain
@@ -43,17 +48,38 @@ def scores(problem: Problem, params: Params) -> Array:
 
 
 @PerRow
-def overruns(problem: Problem, params: Params) -> Array:
-    """For each row, whether `log_joint` indexes past the end of an array."""
-    model = problem.model
+def overruns(problem: Problem, params: Params) -> tuple[Array, Array]:
+    """For each row, whether `log_joint` indexes past the end of an array, or an integer wraps."""
+    log_joint = partial(problem.model.log_joint, params)
 
-    def of_row(done: Completion, states: Any, x: Any) -> Array:
+    def at(x: Any, z: Any) -> tuple[Array, Array]:
+        unclipped = partial(_with_clipping_done, lambda pair: log_joint(*pair))
+        error, value = checkify.checkify(unclipped, checkify.index_checks)((x, z))
+        flags = [leaf.any() for leaf in jax.tree.leaves(error) if leaf.dtype == bool]
+        exact = value
+        if multiplies_integers(jax.make_jaxpr(log_joint)(x, z).jaxpr):
+            exact = without_overflow(lambda x: log_joint(x, z), x)
+        return jnp.array([False, *flags]).any(), abs(value - exact) > 1e-3 * (1 + abs(exact))
+
+    def of_row(done: Completion, states: Any, x: Any) -> Any:
         values = states if done.values is None else entry(done.values, slice(1))
-        checked = checkify.checkify(partial(model.log_joint, params, x), checkify.index_checks)
-        errors = jax.tree.leaves(jax.vmap(checked)(values)[0])
-        return jnp.array([False, *(leaf.any() for leaf in errors if leaf.dtype == bool)]).any()
+        return jax.tree.map(jnp.any, jax.vmap(partial(at, x))(values))
 
     return _each_row(problem, params, of_row)
+
+
+def _with_clipping_done(function: Callable[[Any], Any], argument: Any) -> Any:
+    """`function(argument)`. An index that the model asks to be clipped is so before its use."""
+
+    def rule(equation: JaxprEqn, operands: list, tags: list) -> tuple[list, list]:
+        options = equation.params
+        if equation.primitive.name == "gather" and options["mode"] == GatherScatterMode.CLIP:
+            room = np.subtract(jnp.shape(operands[0]), options["slice_sizes"])
+            most = room[list(options["dimension_numbers"].start_index_map)]
+            operands = [operands[0], jnp.clip(operands[1], 0, most.astype(operands[1].dtype))]
+        return apply(equation, operands), [True] * len(equation.outvars)
+
+    return interpret(function, argument, [True] * len(jax.tree.leaves(argument)), rule).value
 
 
 @PerRow
@@ -108,6 +134,13 @@ def imputations(problem: Problem, params: Params) -> tuple[Any, Array]:
 def complaints(problem: Problem, params: Params) -> dict[str, Array]:
     """The model's reasons why each row's likelihood may be NaN."""
     ask: Any = problem.model.complaints
+    return _each_row(problem, params, lambda _, __, x: ask(params, x))
+
+
+@PerRow
+def impossibilities(problem: Problem, params: Params) -> dict[str, Array]:
+    """The model's reasons why each row's likelihood may be 0."""
+    ask: Any = problem.model.impossibilities
     return _each_row(problem, params, lambda _, __, x: ask(params, x))
 
 

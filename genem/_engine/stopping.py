@@ -106,11 +106,12 @@ def _compare_steps(iterates: tuple[Params, Params, Params]) -> tuple[Array, Arra
     """Of two successive updates, relative to the parameters' own sizes.
 
     The first one's squared size; how many such updates remain, which is 1 / (1 - rate) near an
-    optimum; and whether a tiny value multiplies at each update, though it hardly moves yet.
+    optimum; and whether a tiny value multiplies, or a huge one divides, with little effect as yet.
     """
     a, b, c = (ravel_pytree(params)[0] for params in iterates)
     first, second = (jnp.where(abs(d) > 2 * epsilon() * abs(b), d, 0) for d in (b - a, c - b))
     size, bend = (jnp.sum((d / typical_sizes(iterates[1])) ** 2) for d in (first, second - first))
     remaining = jnp.maximum(jnp.sqrt(size / jnp.where(bend > 0, bend, jnp.inf)), 1)
-    leaving = ((a > 0) & (b > 1.01 * a) & (c > 1.01 * b) & (c < epsilon() ** 0.25)).any()
-    return size, remaining, leaving
+    leaving = (a > 0) & (b > 1.01 * a) & (c > 1.01 * b) & (c < epsilon() ** 0.25)
+    returning = (a > 1.01 * b) & (b > 1.01 * c) & (c > epsilon() ** -0.25)
+    return size, remaining, (leaving | returning).any()

@@ -67,7 +67,8 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
     marginal = None
     if not expectation.inference.is_finite:
         marginal = _marginal_curvature(problem, coordinates, of_q)
-    sloping = ~(first_order(of_q, coordinates, observations, marginal).excess <= 1)
+    conditions = first_order(of_q, coordinates, observations, marginal)
+    sloping = ~(conditions.excess <= 1)
     stationary = ~sloping.any()
     differentiable = jnp.isfinite(of_q.gradient + of_q.curvature).all()
 
@@ -103,7 +104,8 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
         idle={name: _by_index(free[name]) & ~_by_index(has_effect[name]) for name in free},
         faults=faults,
         posterior=posterior,
-        cautions=model.cautions(state.point.params) if model.cautions else {},
+        cautions=_limits(coordinates, conditions.endless & stationary)
+        | (model.cautions(state.point.params) if model.cautions else {}),
         differentiable=differentiable,
     )
     return Verdict(status, findings, coordinates.free.sum(), perturbations(coordinates, of_q))
@@ -134,7 +136,7 @@ def _collapses(
     pinned = of_q.curvature * coordinates.resolution**2 > epsilon() ** 0.25
     pinned &= differentiable & (not problem.model.hard)
     escaped = outside(problem.model, state.point.successor, closed=False)
-    faults = {}
+    faults, doubt = {}, "" if problem.model.steps_are_derived else ", or m_step is wrong"
     for name, sharp in coordinates.split(pinned).items():
         value, following = state.point.params[name], state.point.successor[name]
         vanishing = (value > 0) & (value < np.finfo(real()).tiny ** 0.25) & ~differentiable
@@ -144,11 +146,27 @@ def _collapses(
         for text, flags in (
             ("{} is pinned down to its last digit, so its component has collapsed", sharp),
             ("{} has collapsed towards 0", vanishing),
-            ("an update broke the constraint on {}: it has collapsed, or m_step is wrong", left),
+            ("an update broke the constraint on {}: it has collapsed" + doubt, left),
         ):
-            entry = name.replace("{", "{{").replace("}", "}}") + ("[{}]" if flags.ndim else "")
-            faults[text.format(entry)] = _by_index(flags)
+            faults[text.format(_entry(name, flags))] = _by_index(flags)
     return faults
+
+
+def _limits(coordinates: Coordinates, endless: Array) -> Flags:
+    text = (
+        "{} grows without bound, so the fit is the model's limit there, as a t with infinite df is "
+        "a normal. A simpler model fits as well"
+    )
+    return {
+        text.format(_entry(name, flags)): _by_index(flags)
+        for name, flags in coordinates.split(endless).items()
+        if coordinates.charts[name].is_far is not False
+    }
+
+
+def _entry(name: str, flags: Array) -> str:
+    """With a field for the first index."""
+    return name.replace("{", "{{").replace("}", "}}") + ("[{}]" if flags.ndim else "")
 
 
 def _any(flags: Flags) -> Array:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.nn import logsumexp
 
-from genem._statistics.densities import log_or
+from genem._statistics.special import log_or
 
 NEVER = -1e30  # for log 0, whose derivatives would be NaN
 _MOST_SCALINGS = 10_000

@@ -13,6 +13,7 @@ from numpyro.distributions import biject_to, constraints
 from genem._core.linalg import cholesky
 from genem._core.runtime import epsilon, real
 
+FAR = 1e3  # from a bound
 _SLACK = 1e-4  # in a sum to one or a symmetry, so that rounded values are accepted
 
 
@@ -72,6 +73,11 @@ class Chart(ABC):
 
     @property
     def on_boundary(self) -> Any:
+        return False
+
+    @property
+    def is_far(self) -> Any:
+        """Whether the value is so far from its only bound that it may be heading for infinity."""
         return False
 
     @property
@@ -156,6 +162,10 @@ class Entrywise(Chart):
     @property
     def on_boundary(self) -> Array:
         return self._origin()[1]
+
+    @property
+    def is_far(self) -> Any:
+        return len(self._bounds) == 1 and self._origin()[0] > np.log(FAR)
 
     @property
     def unitless(self) -> bool:

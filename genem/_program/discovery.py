@@ -17,10 +17,10 @@ from jax.extend.core import JaxprEqn, jaxpr_as_fun
 from numpyro import distributions as dist
 
 from genem._core.errors import InputError, listed
+from genem._core.interpreter import dependencies, interpret, merge_names
 from genem._core.protocols import innermost, unwrapped
 from genem._core.runtime import traced, without_running
 from genem._inference.finite import MOST_JOINT_STATES, levels_of
-from genem._program.interpreter import dependencies, interpret, merge_names
 from genem._program.language import Tape
 from genem._program.outline import Latent, Outline, Runner
 

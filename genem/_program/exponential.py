@@ -18,7 +18,8 @@ from genem._inference.chain import NEVER
 from genem._inference.finite import levels_of
 from genem._program.sites import Site
 from genem._statistics import densities
-from genem._statistics.densities import log_factorial, log_or
+from genem._statistics.densities import log_odds, log_orderings
+from genem._statistics.special import log_beta, log_factorial, log_or
 
 _MOST_LEVELS = 128  # with more, looking a value up is faster than a product with its indicators
 
@@ -29,11 +30,6 @@ class ExponentialFamily(NamedTuple):
     statistics: Callable[[Any, Array], tuple[Any, ...]]
     natural: Callable[[Any], tuple[Any, ...]]
     base: Callable[[Any, Array], Any] = lambda d, x: 0.0  # for each draw
-
-
-def _log_odds(d: Any) -> tuple[Array, Array]:
-    edge = d.probs == 1
-    return log_or(d.probs), jnp.where(edge, -jnp.inf, jnp.log1p(-jnp.where(edge, 0, d.probs)))
 
 
 def _binomial(natural: Callable[[Any], tuple[Any, ...]]) -> ExponentialFamily:
@@ -48,7 +44,7 @@ def _multinomial(log_probs: Callable[[Any], Array]) -> ExponentialFamily:
     return ExponentialFamily(
         lambda d, x: (x,),
         lambda d: (log_probs(d),),
-        lambda d, x: log_factorial(x.sum(-1)) - log_factorial(x).sum(-1),
+        lambda d, x: log_orderings(x),
     )
 
 
@@ -62,10 +58,10 @@ def dirichlet_log_partition(shapes: Array) -> Array:
 
 
 EXPONENTIAL: dict[type, ExponentialFamily] = {
-    dist.BernoulliProbs: ExponentialFamily(lambda d, x: (x, 1 - x), _log_odds),
-    dist.BinomialProbs: _binomial(_log_odds),
-    dist.BinomialLogits: _binomial(lambda d: tuple(map(jax.nn.log_sigmoid, (d.logits, -d.logits)))),
-    dist.GeometricProbs: ExponentialFamily(lambda d, x: (1, x), _log_odds),
+    dist.BernoulliProbs: ExponentialFamily(lambda d, x: (x, 1 - x), log_odds),
+    dist.BinomialProbs: _binomial(log_odds),
+    dist.BinomialLogits: _binomial(log_odds),
+    dist.GeometricProbs: ExponentialFamily(lambda d, x: (1, x), log_odds),
     dist.MultinomialProbs: _multinomial(lambda d: log_or(d.probs)),
     dist.MultinomialLogits: _multinomial(lambda d: jax.nn.log_softmax(d.logits)),
     dist.Poisson: ExponentialFamily(
@@ -79,7 +75,7 @@ EXPONENTIAL: dict[type, ExponentialFamily] = {
     dist.Beta: ExponentialFamily(
         lambda d, x: (1, jnp.log(x), jnp.log1p(-x)),
         lambda d: (
-            -densities.log_beta(d.concentration1, d.concentration0),
+            -log_beta(d.concentration1, d.concentration0),
             d.concentration1 - 1,
             d.concentration0 - 1,
         ),
@@ -93,7 +89,8 @@ EXPONENTIAL: dict[type, ExponentialFamily] = {
 
 def levels(site: Site) -> range | None:
     """Any family with few values is exponential, with their indicators as its statistics."""
-    found = None if site.distribution.event_dim else levels_of(site.distribution)
+    d = site.distribution
+    found = None if d.event_dim or densities.is_masked(d) else levels_of(d)
     return found if found and len(found) <= _MOST_LEVELS else None
 
 
@@ -129,7 +126,7 @@ def natural(site: Site) -> tuple[Array, ...]:
 def base(site: Site) -> Array:
     """Minus infinity outside the support, and NaN if the value is faulty."""
     d, value = site.distribution, site.value * 1.0
-    total, possible = jnp.zeros(()), densities.in_support(d.support, site.value)
+    total, possible = jnp.zeros(()), densities.in_support(densities.support_of(d), site.value)
     if site.family in EXPONENTIAL:
         total, event = EXPONENTIAL[site.family].base(d, value), tuple(range(-d.event_dim, 0))
         for statistic in _raw_statistics(site):

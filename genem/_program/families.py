@@ -17,6 +17,7 @@ from genem._program.rules import MEAN, NATURAL, ODDS, SCATTER, SHARES, Power, Ru
 from genem._program.sites import GAUSSIAN, Site
 from genem._statistics import densities
 from genem._statistics.normal import masked
+from genem._statistics.special import log_beta
 
 Way = Callable[..., dict[str, tuple[Rule, tuple[Any, ...]]]]
 """From a distribution and its statistics: for some of its arguments, a rule and the sums for it."""
@@ -44,9 +45,7 @@ FAMILIES: dict[type, list[Way]] = {  # the first way that applies is taken
         lambda d, n, log_x, x: {"rate": (Power(), (n * d.concentration, x))},
         lambda d, n, log_x, x: _natural(gamma_log_partition, n, concentration=log_x, rate=-x),
     ],
-    dist.Beta: [
-        lambda d, n, a, b: _natural(densities.log_beta, n, concentration1=a, concentration0=b)
-    ],
+    dist.Beta: [lambda d, n, a, b: _natural(log_beta, n, concentration1=a, concentration0=b)],
     dist.Dirichlet: [lambda d, n, log_x: _natural(dirichlet_log_partition, n, concentration=log_x)],
 }
 REGISTERED: dict[type, list[Way]] = {}  # these come first, and take the value itself

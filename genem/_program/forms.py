@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
+from genem._core.interpreter import compares_with_itself, interpret, move, moved_operands
 from genem._core.runtime import apply, real
-from genem._program.interpreter import compares_with_itself, interpret, move, moved_operands
 
 _POWERS = {"sqrt": 0.5, "rsqrt": -0.5, "square": 2.0}
 

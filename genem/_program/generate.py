@@ -1,5 +1,7 @@
 """Values for a program's observed cells: drawn afresh, or expected where they are missing."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro import distributions as dist
+from numpyro.distributions import constraints
 
 from genem._core.errors import InputError
-from genem._core.protocols import Params
+from genem._core.protocols import Params, innermost, unwrapped
 from genem._core.runtime import real
 from genem._data.groups import MEMBER
 from genem._program.discovery import Inputs, column_names
@@ -21,6 +24,8 @@ from genem._program.sites import Site
 from genem._program.terms import can_be_partial, completed
 from genem._program.unknowns import stand_ins, unknown_cells
 from genem._statistics.densities import CATEGORICAL
+
+_STUDENT = (dist.StudentT, dist.MultivariateStudentT)
 
 
 def sample(runner: Runner, inputs: Inputs, params: Params, key: Array, x: Any, state: Any) -> Any:
@@ -50,12 +55,14 @@ def sample(runner: Runner, inputs: Inputs, params: Params, key: Array, x: Any, s
         ).sites
         return {name: _draw(sites[name], keys[name]) for name in observed}
 
+    if (cells := _cells(runner, params, stand_ins(given))) is None:
+        return draw(stand_ins(given))
+    types, given = jax.tree.map(jnp.result_type, given), _widened(runner, inputs, params, given)
     row = stand_ins(given)
-    if (cells := _cells(runner, params, row)) is None:
-        return draw(row)
     # One value may be a covariate of the next: with the same keys, each round settles one more.
     for _ in observed if covariates else observed[:1]:
-        row = _written(row, cells, draw(row))
+        # In one array, the codes beside a continuous value must still serve as indices.
+        row = _written(row, cells, draw(row if isinstance(row, dict) else row.astype(types)))
     if isinstance(given, dict) and MEMBER in given:
         padding = unknown_cells(stand_ins(given))
         return jax.tree.map(jnp.where, padding, given, row)
@@ -63,6 +70,20 @@ def sample(runner: Runner, inputs: Inputs, params: Params, key: Array, x: Any, s
         jax.tree.map(lambda a: jnp.zeros(a.shape, bool), row), cells, dict.fromkeys(observed, True)
     )
     return jax.tree.map(jnp.where, used, row, given)
+
+
+def _widened(runner: Runner, inputs: Inputs, params: Params, row: Any) -> Any:
+    """With types that can hold what will be drawn: a column of integers may get any number."""
+    sites, names = runner.tape(params, row, runner.outline.any_latents()).sites, column_names(row)
+
+    def widened(name: str, column: Array) -> Array:
+        for site in (s for s in runner.outline.sites("observed") if inputs.value[s] == {name}):
+            support = innermost(sites[site].distribution.support)
+            if not constraints.is_dependent(support) and support is not constraints.boolean:
+                column = column * (1 if support.is_discrete else 1.0)
+        return column
+
+    return jax.tree.map(widened, names, row)
 
 
 def _draw(site: Site, key: Array) -> Array:
@@ -75,39 +96,67 @@ def _draw(site: Site, key: Array) -> Array:
 
 
 def impute(runner: Runner, gaussian: bool, params: Params, x: Any, expect: Any) -> Any:
-    """A missing cell becomes its conditional mean; a categorical one, its most probable level."""
-    outline, categorical, lognormal = runner.outline, set(), set()
+    """A missing cell becomes its conditional mean, or the possible value that stands for that."""
+    outline, finish = runner.outline, dict[str, Callable[[Array], Array]]()
     cells = _cells(runner, params, x)
     if cells is None:
         raise InputError("To impute, each observed value must be cells of the row, as they stand.")
 
     def expected(name: str, site: Site, z: Any) -> Array:
-        d = site.distribution
         if gaussian and site.family is dist.LogNormal:  # whose points are exact only for moments
-            lognormal.add(name)
+            d, finish[name] = site.distribution, _lognormal_mean
             moments = jnp.stack(
                 jnp.broadcast_arrays(1, d.loc, d.loc**2 + d.scale**2, site.value)[:3], -1
             )
             return moments[..., None] * jax.nn.one_hot(outline.index_of(z), len(outline.states))
-        if issubclass(site.family, CATEGORICAL):
-            categorical.add(name)
-            probs = site.distribution.probs
-            return jnp.broadcast_to(probs, site.value.shape + probs.shape[-1:])
-        mean = completed(site).value if can_be_partial(site) else site.distribution.mean
-        return jnp.broadcast_to(mean, site.value.shape).astype(real())
+        averaged, finish[name] = _typical(site)
+        return averaged
 
     def read(z: Any, tape: Tape) -> dict[str, Array]:
         return {name: expected(name, tape.sites[name], z) for name in cells}
 
     means = expect(lambda z: runner.read(params, x, outline.named(z), partial(read, z)))
-    means |= {name: means[name].argmax(-1) for name in categorical}
-    for name in lognormal:
-        share, first, second = jnp.moveaxis(means[name], -2, 0)
-        first, second = (jnp.where(share > 0, moment / share, 0) for moment in (first, second))
-        means[name] = (share * jnp.exp(first + (second - first**2) / 2)).sum(-1)
+    means = {name: finish[name](mean) for name, mean in means.items()}
     padding = unknown_cells(stand_ins(x))
     filled = _written(x, cells, means)
     return jax.tree.map(lambda a, b, out: jnp.where(jnp.isnan(a) & ~out, b, a), x, filled, padding)
+
+
+def _typical(site: Site) -> tuple[Array, Callable[[Array], Array]]:
+    """What to average over the latents, and how that average becomes a possible value."""
+    d, shape = site.distribution, site.value.shape
+    while isinstance(d, dist.MaskedDistribution):
+        d = unwrapped(d.base_dist)
+    if isinstance(d, CATEGORICAL):
+        return jnp.broadcast_to(d.probs, shape + d.probs.shape[-1:]), lambda p: p.argmax(-1)
+    mean = completed(site).value if can_be_partial(site) else _mean_or_median(d)
+    mean, support = jnp.broadcast_to(mean, shape).astype(real()), innermost(d.support)
+    if support is constraints.circular:
+        length = 1 - d.variance if isinstance(d, dist.VonMises) else 1
+        return jnp.stack([jnp.sin(mean), jnp.cos(mean)]) * length, lambda v: jnp.arctan2(*v)
+    if support is constraints.sphere:
+        return mean, lambda v: v / jnp.linalg.norm(v, axis=-1, keepdims=True)
+    if support.is_discrete and d.event_dim:  # counts that keep their total
+        return mean, lambda v: jnp.diff(jnp.round(v.cumsum(-1)), prepend=0)
+    return mean, jnp.round if support.is_discrete else jnp.asarray
+
+
+def _mean_or_median(d: dist.Distribution) -> Array:
+    """A Cauchy, say, has no mean."""
+    found = []
+    for read in lambda: d.mean, lambda: d.loc if isinstance(d, _STUDENT) else d.icdf(0.5):
+        with suppress(NotImplementedError, ImportError):
+            found.append(read())
+    if not found:
+        raise InputError(f"To impute, a {type(d).__name__} would need a mean or a median.")
+    return jnp.where(jnp.isfinite(found[0]), found[0], found[-1])
+
+
+def _lognormal_mean(moments: Array) -> Array:
+    """From each state's share, and its first two moments of the logarithm."""
+    share, first, second = jnp.moveaxis(moments, -2, 0)
+    first, second = (jnp.where(share > 0, moment / share, 0) for moment in (first, second))
+    return (share * jnp.exp(first + (second - first**2) / 2)).sum(-1)
 
 
 def _cells(runner: Runner, params: Params, row: Any) -> dict[str, Array] | None:

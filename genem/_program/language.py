@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, ParamSpec
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 from numpyro.distributions import CategoricalProbs, Distribution, Unit, constraints
 
@@ -38,11 +39,12 @@ class Tape:
     markov: str | None = None
     # Gets each statement's name, arguments and value, and gives the value. No sites are then made.
     note: Callable[[str, dict[str, Any], Array], Array] | None = None
+    trace: Any = None  # JAX's state when the run began
     declared: dict[str, Declaration] = field(default_factory=dict)
     sites: dict[str, Site] = field(default_factory=dict)
 
     def record(self, function: Callable[[Any], Any], row: Any) -> "Tape":
-        token = _current.set(self)
+        token, self.trace = _current.set(self), get_opaque_trace_state()
         try:
             function(jax.tree.map(lambda a: a if traced(a) else jax.device_put(a), row))
         finally:
@@ -160,6 +162,11 @@ def _claim(statement: str, name: str) -> Tape:
         raise InputError(
             f"genem.{statement} works only inside a function under @genem.program, which is "
             "passed to genem.fit and not called."
+        )
+    if statement != "param" and get_opaque_trace_state() != tape.trace:
+        raise InputError(
+            f"genem.{statement}({name!r}, ...) is called inside vmap, scan, cond or jit. Call it "
+            "once, outside them, with arrays: a distribution applies to each entry of its value."
         )
     if not isinstance(name, str):
         raise InputError(f"The first argument of genem.{statement} must be a name, as a string.")

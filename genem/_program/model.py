@@ -22,10 +22,9 @@ from genem._core.fingerprint import fingerprint, shapes_of
 from genem._core.protocols import Expect, Params
 from genem._core.runtime import entry, real, traced
 from genem._data.groups import MEMBER
-from genem._program import e_step, generate
+from genem._program import causes, e_step, generate
 from genem._program.analysis import Analysis, analyse
 from genem._program.discovery import calls_markov, discover, names_read
-from genem._program.e_step import centred
 from genem._program.families import REGISTERED
 from genem._program.gram_kernel import GramKernel
 from genem._program.kernel import ProductKernel
@@ -37,7 +36,6 @@ from genem._program.passes import GRAM, PRODUCTS, ROW_WISE, SHARED_NODES
 from genem._program.recording import Recording, Replay, RowType
 from genem._program.start import Starter
 from genem._program.statistics import Factorised
-from genem._program.unknowns import is_unknown
 from genem._statistics.factors import same_moments
 
 Function = Callable[[Any], Any]
@@ -61,6 +59,8 @@ class ProgramModel(ABC):
         >>> Counts(2).bind(np.array([3, 0])).shapes
         {'p': (2,), 'rates': (2,)}
     """
+
+    steps_are_derived = True
 
     @abstractmethod
     def describe(self, row: Any) -> Any:
@@ -221,7 +221,7 @@ class BoundProgram:
     arrays: tuple[Any, ...]  # the source's
     shares_nodes: bool = False
 
-    accepts_missing = init_accepts_repeats = True
+    accepts_missing = init_accepts_repeats = steps_are_derived = True
 
     @property
     def source(self) -> ProgramModel:
@@ -248,7 +248,7 @@ class BoundProgram:
         return self.analysis.outline.markov is not None
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("columns", "accepts_text", "axes", "structure"):
+        if name in ("columns", "accepts_text", "axes", "structure", "groups_are_sequences"):
             return getattr(self.source, name)
         raise AttributeError(name)
 
@@ -341,27 +341,10 @@ class BoundProgram:
         return values
 
     def complaints(self, params: Params, x: Any) -> dict[str, Array]:
-        """Why the likelihood of this row can be NaN."""
-        runner, outline = self._runner, self.analysis.outline
+        return causes.of_nan(self._runner, params, x)
 
-        def read(tape: Tape) -> list[dict[str, Array]]:
-            found: list[dict[str, Array]] = [{}, {}]
-            for name, site in tape.sites.items():
-                for text, flags in site.faults().items():
-                    flags = jnp.where(site.seen, flags, False) & ~jnp.asarray(is_unknown(flags))
-                    found[0][f"is refused: {text.format(repr(name))}"] = flags.any()
-                text = (
-                    f"is missing, but the distribution of {name!r} depends on it. Only observed "
-                    "values can be missing: drop the row, fill the cell, or make it a latent."
-                )
-                found[1][text] = is_unknown(site.log_density()) & outline.missing
-            return found
-
-        def of_state(state: Array) -> list[dict[str, Array]]:
-            return runner.read(params, x, centred(runner, params, x, state), read)
-
-        first, second = jax.tree.map(jnp.any, jax.vmap(of_state)(outline.each_state))
-        return first | second
+    def impossibilities(self, params: Params, x: Any) -> dict[str, Array]:
+        return causes.of_zero(self._runner, params, x)
 
     def validate(self, data: Any) -> None:
         self.source.validate(data)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from numpyro import distributions as dist
 
+from genem._core.interpreter import dependencies, indices
 from genem._core.runtime import without_running
 from genem._data.groups import MEMBER
 from genem._program import exponential
@@ -14,7 +15,6 @@ from genem._program.discovery import Inputs, example_arguments
 from genem._program.e_step import EStep
 from genem._program.families import REGISTERED
 from genem._program.forms import with_forms
-from genem._program.interpreter import dependencies, indices
 from genem._program.outline import Runner
 from genem._program.sites import Site
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpyro.distributions import constraints
 
 from genem._core.protocols import innermost
 from genem._core.runtime import without_running
@@ -146,8 +147,11 @@ def _fault(runner: Runner, inputs: Inputs, site: str, option: Option, reaching: 
 def _same(a: Any, b: Any) -> bool:
     if a.event_dim or b.event_dim:
         return type(a) is type(b)
+    if not (a is constraints.real or hasattr(a, "lower_bound") or hasattr(a, "upper_bound")):
+        return False  # it may differ from entry to entry
     sides = ("lower_bound", -np.inf), ("upper_bound", np.inf)
-    return all(np.all(getattr(a, side, end) == getattr(b, side, end)) for side, end in sides)
+    bounds = ((getattr(a, side, end), getattr(b, side, end)) for side, end in sides)
+    return all(np.equal(*map(np.asarray, pair)).all() for pair in bounds)
 
 
 def _spread(obstacles: dict[str, str], reaching: dict[str, Any]) -> None:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive
 from numpyro.distributions import Distribution
 
 from genem._core.copies import Copy, Immutable, copy_of
@@ -27,9 +27,11 @@ from genem._core.fingerprint import (
     shapes_of,
     trace_methods,
 )
+from genem._core.interpreter import evaluate
 from genem._core.protocols import unwrapped
 from genem._core.runtime import apply, real
 from genem._program import language
+from genem._program.arithmetic import guarded_arithmetic
 from genem._program.families import REGISTERED
 
 # A call of `param`, `latent`, `markov` or `observe`. Its operands are the arrays in the arguments.
@@ -87,7 +89,7 @@ class Recording(Immutable):
     @property
     def has_array_bounds(self) -> bool:
         """Whether JAX arrays may be among the bounds of a constraint."""
-        for equation in self._equations:
+        for equation in self._closed.eqns if self._closed else ():
             if equation.primitive is _statement and equation.params["name"] == "param":
                 arguments = equation.params["arguments"].restore([jnp.zeros] * len(equation.invars))
                 if jnp.zeros in jax.tree.leaves(arguments.get("constraint")):
@@ -99,9 +101,7 @@ class Recording(Immutable):
         if self._closed is None:
             self.source.restore(arrays).describe(row)
         elif (wanted := RowType.of(row)) == self.row:
-            jaxpr, inputs = self._closed.jaxpr, [*arrays, *jax.tree.leaves(row)]
-            names = [*jaxpr.constvars, *jaxpr.invars]
-            _run(self._equations, dict(zip(names, [*self._closed.consts, *inputs], strict=True)))
+            evaluate(self._script, [*arrays, *jax.tree.leaves(row)], _perform)
         else:
             if wanted not in self._others:
                 other = Recording(self.source, shapes_of(map(jax.typeof, arrays)), wanted)
@@ -115,14 +115,9 @@ class Recording(Immutable):
         return self._fingerprint, self.row
 
     @cached_property
-    def _equations(self) -> list[JaxprEqn]:
-        """Those that lead to a statement."""
-        needed, kept = set[Any](), list[JaxprEqn]()
-        for equation in reversed(self._closed.eqns if self._closed else []):
-            if equation.primitive is _statement or equation.effects or needed & {*equation.outvars}:
-                needed.update(atom for atom in equation.invars if not isinstance(atom, Literal))
-                kept.append(equation)
-        return kept[::-1]
+    def _script(self) -> ClosedJaxpr:
+        with jax.enable_x64(self.row.precision == np.float64):
+            return guarded_arithmetic(self._closed, len(self.arrays), _statement)
 
 
 def _recorded_again(source: Copy, arrays: list[Any], row: Any, precision: np.dtype) -> Recording:
@@ -131,27 +126,25 @@ def _recorded_again(source: Copy, arrays: list[Any], row: Any, precision: np.dty
 
 
 def _traced(source: Copy, arrays: tuple[jax.ShapeDtypeStruct, ...], row: RowType) -> ClosedJaxpr:
-    names = []
+    results = []
 
     def note(name: str, arguments: dict[str, Any], value: Array) -> Array:
-        names.append(name)
         for argument in arguments.values():
             trace_methods(argument, value.shape)
             _trace_registered(argument)
         copy, operands = copy_of(arguments)
         result = jax.core.ShapedArray(value.shape, value.dtype)
-        return _statement.bind(*operands, name=name, arguments=copy, result=result)
+        results.append(_statement.bind(*operands, name=name, arguments=copy, result=result))
+        return results[-1]
 
     def choose(name: str, distribution: Distribution) -> Array:
         return jnp.ones(distribution.shape(), int if distribution.is_discrete else float)
 
-    def run(arrays: tuple[Array, ...], x: Any) -> None:
+    def run(arrays: tuple[Array, ...], x: Any) -> list[Array]:
         language.Tape(None, choose, note=note).record(source.restore(arrays).describe, x)
+        return results  # which raises if one was made inside scan, cond or jit
 
-    closed = jax.make_jaxpr(run)(arrays, row.ones())
-    if sum(equation.primitive is _statement for equation in closed.eqns) != len(names):
-        raise NotImplementedError("a statement inside scan, cond or jit")
-    return closed
+    return jax.make_jaxpr(run)(arrays, row.ones())
 
 
 def _trace_registered(argument: Any) -> None:
@@ -165,17 +158,13 @@ def _trace_registered(argument: Any) -> None:
                     leave_in_trace(estimate(*(placeholder(()) for _ in statistics)))
 
 
-def _run(equations: list[JaxprEqn], values: dict[Any, Any]) -> None:
-    for equation in equations:
-        operands = [a.val if isinstance(a, Literal) else values[a] for a in equation.invars]
-        if equation.primitive is _statement:
-            options = equation.params
-            statement: Callable[..., Array] = getattr(language, options["name"])
-            arguments = options["arguments"].restore(list(map(jnp.asarray, operands)))
-            results = [jnp.asarray(statement(**arguments), options["result"].dtype)]
-        else:
-            results = apply(equation, operands)
-        values.update(zip(equation.outvars, results, strict=True))
+def _perform(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+    if equation.primitive is not _statement:
+        return apply(equation, operands)
+    options = equation.params
+    statement: Callable[..., Array] = getattr(language, options["name"])
+    arguments = options["arguments"].restore(list(map(jnp.asarray, operands)))
+    return [jnp.asarray(statement(**arguments), options["result"].dtype)]
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
 from genem._core.protocols import innermost, unwrapped
+from genem._core.runtime import traced
 from genem._parameters.charts import chart_type
 from genem._program.unknowns import is_unknown
 from genem._statistics import densities
@@ -80,6 +81,11 @@ class Site(NamedTuple):
                     "parameter lack its constraint?"
                 )
                 faults[text] = chart.outside(closed=True).any(axes)
+        for name, flag in densities.untrusted(self.distribution):
+            text = (
+                f"the {name} of the {family} at {{}} is so large that rounding hides the density."
+            )
+            faults[text] = flag
         return faults
 
     def value_faults(self) -> dict[str, Array]:
@@ -92,6 +98,35 @@ class Site(NamedTuple):
             text = f"{{}} is partly missing, but a {family} must be known wholly or not at all."
             faults[text] = ~self.known.all(self._event_axes)
         return faults
+
+    def outside_support(self) -> dict[str, Array]:
+        """As `faults`, for a value that the family cannot give."""
+        support = densities.support_of(self.distribution)
+        coded = issubclass(self.family, densities.CATEGORICAL)  # which is among the faults
+        if coded or constraints.is_dependent(support) or densities.is_masked(self.distribution):
+            return {}
+        text = f"the {self.family.__name__} at {{}} gives only {_in_words(innermost(support))}."
+        return {text: self.seen & ~densities.in_support(support, self.value)}
+
+
+def _in_words(support: Any) -> str:
+    if support is constraints.boolean:
+        return "0 or 1"
+    if isinstance(support, constraints.multinomial):
+        return "counts that add up to its total_count"
+    if support is constraints.simplex:
+        return "shares that add up to 1"
+    words = ["whole numbers" if support.is_discrete else "numbers"]
+    is_open = type(support) in (constraints.greater_than, type(constraints.positive))
+    for side, word in ("lower_bound", "above" if is_open else "from"), ("upper_bound", "up to"):
+        if (bound := getattr(support, side, None)) is not None:
+            known = not traced(bound) and np.size(bound) == 1
+            words += [word, f"{np.asarray(bound).item():g}" if known else "its bound"]
+    return (
+        " ".join(words)
+        if words[1:]
+        else f"values within {support}".replace("{", "{{").replace("}", "}}")
+    )
 
 
 def make_site(role: str, distribution: dist.Distribution, value: Array, missing: bool) -> Site:

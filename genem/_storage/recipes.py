@@ -1,5 +1,6 @@
 """An included model as plain data: the public call that makes it. Only listed names are called."""
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import fields
 from functools import partial
@@ -48,7 +49,8 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):  # as pairs, since a key may be a number
         return {"pairs": [_plain(pair) for pair in value.items()]}
     if isinstance(value, partial):
-        given = {name: _plain(item) for name, item in value.keywords.items()}
+        named = inspect.signature(value.func).bind_partial(*value.args, **value.keywords)
+        given = {name: _plain(item) for name, item in named.arguments.items()}
         return _plain(value.func) | {"given": given}
     if _FAMILIES.get(name := getattr(value, "__name__", "")) is value:
         return {"family": name}

@@ -25,12 +25,21 @@ class _WithEmissions(ProgramModel):
     @abstractmethod
     def _count(self) -> int: ...
 
-    def bind(self, data: Any, weights: Any = None, params: Params | None = None) -> Any:
+    uses_every_column = True
+
+    def bind(
+        self,
+        data: Any,
+        weights: Any = None,
+        params: Params | None = None,
+        levels: Any = None,
+        whole: bool = True,
+    ) -> Any:
         weights = np.ones(1) if weights is None else weights
         emissions = self._resolved or read_emissions(self.emission, self.levels)
         resolved = copy.copy(self)
         vars(resolved)["_resolved"] = tuple(
-            e.for_data(data, weights, params or {}) for e in emissions
+            e.for_data(data, weights, params or {}, levels, whole) for e in emissions
         )
         return ProgramModel.bind(resolved, data)
 
@@ -39,7 +48,7 @@ class _WithEmissions(ProgramModel):
 
     def accepts_text(self, column: str) -> bool:
         emissions = read_emissions(self.emission, self.levels)
-        families = {e.family for e in emissions if e.column in (None, column)}
+        families = {e.family for e in emissions if e.column is None or str(e.column) == column}
         return families <= {dist.CategoricalProbs, dist.BernoulliProbs}
 
     def axes(self, name: str, count: int) -> list[str | None]:
@@ -51,6 +60,10 @@ class _WithEmissions(ProgramModel):
 
     def structure(self, given: Params) -> Params:
         return {n: v for e in self._resolved for n, v in e.zeros(self._count).items()}
+
+    def validate(self, data: Any) -> None:
+        for emission in self._resolved:
+            emission.warn_of_far_codes()
 
     def _emit(self, row: Any, state: Any) -> None:
         for emission in self._resolved:
@@ -82,8 +95,11 @@ class Mixture(_WithEmissions):
         self._emit(row, latent("component", dist.Categorical(weights)))
 
     def validate(self, data: Any) -> None:
+        super().validate(data)
         used = (
-            {e.column: data[e.column] for e in self._resolved} if isinstance(data, dict) else data
+            {str(e.column): e.cells(data) for e in self._resolved}
+            if isinstance(data, dict)
+            else data
         )
         require_distinct_rows(used, self.components, "components")
 
@@ -96,7 +112,8 @@ class Mixture(_WithEmissions):
 class HiddenMarkov(_WithEmissions):
     """A state that moves by `transitions`, and at each step emits as in `Mixture`.
 
-    The data are one sequence with a row for each step, or a list of sequences. Parameters:
+    The data are one sequence with a row for each step, a list of sequences, or the groups of
+    `genem.group`. Parameters:
     `initial` (K,), `transitions` (K, K) from row to column, and the emission's. An exact zero in
     the start of `initial` or `transitions` is structural: it is held, and not counted as free.
     """
@@ -114,10 +131,13 @@ class HiddenMarkov(_WithEmissions):
         transitions = param("transitions", (self.states, self.states), constraints.simplex)
         self._emit(row, markov("state", initial, transitions))
 
+    groups_are_sequences = True
+
     def reads_sequences(self, steps: Any) -> bool:
         return True
 
     def validate(self, data: Any) -> None:
+        super().validate(data)
         require_some_values(data)
 
     def structure(self, given: Params) -> Params:

@@ -112,6 +112,7 @@ class FactorAnalysis:
     accepts_missing: ClassVar = True
     default_restarts: ClassVar = 3
     init_accepts_repeats: ClassVar = True
+    uses_every_column: ClassVar = True
 
     def __post_init__(self) -> None:
         require_count(self.factors, "factors")

@@ -88,6 +88,7 @@ class NormalMixture(ABC):
         require_distinct_rows(data, self.components, "components")
 
     init_accepts_repeats: ClassVar = True
+    uses_every_column: ClassVar = True
 
     def init(self, key: Array, data: Array) -> Params:
         return self.starts["kmeans"](key, data)

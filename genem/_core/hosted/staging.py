@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from genem._core.hosted.primitive import total_p
-from genem._core.runtime import apply
+from genem._core.runtime import apply, scan_layout
 
 Program = Callable[[Any, Sequence[Any]], Sequence[Any]]
 """From the parts and some operands to the results."""
@@ -151,11 +151,7 @@ def _while(equation: JaxprEqn, _: list[int], jit: Jit) -> Program:
 def _scan(equation: JaxprEqn, _: list[int], jit: Jit) -> Program:
     inner, length = equation.params["jaxpr"], equation.params["length"]
     body, order = staged(inner, jit), -1 if equation.params["reverse"] else 1
-    # What is scanned, or stacked, has one more axis outside than inside.
-    whole, carried = (
-        sum(outside.aval.ndim == inside.ndim for outside, inside in zip(*pair, strict=True))
-        for pair in ((equation.invars, inner.in_avals), (equation.outvars, inner.out_avals))
-    )
+    whole, carried = scan_layout(equation)
 
     def run(parts: Any, operands: Sequence[Any]) -> list[Any]:
         constants, carry, found = operands[: whole - carried], operands[whole - carried : whole], []

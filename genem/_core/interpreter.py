@@ -39,8 +39,23 @@ class Tagged:
 def interpret(function: Callable[[Any], Any], argument: Any, tags: list[Any], rule: Rule) -> Any:
     """`function(argument)` with `Tagged` leaves, from a tag for each leaf of the argument."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
-    values, tags = _run(closed, jax.tree.leaves(argument), tags, rule)
+    values, tags = run_tagged(closed, jax.tree.leaves(argument), tags, rule)
     return jax.tree.unflatten(jax.tree.structure(shapes), map(Tagged, values, tags))
+
+
+def evaluate(
+    closed: Any, arguments: Sequence[Any], perform: Callable[[JaxprEqn, list[Any]], list[Any]]
+) -> list[Any]:
+    """The results of a jaxpr, with `perform` in the place of `apply`."""
+    names = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    known = dict(zip(names, [*closed.consts, *arguments], strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [atom.val if isinstance(atom, Literal) else known[atom] for atom in atoms]
+
+    for equation in _needed(closed.jaxpr, effects=True):
+        known.update(zip(equation.outvars, perform(equation, read(equation.invars)), strict=True))
+    return read(closed.jaxpr.outvars)
 
 
 def compares_with_itself(equation: JaxprEqn, comparison: str) -> bool:
@@ -87,7 +102,7 @@ def merge_names(equation: JaxprEqn, operands: list[Any], tags: list[Any]) -> tup
     return results, [frozenset().union(*filter(None, tags))] * len(results)
 
 
-def _run(closed: Any, arguments: list[Any], tags: list[Any], rule: Rule) -> tuple[list, list]:
+def run_tagged(closed: Any, arguments: list[Any], tags: list[Any], rule: Rule) -> tuple[list, list]:
     jaxpr = closed.jaxpr
     known = {var: (const, None) for var, const in zip(jaxpr.constvars, closed.consts, strict=True)}
     known |= zip(jaxpr.invars, zip(map(jnp.asarray, arguments), tags, strict=True), strict=True)
@@ -101,17 +116,17 @@ def _run(closed: Any, arguments: list[Any], tags: list[Any], rule: Rule) -> tupl
         if all(tag is None for tag in tags):
             results, tags = apply(equation, operands), [None] * len(equation.outvars)
         elif equation.primitive.name == "jit":
-            results, tags = _run(equation.params["jaxpr"], operands, tags, rule)
+            results, tags = run_tagged(equation.params["jaxpr"], operands, tags, rule)
         else:
             results, tags = rule(equation, operands, tags)
         known |= zip(equation.outvars, zip(results, tags, strict=True), strict=True)
     return read(jaxpr.outvars)
 
 
-def _needed(jaxpr: Any) -> list[JaxprEqn]:
+def _needed(jaxpr: Any, effects: bool = False) -> list[JaxprEqn]:
     wanted, needed = {id(variable) for variable in jaxpr.outvars}, []
     for equation in reversed(jaxpr.eqns):
-        if any(id(variable) in wanted for variable in equation.outvars):
+        if (effects and equation.effects) or any(id(v) in wanted for v in equation.outvars):
             wanted.update(map(id, equation.invars))
             needed.append(equation)
     return needed[::-1]

@@ -1,0 +1,74 @@
+"""`Mixture` fits each of NumPyro's families to its own draws, or refuses it by name."""
+
+import inspect
+import warnings
+from functools import partial
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro.distributions import biject_to
+
+import genem
+from genem.models import Mixture
+
+KNOWN = {
+    **{name: {"total_count": 9} for name in ("BetaBinomial", "BinomialProbs", "BinomialLogits")},
+    "Pareto": {"scale": 1.5},
+    "Levy": {"loc": 0.0},
+}
+TOTALS = "MultinomialProbs", "MultinomialLogits", "DirichletMultinomial"
+CLASSES = {
+    name: family
+    for name in dist.__all__
+    if isinstance(family := getattr(dist, name), type) and issubclass(family, dist.Distribution)
+}
+QUICK = "MultivariateStudentT", "DirichletMultinomial", "Weibull", "HurdleGamma"
+
+
+def refusal(name):
+    try:
+        Mixture(1, partial(CLASSES[name], **KNOWN.get(name, {})))
+    except genem.InputError as error:
+        return str(error)
+
+
+def example(name):
+    """With arguments from within their constraints."""
+    family, arguments, rng = CLASSES[name], dict(KNOWN.get(name, {})), np.random.default_rng(0)
+    accepted = inspect.signature(family).parameters.keys() - arguments.keys()
+    others = {"precision_matrix", "scale_tril"} if family is dist.MultivariateNormal else set()
+    for argument, constraint in family.arg_constraints.items():
+        if argument in accepted - others and not constraint.is_discrete:
+            bijection = biject_to(constraint)
+            shape = bijection.inverse_shape((3,) * constraint.event_dim)
+            arguments[argument] = bijection(rng.uniform(0.3, 1.0, shape))
+    return family(**arguments, **({"total_count": 9} if name in TOTALS else {}))
+
+
+def test_a_refusal_names_the_family():
+    refused = {name: text for name in CLASSES if (text := refusal(name))}
+    assert {"Uniform", "Wishart", "LKJ", "Independent", "OrderedLogistic"} <= refused.keys()
+    assert all(name in text for name, text in refused.items())
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[] if name in QUICK else pytest.mark.more)
+        for name in CLASSES
+        if not refusal(name)
+    ],
+)
+def test_the_fit_is_a_little_more_likely_than_the_truth(name):
+    with jax.enable_x64():
+        truth = example(name)
+        data = np.asarray(truth.sample(jax.random.key(0), (500,)))
+        at_truth = float(truth.log_prob(data).sum())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*grows without bound")
+        result = genem.fit(Mixture(1, partial(CLASSES[name], **KNOWN.get(name, {}))), data)
+    assert result.converged
+    # Twice the gain is chi-squared, with at most as many degrees of freedom as parameters.
+    assert -1e-6 < result.log_likelihood - at_truth < result.free_parameters + 6
