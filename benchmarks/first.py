@@ -1,0 +1,51 @@
+"""What a first answer costs, as ratios to `import jax, optax`. Each has a new process."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from everyday_models import CASES
+from timing import against, finish, row, seconds
+
+import genem
+
+FAITHFUL = Path(genem.__file__).parent / "datasets" / "faithful.csv"
+
+
+def measure(name: str) -> None:
+    case, results = CASES[name](), []
+    times = [seconds(lambda: results.append(genem.fit(case.model, case.data()))) for _ in range(2)]
+    print(times[0] - times[1], seconds(results[0].summary))
+
+
+def python(*arguments: str, cache: str) -> str:
+    environment = {n: v for n, v in os.environ.items() if n != "JAX_COMPILATION_CACHE_DIR"}
+    command = [sys.executable, *arguments]
+    return subprocess.check_output(command, env=environment | {"XDG_CACHE_HOME": cache}, text=True)
+
+
+def main(cache: str) -> None:
+    run, at_most = partial(python, cache=cache), partial(against, at_most=True)
+    unit = float(np.median([seconds(run, "-c", "import jax, optax") for _ in range(5)]))
+    print(f"`import jax, optax` takes {unit:.2f} s.")
+    row("model", "first fit less the second", "first summary", heading=True)
+    ratios = []
+    for name in CASES:
+        ratios.append(np.array(run(__file__, name).splitlines()[-1].split(), float) / unit)
+        row(name, *(f"{ratio:.1f}x" for ratio in ratios[-1]))
+    fits, summaries = np.transpose(ratios)
+    row("median", at_most(np.median(fits), 1.5), at_most(np.median(summaries), 1))
+    row("worst", at_most(fits.max(), 3), f"{summaries.max():.1f}x")
+    command = "-m", "genem", "fit", str(FAITHFUL), "-k", "2"
+    later = np.median([seconds(run, *command) for _ in range(4)][1:])
+    print(f"\nA second run of `genem fit` on Old Faithful: {at_most(later / unit, 2.5)}.")
+    finish()
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        measure(sys.argv[1]) if sys.argv[1:] else main(folder)
