@@ -111,3 +111,8 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def mostly_more(values, quick):
+    """Parameters of a test, of which `make test` runs only the `quick` ones."""
+    return [pytest.param(v, marks=[] if v in quick else pytest.mark.more) for v in values]

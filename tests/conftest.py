@@ -1,5 +1,4 @@
 import os
-import re
 from importlib.metadata import version
 
 import hypothesis
@@ -16,15 +15,6 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("seeded")
 
-# Compiling everything takes too long for `make test`, so these are left to `make test-more`.
-MORE = re.compile(
-    r"test_(diagnostics|gaussian_mixture|mixture|programs|selection|transformations)\.py"
-    r"|test_(layouts|long_fits|mesh|plot|sklearn)\.py"
-    r"|test_(derived_steps|fast_passes)\.py.*\[[4-9](\.0)?\]"
-    r"|test_examples\.py(?!.*(demo|template|four_candidate|README))"
-    r"|test_conformance\.py(?!.*[\[-](full|gradient|program)\])"
-)
-
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
@@ -32,5 +22,3 @@ def pytest_collection_modifyitems(items):
     for item in items:
         case = getattr(item, "callspec", None) and item.callspec.params.get("case")
         item.add_marker(pytest.mark.xdist_group(case or item.path.stem))
-        if MORE.search(item.nodeid):
-            item.add_marker(pytest.mark.more)

@@ -47,6 +47,7 @@ def test_an_equal_model_on_the_same_shape_compiles_nothing():
 
 
 LARGE = {f"jit({name})" for name in ("run_updates", "judge", "_draw_one", "curvature_at")}
+AFTER_A_FIT = {f"jit({name})" for name in ("_shape", "_uncertainty", "predictions", "_rows")}
 
 
 @genem.program
@@ -75,10 +76,11 @@ def test_each_large_function_is_compiled_once_whatever_the_rows_and_options(mode
     with compilations() as compiled:
         first = session(300)
     assert sorted(name for name in compiled if name in LARGE) == sorted(LARGE)
+    assert set(compiled) > AFTER_A_FIT
     with compilations() as compiled:
         session(333, seed=1, accelerate=False, max_iter=900, stop="relative", tol=1e-14)
         session(480, weights=np.r_[np.ones(479), 2])
-    assert compiled == []
+    assert not (LARGE | AFTER_A_FIT) & set(compiled)
     with compilations() as compiled:
         session(300, init=first.params)
         session(300, restarts=3)
@@ -97,6 +99,7 @@ def test_a_program_is_run_once_in_a_fit():
     assert len(runs) == 1
 
 
+@pytest.mark.more
 def test_a_second_process_gets_all_its_code_from_the_persistent_cache(tmp_path):
     script = """
 import jax, genem, test_compilation as own

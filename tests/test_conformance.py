@@ -8,7 +8,16 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import zoo
-from common import FAITHFUL, GAPS, WAITING, RowWise, assert_params, assert_rises, normal
+from common import (
+    FAITHFUL,
+    GAPS,
+    WAITING,
+    RowWise,
+    assert_params,
+    assert_rises,
+    mostly_more,
+    normal,
+)
 from numpy.testing import assert_allclose
 
 import genem
@@ -55,7 +64,8 @@ CASES = {  # the model, data, and the kind of its optimum
     "program-gram": (zoo.one_factor, genem.datasets.holzinger()[:256, :4], "maximum"),
 }
 
-every_model = pytest.mark.parametrize("case", CASES)
+QUICK = "full", "gradient", "program"
+every_model = pytest.mark.parametrize("case", mostly_more(CASES, QUICK))
 
 
 @cache
@@ -118,7 +128,10 @@ FAST_PROGRAMS = ["mixture", "hidden-markov", "program", "latent-classes", "progr
 
 
 @pytest.mark.parametrize(
-    "case", [c for c in CASES if hasattr(CASES[c][0], "block_kernel") or c in FAST_PROGRAMS]
+    "case",
+    mostly_more(
+        [c for c in CASES if hasattr(CASES[c][0], "block_kernel") or c in FAST_PROGRAMS], QUICK
+    ),
 )
 def test_the_kernel_equals_the_row_wise_methods(case):
     model, data, _ = CASES[case]

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from common import mostly_more
 from numpyro.distributions import biject_to, constraints
 
 import genem
@@ -165,7 +166,7 @@ def log_joints(sites, params, data):
     return jax.vmap(jax.vmap(of_one, (None, None, 0)), (0, 0, None))(*rows, jnp.arange(3))
 
 
-@pytest.mark.parametrize("seed", range(PROGRAMS))
+@pytest.mark.parametrize("seed", mostly_more(range(PROGRAMS), range(3)))
 def test_the_gradient_of_q_vanishes_after_a_closed_form(seed):
     sites, priors, data = random_program(seed)
     model, rng = as_program(sites, priors), np.random.default_rng(seed)

@@ -144,6 +144,7 @@ def scaling(name, factor, returned_as=None):
         (WrongKernel(2, 6.0), WAITING, "block_kernel", "means", "m_step"),
     ],
 )
+@pytest.mark.more
 def test_check_names_the_method_and_the_parameter(model, data, method, named, spared):
     report = genem.check(model, data)
     assert not report.ok

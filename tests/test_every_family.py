@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from common import mostly_more
 from numpyro.distributions import biject_to
 
 import genem
@@ -55,11 +56,7 @@ def test_a_refusal_names_the_family():
 
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(name, marks=[] if name in QUICK else pytest.mark.more)
-        for name in CLASSES
-        if not refusal(name)
-    ],
+    mostly_more([name for name in CLASSES if not refusal(name)], QUICK),
 )
 def test_the_fit_is_a_little_more_likely_than_the_truth(name):
     with jax.enable_x64():

@@ -5,7 +5,7 @@ import runpy
 
 import numpy as np
 import pytest
-from common import ANSWERS, ROOT, assert_params
+from common import ANSWERS, ROOT, assert_params, mostly_more
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
@@ -40,6 +40,7 @@ def test_the_template(capsys):
         ("tobin", False),
     ],
 )
+@pytest.mark.more
 def test_a_program_matches_its_reference(name, closed, capsys):
     result, expected = run(name), ANSWERS[name]
     assert result.converged
@@ -59,6 +60,7 @@ def test_dawid_skene_recovers_the_rates(capsys):
     assert "gradient:" not in capsys.readouterr().out
 
 
+@pytest.mark.more
 def test_the_regime_switching_regression_recovers_its_parameters():
     example = runpy.run_path(str(ROOT / "models/regimes.py"))
     result = example["main"]()
@@ -74,6 +76,7 @@ def test_the_regime_switching_regression_recovers_its_parameters():
         assert (abs(p[name] - example["TRUTH"][name]) < 3 * error).all(), name
 
 
+@pytest.mark.more
 def test_intervals_cover_the_truth():
     shares = np.concatenate(list(run("coverage").values()))
     assert ((shares >= 0.93) & (shares <= 0.97)).all()
@@ -84,6 +87,7 @@ def test_the_four_candidate_table(capsys):
     assert "8  0.626821484  0.000000014  0.1328" in capsys.readouterr().out
 
 
+@pytest.mark.more
 def test_em_against_kmeans(tmp_path):
     means = run("em_against_kmeans", tmp_path / "three.png")
     by_height = means["k-means"][np.argsort(means["k-means"][:, 1])]
@@ -111,7 +115,7 @@ PAGES = [
 ]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", mostly_more(PAGES, PAGES[:1]), ids=lambda page: page.name)
 def test_the_manual_prints_what_it_says(page, capsys):
     scope = {"__name__": "manual"}
     blocks = re.findall(

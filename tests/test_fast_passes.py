@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from common import RowWise, assert_params, normal
+from common import RowWise, assert_params, mostly_more, normal
 from numpy.testing import assert_allclose
 from numpyro.distributions import biject_to, constraints
 from scipy import special, stats
@@ -53,7 +53,7 @@ def random_params(model, data, seed):
     return found
 
 
-@pytest.mark.parametrize("seed", range(2 * PROGRAMS))
+@pytest.mark.parametrize("seed", mostly_more(range(2 * PROGRAMS), range(2)))
 def test_matrix_products_equal_the_densities(seed):
     """The second half of the programs have missing cells, and every fourth a covariate."""
     rng, covariate = np.random.default_rng(seed), seed % 4 == 3
@@ -167,7 +167,7 @@ def item_response(slope=None):
     return model
 
 
-@pytest.mark.parametrize("slope", [None, 8.0])
+@pytest.mark.parametrize("slope", mostly_more([None, 8.0], [None]))
 def test_shared_nodes_give_the_integral_or_give_way(slope):
     """Steep items make the posteriors too narrow for the grid."""
     abilities, ease = np.linspace(-1, 1, 250)[:, None], np.linspace(-1.2, 1.2, 30 if slope else 12)

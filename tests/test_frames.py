@@ -80,6 +80,7 @@ def test_text_is_coded_and_nulls_are_missing(people):
         genem.log_likelihood(model, result.params, people)
 
 
+@pytest.mark.more
 def test_declared_categories_keep_their_order():
     order = ["red", "green", "blue"]
     for column in (

@@ -25,6 +25,7 @@ IRIS, SPECIES = genem.datasets.iris()
 
 
 @pytest.mark.parametrize("code", ANSWERS["iris"]["structures"])
+@pytest.mark.more
 def test_iris(code):
     expected, model = ANSWERS["iris"]["structures"][code], GaussianMixture(3, code)
     result = genem.fit(model, IRIS, init=SPECIES)
@@ -57,6 +58,7 @@ def test_airquality():
     assert_allclose(result.params["covariances"][0], expected["covariance"], rtol=1e-3)
 
 
+@pytest.mark.more
 def test_missing_cells_follow_the_program_update_for_update_also_under_jit():
     options = {"init": FAITHFUL_START, "accelerate": False, "tol": 0, "max_iter": 3}
     options["weights"] = ~np.isnan(GAPS).all(1)  # each completes an empty row in its own way

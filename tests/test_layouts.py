@@ -82,6 +82,7 @@ def one_large_group(rows):
     return {"key": key, "y": 5 + 2 * normal(pairs + 1)[codes] + normal(rows, seed=1)}, codes
 
 
+@pytest.mark.more
 def test_groups_of_very_unequal_size():
     frame, codes = one_large_group(30_000)
     sizes = np.bincount(codes)
@@ -117,6 +118,7 @@ def test_a_bad_cell_among_sorted_groups_is_named():
         genem.fit(intercepts, genem.group(frame, by="key"))
 
 
+@pytest.mark.more
 def test_a_sparse_matrix_is_data():
     rng = np.random.default_rng(0)
     rates = rng.gamma(0.05, 1, (3, 500))

@@ -59,6 +59,7 @@ def test_an_update(name, back):
     assert_allclose(found, total, rtol=1e-11)
 
 
+@pytest.mark.more
 def test_the_gradient_through_cut_lanes():
     steps, nudge = normal(5001, 1), np.array([[0], [1e-4]])
     up, down = (by_hmmlearn(START | {"loc": START["loc"] + s * nudge}, [steps])[1] for s in (1, -1))

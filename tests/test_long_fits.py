@@ -29,6 +29,7 @@ def fit(**options):
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.more
 def test_a_fit_that_is_stopped_resumes_to_the_optimum(how, tmp_path):
     path, command = tmp_path / "fit.npz", [sys.executable, "-c", ENDLESS]
     with subprocess.Popen([*command, path], cwd=ROOT / "tests", stderr=subprocess.PIPE) as process:

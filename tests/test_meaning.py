@@ -144,6 +144,7 @@ def test_a_known_argument_may_be_given_by_position(rng, tmp_path):
     assert_allclose(genem.load(tmp_path / "fit").score(x), expected)
 
 
+@pytest.mark.more
 def test_imputed_values_are_possible(rng):
     data = {
         "angle": np.r_[rng.vonmises(2.8, 200, 100), rng.vonmises(-2.8, 200, 100)],
@@ -198,6 +199,7 @@ def test_an_index_may_be_clipped():
     assert_allclose(genem.fit(model, data).params["means"], [1, 3])
 
 
+@pytest.mark.more
 def test_factors_with_a_few_missing_cells(rng):
     x = rng.normal(size=(2800, 5)) @ rng.normal(size=(5, 25)) + rng.normal(size=(2800, 25))
     x[rng.random(x.shape) < 0.007] = np.nan

@@ -37,7 +37,10 @@ def outcomes(count):
     return [json.loads(out.splitlines()[-1]) for out, _ in printed]
 
 
-@pytest.mark.parametrize(("count", "name"), [(1, "kernel"), *((2, name) for name in worker.CASES)])
+@pytest.mark.parametrize(
+    ("count", "name"),
+    [(1, "kernel"), *(pytest.param(2, name, marks=pytest.mark.more) for name in worker.CASES)],
+)
 def test_a_mesh_equals_one_device(count, name):
     expected = worker.outcome(*worker.CASES[name][:2])
     found, *others = (outcome[name] for outcome in outcomes(count))
@@ -48,6 +51,7 @@ def test_a_mesh_equals_one_device(count, name):
     assert all(other == found for other in others)
 
 
+@pytest.mark.more
 def test_a_mistake_in_one_process_is_raised_in_all():
     for outcome in outcomes(2):
         assert "row 15001" in outcome["bad cell"]
@@ -55,6 +59,7 @@ def test_a_mistake_in_one_process_is_raised_in_all():
         assert "the disk is gone" in outcome["disk"]
 
 
+@pytest.mark.more
 def test_when_one_process_dies_the_other_ends():
     with launched("die", 2) as (survivor, victim):
         assert victim.wait(300) == 9

@@ -25,6 +25,7 @@ def test_deaths():
     )
 
 
+@pytest.mark.more
 def test_columns_of_many_families_with_missing_cells():
     families = {  # NumPyro's, and SciPy's from its arguments; and those of the two classes
         "t": (dist.StudentT, stats.t, {"df": [3, 5], "loc": [1e4, 2e4], "scale": [1e3, 2e3]}),
@@ -80,6 +81,7 @@ def test_columns_of_many_families_with_missing_cells():
 
 
 @pytest.mark.parametrize("as_dict", [True, False])
+@pytest.mark.more
 def test_items_with_two_three_and_five_levels(as_dict):
     items = np.transpose([np.arange(90) % levels for levels in (2, 3, 5)])
     data = dict(zip("abc", items.T, strict=True)) if as_dict else items
@@ -107,6 +109,7 @@ def test_a_multinomial_sample_keeps_each_rows_total():
     assert_allclose(new.sum(0) / new.sum(), [0.7, 0.2, 0.1], atol=0.02)
 
 
+@pytest.mark.more
 def test_an_unseen_category_is_impossible_and_one_out_of_range_an_error():
     result = genem.fit(Mixture(1, dist.Categorical), [0, 1, 3, 3])
     assert_allclose(result.score([3, 2, 0, 0]), [np.log(0.5), -np.inf, *np.log([0.25] * 2)])

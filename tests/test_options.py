@@ -168,6 +168,7 @@ def test_a_prior_is_maximised_with_the_likelihood_and_reported_apart():
 
 
 @pytest.mark.parametrize(("stop", "tol"), [("absolute", 1e-2), ("relative", 1e-5)])
+@pytest.mark.more
 def test_textbook_rules_stop_at_once_and_do_not_claim_convergence(stop, tol):
     options = {"init": WAITING_START, "accelerate": False, "stop": stop}
     result = troubled("tol is too loose", zoo.Normals(), WAITING, tol=tol, **options)

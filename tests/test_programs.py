@@ -220,6 +220,7 @@ def test_a_number_in_a_closure_can_be_mapped_and_changed():
     assert_allclose(jax.vmap(total)(jnp.array([1.0, 2.0])), expected, rtol=1e-5)
 
 
+@pytest.mark.more
 def test_heavy_tails_far_from_the_origin_need_no_start():
     @genem.program
     def students(x):
@@ -236,6 +237,7 @@ def test_heavy_tails_far_from_the_origin_need_no_start():
     assert_allclose((result.params["loc"] - 1e6) * 1e3, [0, 12], atol=0.3)
 
 
+@pytest.mark.more
 def test_absence_as_data_and_a_missing_lognormal_value():
     @genem.program
     def model(y):

@@ -78,6 +78,7 @@ def test_a_degenerate_or_impossible_fit_is_listed_and_never_wins():
         genem.select(TIED, data, "dic")
 
 
+@pytest.mark.more
 def test_the_bootstrap_agrees_with_the_observed_information():
     result = genem.fit(zoo.Normals(), WAITING, init={"means": [50, 80]})
     errors = genem.bootstrap(result, 300).standard_errors()
@@ -93,6 +94,7 @@ def test_swapped_components_are_put_back_even_where_columns_are_as_many():
         assert_allclose(replicates[name], [value, value])
 
 
+@pytest.mark.more
 def test_the_likelihood_ratio_for_a_second_poisson_rate():
     one, two = (
         genem.fit(Mixture(k, dist.Poisson), DEATHS, weights=DAYS, restarts=2) for k in (1, 2)

@@ -52,6 +52,7 @@ def params_of(estimator):
 
 
 @parametrize_with_checks([GaussianMixture()])
+@pytest.mark.more
 def test_the_checks_of_scikit_learn(estimator, check):
     check(estimator)
 

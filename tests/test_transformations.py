@@ -38,6 +38,7 @@ def test_vmap_over_data_seeds_starts_and_sigma_with_failing_lanes():
         assert_array_equal(lane.predict(data[i]), eager.predict())
 
 
+@pytest.mark.more
 def test_jit_follows_the_callers_precision_and_keeps_no_data():
     @jax.jit
     def fit(data, weights, labels, mean):
@@ -61,6 +62,7 @@ def test_jit_follows_the_callers_precision_and_keeps_no_data():
     assert fit(arguments[0], -arguments[1], *arguments[2:])[0].status == Status.INVALID_INPUT
 
 
+@pytest.mark.more
 def test_a_saddle_is_reported_under_vmap():
     def status(means):
         return genem.fit(zoo.Normals(), WAITING, init=WAITING_START | {"means": means}).status
@@ -90,6 +92,7 @@ def test_what_cannot_be_traced_is_refused():
         jax.eval_shape(lambda x: estimate(x, dtype="float64"), WAITING)
 
 
+@pytest.mark.more
 def test_no_global_setting_changes_and_many_factorisations_do_not_hang():
     script = """
 import jax, numpy as np

@@ -131,6 +131,7 @@ def test_derivatives_by_data_weights_fixed_values_and_the_models_own_numbers(mak
     assert_allclose(found, np.transpose(differences), rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.more
 def test_the_derivative_of_a_fit_that_did_not_converge_is_nan_and_a_second_is_refused():
     def mean(data):
         return genem.fit(zoo.Normals(), data, init=WAITING_START, max_iter=1).params["means"][0]

@@ -161,6 +161,10 @@ class _Watched:
     def __init__(self, value: Any, place: _Place) -> None:
         self.__value, self.__place = value, place
 
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:  # for `isinstance`
+        return type(self.__value)
+
     def __getattr__(self, name: str) -> Any:
         place = self.__place.after(f".{name}", lambda value: getattr(value, name, _ABSENT))
         place.guard()

@@ -41,7 +41,7 @@ class Expectation(ABC):
 
     def gradient(self, names: Collection[str]) -> Params:
         """Of Q at these same parameters, and so of the log-likelihood."""
-        some = {name: self.params[name] for name in names}
+        some = {name: self.params[name] for name in sorted(names)}
         return jax.grad(lambda some: self.q(self.params | some, names))(some)
 
     def prepare_gradient(self, fixed: Params) -> None:  # noqa: B027

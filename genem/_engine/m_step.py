@@ -95,7 +95,7 @@ def m_step(
     if not unaware and optimizer is None and len(coordinates.free) <= MOST_WHITENED:
         of_prior = jax.grad(lambda at: model.total_log_prior(at) * 1.0)(params)
         of_q = expectation.gradient(unsettled)
-        gradient = {n: (of_q[n] + of_prior[n]) / problem.rows.total for n in unsettled}
+        gradient = {n: (of_q[n] + of_prior[n]) / problem.rows.total for n in sorted(unsettled)}
     level = expectation.totals.log_likelihood / problem.rows.total
     return _with_kept_metric(q, coordinates, optimizer, gradient, level, effort)
 
@@ -149,7 +149,7 @@ def checked_closed_form(closed: Any, params: Params) -> Params:
         raise InputError(f"m_step must return a dict of parameters, not a {type(closed).__name__}.")
     refuse_unknown(closed, params or closed, "m_step")
     closed = {name: jnp.asarray(value).astype(real()) for name, value in closed.items()}
-    for name in closed.keys() & params.keys():
+    for name in sorted(closed.keys() & params.keys()):
         if closed[name].shape != params[name].shape:
             raise InputError(
                 f"m_step returns {name!r} with shape {closed[name].shape}, but it has shape "

@@ -21,6 +21,7 @@ from genem._core.errors import InputError
 from genem._core.fingerprint import fingerprint, shapes_of
 from genem._core.protocols import Expect, Params
 from genem._core.runtime import entry, real, traced
+from genem._core.snapshot import Snapshot, snapshot
 from genem._data.groups import MEMBER
 from genem._program import causes, e_step, generate
 from genem._program.analysis import Analysis, analyse
@@ -201,14 +202,16 @@ def _analysed(request: _Request) -> list[Analysis]:
 
 def _traced_once(method: Any) -> Any:
     """The engine asks for these many times, and each would otherwise run the program again."""
-    compiled = jax.jit(
-        lambda bare, arrays, *arguments: method(replace(bare, arrays=arrays), *arguments),
-        static_argnums=0,
-    )
+
+    @partial(jax.jit, static_argnums=0)
+    def compiled(bare: "BoundProgram", arrays: tuple[Any, ...], *arguments: Any) -> Snapshot:
+        # NumPyro orders a distribution's leaves anew in each process, which JAX's cache would miss.
+        with snapshot(method(replace(bare, arrays=arrays), *arguments)) as result:
+            return result
 
     @wraps(method)
     def call(self: "BoundProgram", *arguments: Any) -> Any:
-        return compiled(replace(self, arrays=()), self.arrays, *arguments)
+        return compiled(replace(self, arrays=()), self.arrays, *arguments).restore()
 
     return call
 
