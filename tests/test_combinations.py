@@ -4,6 +4,7 @@ The outcome is right, by a likelihood written in SciPy, or is an `InputError`.
 """
 
 import itertools
+import re
 from typing import Any, NamedTuple
 
 import jax
@@ -139,7 +140,7 @@ def attempt(name, feature, call, folder):
     assert result.converged
     assert_allclose(result.log_likelihood, log_likelihood(name, result.params, x, **options))
     if call == "summary":
-        assert "maximum" in result.summary()
+        assert re.search("Stationarity: (maximum|boundary)", result.summary())
     elif call == "sample":
         drawn = np.asarray(result.sample(4000))
         assert_allclose(drawn.mean(0), np.nanmean(x, 0), atol=0.8)

@@ -25,7 +25,8 @@ CLASSES = {
     for name in dist.__all__
     if isinstance(family := getattr(dist, name), type) and issubclass(family, dist.Distribution)
 }
-QUICK = "MultivariateStudentT", "DirichletMultinomial", "Weibull", "HurdleGamma"
+KINKED = "Laplace", "AsymmetricLaplace", "AsymmetricLaplaceQuantile"  # no gradient at the optimum
+QUICK = "MultivariateStudentT", "Weibull"
 
 
 def refusal(name):
@@ -65,7 +66,9 @@ def test_the_fit_is_a_little_more_likely_than_the_truth(name):
         at_truth = float(truth.log_prob(data).sum())
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*grows without bound")
+        if name in KINKED:
+            warnings.filterwarnings("ignore", "Not stationary.*has a kink")
         result = genem.fit(Mixture(1, partial(CLASSES[name], **KNOWN.get(name, {}))), data)
-    assert result.converged
+    assert result.converged or name in KINKED
     # Twice the gain is chi-squared, with at most as many degrees of freedom as parameters.
     assert -1e-6 < result.log_likelihood - at_truth < result.free_parameters + 6

@@ -170,7 +170,8 @@ def may_hang(jaxpr: Any) -> bool:
     for equation in jaxpr.eqns:
         if equation.primitive.name in _LAPACK:
             shape = equation.invars[0].aval.shape
-            work = _LAPACK[equation.primitive.name] * math.prod(shape) * min(shape[-2:])
+            numbers = max(operand.aval.size for operand in equation.invars)  # of a solve, too
+            work = _LAPACK[equation.primitive.name] * numbers * min(shape[-2:])
             if math.prod(shape[:-2]) > 1 and work > _MOST_WORK:
                 return True
         if any(map(may_hang, jaxprs_in_params(equation.params))):

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from genem._core.protocols import Params
@@ -12,6 +13,7 @@ from genem._parameters.coordinates import Coordinates
 from genem._statistics.derivatives import Derivatives, whitening
 
 _ENDLESS_STEP = 0.25  # in a logarithm: towards a limit at infinity, each of Newton's steps is 1
+_FAR = 1e3  # from a bound
 _FIRM_STEP = 0.01  # in a logarithm: at an inner optimum Newton's step is far below this
 
 
@@ -43,8 +45,9 @@ def first_order(
     excess = gain / negligible_gain(observations)
 
     # Where Q levels off far from a bound, as in a t with huge df, infinity is the nearer bound.
-    level = coordinates.is_far & (curvature > 0) & (abs(gradient) + curvature < 256 * epsilon())
-    levelling = level | (coordinates.is_far & (abs(gradient) > _ENDLESS_STEP * curvature))
+    far = coordinates.log_distance > np.log(_FAR)
+    level = far & (curvature > 0) & (abs(gradient) + curvature < 256 * epsilon())
+    levelling = level | (far & (abs(gradient) > _ENDLESS_STEP * curvature))
     if marginal is not None:
         curvature = jnp.clip(marginal, by_precision(1e-10, 1e-3) * curvature, curvature)
     outward = jnp.where(levelling, -coordinates.outward, coordinates.outward)
@@ -67,8 +70,8 @@ def first_order(
         excess = jnp.where(on_ridge, gain / negligible_gain(observations), excess)
         newton = scale * step / jnp.linalg.norm(white)
         # Several may grow together, as a beta-binomial's two do on the way to a binomial.
-        growth = -coordinates.outward * scale * step
-        endless |= coordinates.is_far & (growth > _ENDLESS_STEP) & (growth < 1 / _ENDLESS_STEP)
+        flat = (whiten**2).sum(1) > epsilon() ** -0.5
+        endless |= flat & (coordinates.log_distance > -np.log(epsilon()) / 2)
     return FirstOrder(excess, blocked & coordinates.free, newton, endless & coordinates.free)
 
 

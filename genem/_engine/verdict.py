@@ -160,7 +160,7 @@ def _limits(coordinates: Coordinates, endless: Array) -> Flags:
     return {
         text.format(_entry(name, flags)): _by_index(flags)
         for name, flags in coordinates.split(endless).items()
-        if coordinates.charts[name].is_far is not False
+        if coordinates.charts[name].log_distance is not None
     }
 
 

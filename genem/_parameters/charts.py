@@ -13,7 +13,6 @@ from numpyro.distributions import biject_to, constraints
 from genem._core.linalg import cholesky
 from genem._core.runtime import epsilon, real
 
-FAR = 1e3  # from a bound
 _SLACK = 1e-4  # in a sum to one or a symmetry, so that rounded values are accepted
 
 
@@ -76,9 +75,9 @@ class Chart(ABC):
         return False
 
     @property
-    def is_far(self) -> Any:
-        """Whether the value is so far from its only bound that it may be heading for infinity."""
-        return False
+    def log_distance(self) -> Any:
+        """From the bound, if there is just one, so that the value can head for infinity."""
+        return None
 
     @property
     def identified(self) -> Any:
@@ -164,8 +163,8 @@ class Entrywise(Chart):
         return self._origin()[1]
 
     @property
-    def is_far(self) -> Any:
-        return len(self._bounds) == 1 and self._origin()[0] > np.log(FAR)
+    def log_distance(self) -> Any:
+        return self._origin()[0] if len(self._bounds) == 1 else None
 
     @property
     def unitless(self) -> bool:

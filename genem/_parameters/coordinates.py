@@ -106,7 +106,7 @@ class Coordinates:
         self.free = self._join(lambda chart: chart.free)
         self.outward = self._join(lambda chart: chart.outward)
         self.on_boundary = self._join(lambda chart: chart.on_boundary)
-        self.is_far = self._join(lambda chart: chart.is_far)
+        self.log_distance = self._join(lambda c: 0.0 if c.log_distance is None else c.log_distance)
         self.unitless = self._join(lambda chart: chart.unitless)
         self.resolution = self._join(lambda chart: chart.resolution)
         self.origin = jnp.zeros(len(self.free))

@@ -7,7 +7,6 @@ where a density is too high, as the difference of two huge gamma functions can b
 
 import copy
 from collections.abc import Iterator
-from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -18,7 +17,7 @@ from numpyro import distributions as dist
 from numpyro.distributions import constraints
 from numpyro.distributions.discrete import ZeroInflatedLogits, ZeroInflatedProbs
 
-from genem._core.linalg import inverted
+from genem._core.linalg import cholesky, inverted
 from genem._core.protocols import innermost, unwrapped
 from genem._core.runtime import by_precision
 from genem._statistics import tails
@@ -240,8 +239,8 @@ def _student(df: Array, distance: Array, log_scale: Array, size: int) -> Array:
 
 
 def _multivariate_student(d: dist.MultivariateStudentT, value: Array) -> Array:
-    solve = partial(jax.scipy.linalg.solve_triangular, lower=True)
-    white = jnp.vectorize(solve, signature="(n,n),(n)->(n)")(d.scale_tril, value - d.loc)
+    whiten = cholesky(d.scale_tril @ d.scale_tril.mT * 1.0).inverse
+    white = (whiten * (value - d.loc)[..., None, :]).sum(-1)
     log_scale = jnp.log(jnp.diagonal(d.scale_tril, axis1=-2, axis2=-1)).sum(-1)
     return _student(d.df, (white**2).sum(-1), log_scale, white.shape[-1])
 

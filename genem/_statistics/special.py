@@ -50,6 +50,7 @@ def log1p_ratio(u: Array) -> Array:
     return jnp.where(near, series / (1 + small / 2), jnp.log1p(large) / large)
 
 
+@jax.jit  # to be traced once
 def log_rising_excess(a: Array, n: Array) -> Array:
     """log[Γ(a + n) / (Γ(a) aⁿ)], which tends to 0 as `a` grows.
 

@@ -29,6 +29,7 @@ _LOWER_ENDS = {dist.Pareto: "scale", dist.Levy: "loc"}  # EM cannot move the end
 _UNSUITED = (
     *(dist.CategoricalLogits, dist.OrderedLogistic, dist.Unit, dist.CirculantNormal),
     *(dist.GaussianCopulaBeta, dist.MatrixNormal, dist.SineBivariateVonMises),
+    dist.LowRankMultivariateNormal,
 )
 _OTHER_FORMS = "precision_matrix", "scale_tril", "rate_matrix"  # of an argument that comes earlier
 
