@@ -20,6 +20,7 @@ from genem import latent, observe, param
 from genem.models import GaussianMixture, KnownVarianceMixture
 
 
+@pytest.mark.more
 def test_an_equal_model_on_the_same_shape_compiles_nothing():
     calls = []
 

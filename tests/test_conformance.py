@@ -147,7 +147,7 @@ def test_the_kernel_equals_the_row_wise_methods(case):
     assert genem.check(model, data).problems == []
 
 
-@every_model
+@pytest.mark.parametrize("case", mostly_more(CASES, ["full"]))
 def test_jit_and_vmap_equal_eager(case):
     model, data, _ = CASES[case]
     data_sets = np.stack([data, np.resize(data[: 2 * len(data) // 3], data.shape)])
@@ -160,7 +160,7 @@ def test_jit_and_vmap_equal_eager(case):
         assert_params({n: v[index] for n, v in fits.params.items()}, eager.params, rtol=1e-5)
 
 
-@every_model
+@pytest.mark.parametrize("case", mostly_more(CASES, ["full"]))
 def test_both_precisions(case):
     model, data, _ = CASES[case]
     single, double = genem.fit(model, data, init=start(case), dtype="float32"), fitted(case)
@@ -171,6 +171,7 @@ def test_both_precisions(case):
 
 
 @every_model
+@pytest.mark.more
 def test_batches_give_the_same_updates(case):
     model, data, _ = CASES[case]
     options = {"init": start(case), "accelerate": False, "tol": 0, "max_iter": 3}

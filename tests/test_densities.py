@@ -9,6 +9,7 @@ import mpmath as mp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from common import mostly_more
 from families import FAMILIES
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
@@ -48,6 +49,7 @@ def test_the_slope_of_a_t_in_its_df_never_sinks_into_rounding(df):
     assert_allclose(found, float(mp.diff(lambda v: formula(mp.mpf(0.7), v), df)), rtol=1e-8)
 
 
+@pytest.mark.more
 def test_a_mixture_of_two_ts_reports_its_true_likelihood():
     x = np.random.default_rng(0).standard_t(2, 2000) + np.repeat([0, 10], [1200, 800])
     result = genem.fit(Mixture(2, dist.StudentT), x)
@@ -78,7 +80,7 @@ def limits():
     }
 
 
-@pytest.mark.parametrize("name", limits())
+@pytest.mark.parametrize("name", mostly_more(limits(), ["negative binomial"]))
 def test_a_fit_that_heads_for_a_limit_ends_there_and_says_so(name):
     family, data, limit = limits()[name]
     with pytest.warns(genem.FitWarning, match="grows without bound"):
@@ -87,6 +89,7 @@ def test_a_fit_that_heads_for_a_limit_ends_there_and_says_so(name):
     assert_allclose(result.log_likelihood, limit.sum(), atol=1e-5)
 
 
+@pytest.mark.more
 def test_a_start_near_the_limit_comes_back():
     x = np.random.default_rng(2).standard_t(4, 500)
     model = genem.program(lambda x: observe("x", dist.StudentT(param("df", (), C.positive)), x))
@@ -114,6 +117,7 @@ def test_a_density_that_is_lost_in_rounding_is_refused():
     ],
     ids=["geometric", "negative binomial"],
 )
+@pytest.mark.more
 def test_a_state_may_be_certain_of_zero(make, pmf):
     @genem.program
     def model(y):

@@ -166,7 +166,7 @@ def log_joints(sites, params, data):
     return jax.vmap(jax.vmap(of_one, (None, None, 0)), (0, 0, None))(*rows, jnp.arange(3))
 
 
-@pytest.mark.parametrize("seed", mostly_more(range(PROGRAMS), range(3)))
+@pytest.mark.parametrize("seed", mostly_more(range(PROGRAMS), [0]))
 def test_the_gradient_of_q_vanishes_after_a_closed_form(seed):
     sites, priors, data = random_program(seed)
     model, rng = as_program(sites, priors), np.random.default_rng(seed)

@@ -83,6 +83,7 @@ def test_separable_classes_have_no_maximum():
     assert genem.stationarity(Logistic(), {"a": 0, "b": 6000}, data).kind == "flat"
 
 
+@pytest.mark.more
 def test_the_variance_of_a_latent_near_zero():
     def near_zero(groups):
         return {"mean": groups.mean(), "between": 1e-10, "within": groups.var()}
@@ -94,6 +95,7 @@ def test_the_variance_of_a_latent_near_zero():
     troubled("'between'", model, unlike, init=near_zero(unlike), accelerate=False)
 
 
+@pytest.mark.more
 def test_a_parameter_without_effect_is_flat_and_named():
     class Spare(zoo.Normals):
         def init(self, key, data):

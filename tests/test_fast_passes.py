@@ -53,7 +53,7 @@ def random_params(model, data, seed):
     return found
 
 
-@pytest.mark.parametrize("seed", mostly_more(range(2 * PROGRAMS), range(2)))
+@pytest.mark.parametrize("seed", mostly_more(range(2 * PROGRAMS), [0]))
 def test_matrix_products_equal_the_densities(seed):
     """The second half of the programs have missing cells, and every fourth a covariate."""
     rng, covariate = np.random.default_rng(seed), seed % 4 == 3
@@ -142,6 +142,7 @@ BLOCKS = {"a": ITEMS[:, :2], "b": ITEMS[:, 2:4], "count": rng.poisson(2, N)}
         (many_states, rng.integers(5, size=N), "matrix products"),
     ],
 )
+@pytest.mark.more
 def test_a_kernel_equals_the_row_wise_pass(model, data, kind):
     assert genem.explain(model, data).data_pass == kind
     params = random_params(model, data, 0)
@@ -152,6 +153,7 @@ def test_a_kernel_equals_the_row_wise_pass(model, data, kind):
 
 
 @pytest.mark.parametrize("model", [FactorAnalysis(2), GaussianMixture(2, "diag")])
+@pytest.mark.more
 def test_the_kernels_of_included_models_allow_for_gaps(model):
     data = np.where(rng.random(ITEMS.shape) < 0.2, np.nan, 1e3 + ITEMS * [1, 1, 1e-3, 1, 1e3])
     assert genem.check(model, data).problems == []
@@ -185,6 +187,7 @@ def test_shared_nodes_give_the_integral_or_give_way(slope):
 
 
 @pytest.mark.parametrize("in_trials", [False, True])
+@pytest.mark.more
 def test_a_code_past_the_end_of_a_table_is_refused(in_trials):
     @genem.program
     def model(code):

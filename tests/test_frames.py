@@ -24,6 +24,7 @@ def plain():
 
 
 @each_library
+@pytest.mark.more
 def test_later_calls_match_columns_by_name(frame, plain):
     result = genem.fit(GaussianMixture(2), frame(COLUMNS))
     assert result.columns == ("eruptions", "waiting")
@@ -105,6 +106,7 @@ def test_a_program_reads_only_its_own_columns(frame):
     np.testing.assert_allclose(result.params["means"], [3, 4])
 
 
+@pytest.mark.more
 def test_sequences_are_a_list_of_frames():
     parts = [pl.DataFrame({"sky": sky}) for sky in (["sun", "sun", "rain"], ["fog", "sun"])]
     result = genem.fit(HiddenMarkov(1, {"sky": dist.Categorical}), parts)

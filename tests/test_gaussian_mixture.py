@@ -104,6 +104,7 @@ def test_the_prior_gives_the_formulas_of_fraley_and_raftery():
     assert_allclose(result.log_prior, log_prior)
 
 
+@pytest.mark.more
 def test_the_default_prior_stops_a_collapse_that_a_structure_allows():
     data = np.r_[normal(100, 2), np.full((10, 2), 10.0)]
     troubled("collapsed", GaussianMixture(2, "VEI"), data, init=np.arange(110) >= 100)

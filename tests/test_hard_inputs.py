@@ -41,6 +41,7 @@ def test_collapse_is_flagged_and_named(model):
     assert (result.params.get("covariances", result.params.get("sds")) > 0).all()
 
 
+@pytest.mark.more
 def test_collapse_with_fewer_rows_than_columns_per_component():
     result = troubled("singular covariance", GaussianMixture(5), normal(20, 12))
     assert result.status == Status.DEGENERATE
@@ -68,6 +69,7 @@ def test_a_collapse_never_beats_a_sound_restart():
 
 
 @pytest.mark.parametrize("extra", ["zeros", "constant", "duplicate", "sum"])
+@pytest.mark.more
 def test_a_redundant_column_is_named_and_changes_no_other(extra):
     data = two_clusters([3, 2, -1])[0] @ [[1, 0.5, 0], [0, 1, 0.5], [0.3, 0, 1]]
     column = {"zeros": 0, "constant": 0.1, "duplicate": data[:, 1], "sum": data.sum(1)}[extra]
@@ -98,6 +100,7 @@ def test_units(units):
         (1e9, 20, "float64", 6000, 1e-6),
     ],
 )
+@pytest.mark.more
 def test_offset_or_far_apart(offset, apart, dtype, rows, rtol):
     data, truth = two_clusters([apart, apart], rows)
     found = in_order(genem.fit(PAIR, data + offset, dtype=dtype).params)["covariances"]
@@ -105,6 +108,7 @@ def test_offset_or_far_apart(offset, apart, dtype, rows, rtol):
 
 
 @pytest.mark.parametrize("accelerate", [False, True])
+@pytest.mark.more
 def test_the_default_does_not_stop_early(accelerate):
     data = np.r_[normal(300), normal(100, seed=1) + 2]
     result = genem.fit(PAIR, data, accelerate=accelerate)

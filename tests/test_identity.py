@@ -150,6 +150,7 @@ def test_another_threads_change_leaves_no_wrong_code_behind(form, first, last):
         assert_allclose(genem.log_likelihood(model, {"mean": 1}, DATA), right(value))
 
 
+@pytest.mark.more
 def test_a_change_in_any_member_is_followed():
     now = SimpleNamespace(start=0.0, shift=0.0, prior=0.0, drawn=0.0, power=1)
 
@@ -242,6 +243,7 @@ def test_a_large_global_is_not_read(form):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.more
 def test_an_unread_change_compiles_nothing_and_a_result_warns_only_of_a_read_one(form):
     settings = {"scale": 2.0, "unread": 0}
     model = form(lambda: settings["scale"])
@@ -256,6 +258,7 @@ def test_an_unread_change_compiles_nothing_and_a_result_warns_only_of_a_read_one
         result.score()
 
 
+@pytest.mark.more
 def test_a_method_may_call_genem_with_its_own_model():
     class Stepping(zoo.Normals):
         shapes = {name: np.shape(value) for name, value in WAITING_START.items()}

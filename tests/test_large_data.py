@@ -90,6 +90,7 @@ def test_starts_see_the_whole_of_sorted_batches(capsys):
     assert_allclose(np.sort(result.params["means"], 0), [[0, 0], [4, 2]], atol=0.02)
 
 
+@pytest.mark.more
 def test_errors_from_batches_are_those_of_known_labels():
     result = genem.fit(MODEL, batches(), init=HALF, labels=HALF)
     expected = [DATA[k == HALF].std(0) / np.sum(k == HALF) ** 0.5 for k in (0, 1)]
@@ -107,6 +108,7 @@ def test_weights_follow_the_rows_of_batches():
         genem.log_likelihood(MODEL, START, batches(), weights=weights[1:])
 
 
+@pytest.mark.more
 def test_batches_are_never_held_whole():
     def endless():
         return (two_clusters([4, 2], 50_000)[0] for _ in range(200))

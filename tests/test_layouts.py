@@ -59,6 +59,7 @@ def test_probabilities_that_go_to_0_and_1_converge():
     assert_allclose(result.log_likelihood, total, rtol=1e-11)
 
 
+@pytest.mark.more
 def test_a_level_that_the_sample_misses_is_still_possible():
     rng = np.random.default_rng(0)
     x = rng.integers(3, size=(20_000, 12)) * (rng.random((20_000, 1)) < 0.5)

@@ -87,6 +87,7 @@ def test_a_known_state_that_cannot_be(back):
     assert_params(found, by_hmmlearn(start, sequences[:1])[0], 1e-8, 1e-12)
 
 
+@pytest.mark.more
 def test_the_manuals_table_of_what_corresponds_in_hmmlearn():
     sequences = [normal(n, 1, seed=n) for n in (40, 25)]
     flat = np.concatenate(sequences), [40, 25]

@@ -22,6 +22,7 @@ LENGTHS = [1, 3, 7, 20]
 rng = np.random.default_rng(0)
 
 
+@pytest.mark.more
 def test_geyser():
     expected = ANSWERS["geyser"]
     result = genem.fit(MODEL, genem.datasets.geyser()["waiting"])
@@ -155,6 +156,7 @@ def test_transitions_that_follow_a_covariate_and_a_second_latent():
     assert_allclose(smoothed, margins(paths, joint))
 
 
+@pytest.mark.more
 def test_a_ring_with_sharp_emissions_in_float32():
     ring = (np.eye(3) + np.roll(np.eye(3), 1, 1)) / 2
     steps = 100.0 * (np.arange(120) // 4 % 3) + normal(120)

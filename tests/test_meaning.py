@@ -105,6 +105,7 @@ def test_integers_do_not_wrap(dtype, year):
         genem.log_likelihood(Written(), {"b": 2}, data, dtype=dtype)
 
 
+@pytest.mark.more
 def test_only_levels_that_occur_or_are_declared_count(rng, tmp_path):
     answers = np.c_[rng.integers(1, 5, 200), rng.choice([0, 2, 3], 200)]
     result = genem.fit(Mixture(1, dist.Categorical), answers)
@@ -119,6 +120,7 @@ def test_only_levels_that_occur_or_are_declared_count(rng, tmp_path):
     assert genem.fit(Mixture(1, dist.Categorical), declared).free_parameters == 6 + 2
 
 
+@pytest.mark.more
 def test_a_far_code_gets_a_warning(rng):
     frame = pd.DataFrame({"a": rng.integers(1, 4, 99), "b": rng.choice([1, 2, 3, 99], 99)})
     with pytest.warns(genem.FitWarning, match="column 'b' has the code 99, far above 3"):
@@ -126,6 +128,7 @@ def test_a_far_code_gets_a_warning(rng):
 
 
 @pytest.mark.parametrize("emission", [{"speed": dist.Normal}, dist.Normal], ids=["dict", "family"])
+@pytest.mark.more
 def test_groups_are_the_sequences_of_a_chain(emission, rng):
     speed = rng.normal(4 * (np.cumsum(rng.random(300) < 0.1) % 2))
     frame = pd.DataFrame({"id": np.repeat([3, 1, 2], [90, 150, 60]), "speed": speed})
@@ -175,6 +178,7 @@ def test_a_list_of_masked_rows_keeps_its_masks():
         ("t", np.arange(50) / 4),
     ],
 )
+@pytest.mark.more
 def test_a_column_like_an_id_gets_a_warning(name, column, rng):
     frame = pd.DataFrame({"x": rng.normal(size=50), "y": rng.normal(size=50), name: column})
     for model in GaussianMixture(1), Mixture(1, dist.Normal):

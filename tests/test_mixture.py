@@ -102,6 +102,7 @@ def test_binary_items_use_every_observed_cell():
     assert_allclose(result.posterior()[7], weights)
 
 
+@pytest.mark.more
 def test_a_multinomial_sample_keeps_each_rows_total():
     counts = np.random.default_rng(1).multinomial(np.arange(1, 201), [0.7, 0.2, 0.1])
     new = genem.fit(Mixture(1, dist.Multinomial), counts).sample()

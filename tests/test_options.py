@@ -54,6 +54,7 @@ def test_the_gradient_step_ignores_units(scale, shift):
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(1.0), optax.sgd(1e6), optax.lbfgs()])
+@pytest.mark.more
 def test_no_optimiser_lowers_the_likelihood(optimizer):
     result = genem.fit(zoo.NormalsByGradient(), WAITING, init=WAITING_START, optimizer=optimizer)
     assert_rises(result.history)
@@ -86,6 +87,7 @@ def test_many_coefficients_in_wild_units():
     assert_params(result.params, {"slopes": slopes / units, "noise": (squares / 200) ** 0.5}, 1e-5)
 
 
+@pytest.mark.more
 def test_one_fixed_entry_of_each_kind():
     nan = np.nan
     fixed = {
@@ -119,6 +121,7 @@ def test_free_probabilities_share_what_the_fixed_ones_leave():
     assert_allclose(result.params["weights"], [0.6, 0.1, 0.3], rtol=1e-12)
 
 
+@pytest.mark.more
 def test_other_constraints_go_through_their_bijection():
     class Ordered(zoo.NormalsByGradient):
         constraints = zoo.Normals.constraints | {"means": dist.constraints.ordered_vector}

@@ -43,6 +43,7 @@ def test_follows_scikit_learn_update_for_update(covariance, rows):
 
 
 @pytest.mark.parametrize("covariance", MCLUST)
+@pytest.mark.more
 def test_iris_matches_mclust_from_the_default_starts(covariance):
     answer = ANSWERS["iris"]["structures"][MCLUST[covariance]]
     result = genem.fit(GaussianMixture(3, covariance), IRIS)

@@ -17,6 +17,7 @@ from genem.models import GaussianMixture
 POSITIVE = constraints.positive
 
 
+@pytest.mark.more
 def test_a_gaussian_mixture_follows_the_included_one_update_for_update():
     many = np.resize(FAITHFUL, (5000, 2))  # several blocks, and the fastest form
     ours, theirs = (
@@ -27,6 +28,7 @@ def test_a_gaussian_mixture_follows_the_included_one_update_for_update():
     assert_params(ours.params, theirs.params, rtol=1e-10)
 
 
+@pytest.mark.more
 def test_missing_cells_are_marginalised_and_imputed():
     data = GAPS
     result = genem.fit(zoo.gaussians, data)
@@ -65,6 +67,7 @@ def test_several_discrete_latents():
     assert_allclose(result.latents()["on"][:, 1], posterior.sum((1, 3)))
 
 
+@pytest.mark.more
 def test_a_mixture_of_factor_analysers():
     @genem.program
     def analysers(x):
@@ -102,6 +105,7 @@ def test_a_constrained_latent_by_quadrature_and_too_few_nodes():
         genem.log_likelihood(genem.program(zoo.overdispersed, nodes=3), params, counts)
 
 
+@pytest.mark.more
 def test_quadrature_in_three_dimensions_beside_a_discrete_latent():
     @genem.program(nodes=20)
     def nested(row):

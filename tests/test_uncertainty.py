@@ -14,6 +14,7 @@ import genem
 from genem.models import FourCandidates, GaussianMixture, KMeans, KnownVarianceMixture
 
 
+@pytest.mark.more
 def test_the_four_candidates():
     found = genem.fit(FourCandidates(), [125, 18, 20, 34]).uncertainty()
     assert_allclose(found.standard_errors["theta"], 0.0514673, rtol=1e-6)
@@ -60,6 +61,7 @@ def regression(row):
     )
 
 
+@pytest.mark.more
 def test_fixed_flat_and_bounded_entries_leave_the_rest_usable():
     x, code = normal(100, 2), 1 * (np.arange(100) % 4 == 0)
     y = x @ [1, 2] + normal(100, seed=1) * abs(x[:, 0])
@@ -113,6 +115,7 @@ def as_program(sigma):
     ("make", "jacobian"),
     [(lambda sigma: KnownVarianceMixture(2, sigma), jax.jacrev), (as_program, jax.jacfwd)],
 )
+@pytest.mark.more
 def test_derivatives_by_data_weights_fixed_values_and_the_models_own_numbers(make, jacobian):
     def outputs(shift):
         data, weights = WAITING + shift[0] * normal(272), 1 + shift[1] * (WAITING > 70)

@@ -142,9 +142,12 @@ def _traced(source: Copy, arrays: tuple[jax.ShapeDtypeStruct, ...], row: RowType
 
     def run(arrays: tuple[Array, ...], x: Any) -> list[Array]:
         language.Tape(None, choose, note=note).record(source.restore(arrays).describe, x)
-        return results  # which raises if one was made inside scan, cond or jit
+        return results
 
-    return jax.make_jaxpr(run)(arrays, row.ones())
+    closed = jax.make_jaxpr(run)(arrays, row.ones())
+    if sum(equation.primitive is _statement for equation in closed.eqns) != len(results):
+        raise NotImplementedError("a parameter is declared inside scan, cond or jit")
+    return closed
 
 
 def _trace_registered(argument: Any) -> None:
