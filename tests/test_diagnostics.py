@@ -157,10 +157,10 @@ def test_check_names_the_method_and_the_parameter(model, data, method, named, sp
 @pytest.mark.parametrize(
     ("model", "data", "weights"),
     [
-        (zoo.Poissons(), DEATHS, DAYS),
-        (zoo.NormalsPartlyByGradient(), WAITING + 1e6, None),
-        (zoo.StudentT(), WAITING, None),
-        (zoo.Factors(), normal(60, 4), None),
+        pytest.param(zoo.Poissons(), DEATHS, DAYS, marks=pytest.mark.more),
+        pytest.param(zoo.NormalsPartlyByGradient(), WAITING + 1e6, None, marks=pytest.mark.more),
+        pytest.param(zoo.StudentT(), WAITING, None, marks=pytest.mark.more),
+        pytest.param(zoo.Factors(), normal(60, 4), None, marks=pytest.mark.more),
         (FourCandidates(), [125, 18, 20, 34], None),
     ],
 )

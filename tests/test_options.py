@@ -1,5 +1,7 @@
 """Gradient steps, fixed values, labels, priors and stopping rules, against direct optimisation."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -214,3 +216,17 @@ def test_an_overridden_method_is_not_bypassed_by_the_inherited_kernel():
 
     start = {"weights": [0.3, 0.7], "means": [50, 70]}
     assert_array_equal(genem.step(EqualWeights(2), start, WAITING)["weights"], 0.5)
+
+
+def test_a_kernel_without_the_models_own_m_step_allows_for_fixed_values():
+    included = genem.models.GaussianMixture(2).bind(WAITING[:, None])
+    members = "log_joint", "posterior", "block_kernel", "constraints", "init"
+    model = SimpleNamespace(**{name: getattr(included, name) for name in members})
+    result = genem.fit(model, WAITING[:, None], fixed={"means": [[50.0], [85.0]]}, restarts=1)
+    p = result.params
+    joint = p["weights"] * stats.norm([50, 85], p["covariances"].ravel() ** 0.5).pdf(
+        WAITING[:, None]
+    )
+    shares = joint / joint.sum(1, keepdims=True)
+    about_them = (shares * (WAITING[:, None] - [50, 85]) ** 2).sum(0) / shares.sum(0)
+    assert_allclose(p["covariances"].ravel(), about_them, rtol=1e-5)

@@ -223,3 +223,8 @@ def test_what_is_no_fit_says_so():
         assert not GaussianMixture(2, means_init=X[[0, 0]]).fit(X).converged_
     with pytest.raises(genem.InputError, match="overflows"):
         GaussianMixture(2).fit(X * 1e200)
+
+
+def test_numpy_integers_are_integers():
+    options = {"n_components": np.int64(2), "max_iter": np.int64(50), "n_init": np.int64(1)}
+    assert GaussianMixture(**options, random_state=0).fit(FAITHFUL).converged_

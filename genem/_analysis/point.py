@@ -14,7 +14,7 @@ from genem._engine.problem import Problem
 
 
 @dataclass
-class Point:
+class Examined:
     problem: Problem
     params: Params
 
@@ -32,6 +32,6 @@ class Point:
 
 
 @contextmanager
-def examining(model: Any, params: Any, data: Any, **options: Any) -> Iterator[Point]:
+def examining(model: Any, params: Any, data: Any, **options: Any) -> Iterator[Examined]:
     with prepare_call_at(model, params, data, **options) as (call, params):
-        yield Point(call.problem, params)
+        yield Examined(call.problem, params)

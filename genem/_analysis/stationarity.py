@@ -12,7 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from genem._analysis.point import Point, examining
+from genem._analysis.point import Examined, examining
 from genem._calls.report import warn_of_posterior
 from genem._core.compiled import compiled
 from genem._core.protocols import Model, Params
@@ -84,7 +84,7 @@ def stationarity(
         return stationarity_at(point)
 
 
-def stationarity_at(point: Point) -> Stationarity:
+def stationarity_at(point: Examined) -> Stationarity:
     shape = to_host(point.passed_to(_shape))
     warn_of_posterior(shape.posterior_faults)
     # Where the Hessian is singular or a bound is active, only moving can settle it.

@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from genem._analysis.point import Point, examining
+from genem._analysis.point import Examined, examining
 from genem._calls.report import warn_of_posterior
 from genem._core.compiled import compiled
 from genem._core.errors import InputError, listed, warn
@@ -131,7 +131,7 @@ def uncertainty(
         return uncertainty_at(point, sandwich)
 
 
-def uncertainty_at(point: Point, sandwich: bool) -> Uncertainty:
+def uncertainty_at(point: Examined, sandwich: bool) -> Uncertainty:
     if point.problem.model.hard:
         raise InputError("Hard EM has no likelihood to take errors from. Use genem.bootstrap.")
     if sandwich and point.problem.rows.steps is not None:

@@ -39,6 +39,12 @@ class Expectation(ABC):
     def closed_form(self, fixed: Params, one_pass: Any = False) -> Params:
         """What the model's own M-step returns."""
 
+    @property
+    def ignores_fixed(self) -> bool:
+        """Whether there is a closed form that is not told of fixed values."""
+        model = self.inference.model
+        return model.m_step is not None and not model.m_step_takes("fixed")
+
     def gradient(self, names: Collection[str]) -> Params:
         """Of Q at these same parameters, and so of the log-likelihood."""
         some = {name: self.params[name] for name in sorted(names)}
@@ -200,7 +206,13 @@ class KernelEStep(Expectation):
         return self._kernel.expected_log_joint(self._statistics, params)
 
     def closed_form(self, fixed: Params, one_pass: Any = False) -> Params:
+        if not has(self._kernel, "m_step"):
+            return {}
         return self._kernel.m_step(self._statistics, **takes(self._kernel.m_step, fixed=fixed))
+
+    @property
+    def ignores_fixed(self) -> bool:
+        return has(self._kernel, "m_step") and not takes(self._kernel.m_step, fixed=None)
 
     def faults(self) -> dict[str, Array]:
         return self._kernel.faults(self._statistics) if has(self._kernel, "faults") else {}

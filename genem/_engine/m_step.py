@@ -72,7 +72,7 @@ def m_step(
     model, params, q = problem.model, expectation.params, mean_q(problem, expectation)
     constrained = problem.fixed or (model.log_prior and not model.conjugate)
     # A closed form may know nothing of either. Then it is only where the gradients begin.
-    unaware = bool(constrained and model.m_step and not model.m_step_takes("fixed"))
+    unaware = bool(constrained and expectation.ignores_fixed)
     if effort and not unaware:
         expectation.prepare_gradient(problem.fixed)
     one_pass = ~effort.monotone if effort else False

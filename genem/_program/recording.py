@@ -91,8 +91,8 @@ class Recording(Immutable):
         """Whether JAX arrays may be among the bounds of a constraint."""
         for equation in self._closed.eqns if self._closed else ():
             if equation.primitive is _statement and equation.params["name"] == "param":
-                arguments = equation.params["arguments"].restore([jnp.zeros] * len(equation.invars))
-                if jnp.zeros in jax.tree.leaves(arguments.get("constraint")):
+                arguments = equation.params["arguments"].restore([...] * len(equation.invars))
+                if any(bound is ... for bound in jax.tree.leaves(arguments.get("constraint"))):
                     return True
         return False
 
