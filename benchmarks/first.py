@@ -25,7 +25,10 @@ def measure(name: str) -> None:
 def python(*arguments: str, cache: str) -> str:
     environment = {n: v for n, v in os.environ.items() if n != "JAX_COMPILATION_CACHE_DIR"}
     command = [sys.executable, *arguments]
-    return subprocess.check_output(command, env=environment | {"XDG_CACHE_HOME": cache}, text=True)
+    environment["XDG_CACHE_HOME"] = cache
+    return subprocess.run(
+        command, env=environment, capture_output=True, text=True, check=True
+    ).stdout
 
 
 def main(cache: str) -> None:
