@@ -35,7 +35,8 @@ def test_each_family_equals_its_formula_in_sixty_digits(name):
     with jax.enable_x64():
         value, *given = (np.array(column, float) for column in zip(*cases, strict=True))
         found, slopes = jax.jit(jax.vmap(jax.value_and_grad(density)))(given, value)
-    wrong = ~np.isclose(found, expected, rtol=1e-9, atol=1e-8)
+        as_batch = jax.jit(density)(given, value)
+    wrong = ~np.isclose([found, as_batch], expected, rtol=1e-9, atol=1e-8).all(0)
     assert not wrong.any(), [(cases[i], found[i], expected[i]) for i in np.flatnonzero(wrong)][:4]
     broken = np.isfinite(expected) & np.isnan(slopes).any(0)
     assert not broken.any(), [cases[i] for i in np.flatnonzero(broken)][:4]

@@ -195,7 +195,7 @@ def _ordered(ordered: dist.OrderedLogistic, value: Array) -> Array:
     def padded(terms: Array, *widths: int) -> Array:
         return jnp.pad(terms, [*[(0, 0)] * (terms.ndim - 1), widths])
 
-    above = (ordered.cutpoints - ordered.predictor) * 1.0
+    above = (ordered.cutpoints - jnp.expand_dims(ordered.predictor, -1)) * 1.0
     gaps = padded(log_or(-jnp.expm1(-1.0 * jnp.diff(ordered.cutpoints))), 1, 1)
     sides = padded(jax.nn.log_sigmoid(above), 0, 1) + padded(jax.nn.log_sigmoid(-above), 1, 0)
     return picked(sides + gaps, value)
