@@ -1,6 +1,5 @@
 """Choosing among models, and the two bootstraps."""
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -11,6 +10,7 @@ from common import (
     DEATHS,
     FAITHFUL,
     WAITING,
+    compilations,
     mixture_log_joint,
     mixture_log_likelihood,
     normal,
@@ -26,16 +26,10 @@ TIED = [GaussianMixture(k, "EEE") for k in range(1, 5)]
 
 
 def test_faithful_by_bic_with_one_compilation_for_all_sizes():
-    compiled, expected = [], ANSWERS["faithful"]["best_by_bic"]
-
-    def listener(event, seconds, **details):
-        if event.endswith("backend_compile_duration") and "run_updates" in str(details):
-            compiled.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listener)
-    selection = genem.select(TIED, FAITHFUL)
-    jax.monitoring.unregister_event_duration_listener(listener)
-    assert len(compiled) == 1
+    expected = ANSWERS["faithful"]["best_by_bic"]
+    with compilations() as compiled:
+        selection = genem.select(TIED, FAITHFUL)
+    assert sum("run_updates" in name for name in compiled) == 1
     assert selection.best_model == GaussianMixture(expected["components"], expected["covariance"])
     assert_allclose(selection.best.log_likelihood, expected["log_likelihood"], 0, 1e-6)
     assert [result.free_parameters for result in selection.results] == [5, 8, 11, 14]

@@ -192,7 +192,7 @@ def repeated(often: bool) -> Iterator[None]:
 
 @contextmanager
 def _without_collection() -> Iterator[None]:
-    """Tracing makes many objects and little garbage. Looking for it takes a fifth of the time."""
+    """Tracing makes many objects and little garbage. Python would spend seconds looking."""
     enabled = gc.isenabled()
     gc.disable()
     try:

@@ -82,7 +82,7 @@ class Version:
         guards = list(self.guards.values())[:count]
         return any(guard.outcome(copy).digest != was.digest for guard, was in guards)
 
-    def watching(self, copy: Copy, arrays: tuple[Any, ...]) -> Any:
+    def watching(self, restored: Any, copy: Copy, arrays: tuple[Any, ...]) -> Any:
         """A stand-in for the restored object, which adds a guard for each use."""
         shapes, double = shapes_of(arrays), real() == np.float64
 
@@ -95,12 +95,12 @@ class Version:
                 guard, was = self.guards[key]
                 if guard.outcome(copy).digest != was.digest:
                     self.is_mixed = True
-                    warn(CHANGED_MEANWHILE)
+                    warn(_CHANGED_MEANWHILE)
 
-        return _Watched(copy.restore(arrays), _Place("", (), note))
+        return _Watched(restored, _Place("", (), note))
 
 
-CHANGED_MEANWHILE = (
+_CHANGED_MEANWHILE = (
     "The model computed two different things within one call, so this result may mix them. Did "
     "another thread change a value that it reads, or does it draw from NumPy's random numbers?"
 )

@@ -37,11 +37,15 @@ class Snapshot:
         """A copy of the object, holding this pytree's leaves."""
         return self.key.copy.restore(self.arrays)
 
-    def guarded(self) -> Any:
-        """As `restore`, for compiled functions, whose code will depend on what they use of it."""
+    def guarded(self, restored: Any = None) -> Any:
+        """As `restore`, for compiled functions, whose code will depend on what they use of it.
+
+        Pass the `restored` copy if there is one already.
+        """
+        restored = self.restore() if restored is None else restored
         if self.key.version is None or not is_tracing():
-            return self.restore()
-        return self.key.version.watching(self.key.copy, self.arrays)
+            return restored
+        return self.key.version.watching(restored, self.key.copy, self.arrays)
 
     def is_outdated(self) -> bool:
         """Whether a restored copy no longer computes what the object did."""

@@ -28,7 +28,8 @@ class Problem(NamedTuple):
 
     @property
     def model(self) -> BoundModel:
-        return resolve(self.snapshot.restore(), self.snapshot.guarded())
+        model = self.snapshot.restore()
+        return resolve(model, self.snapshot.guarded(model))
 
     def inference(self, params: Params, partition: bool = False) -> Inference:
         """With `partition`, the labels alone decide the states."""

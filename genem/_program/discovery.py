@@ -21,7 +21,7 @@ from genem._core.interpreter import dependencies, interpret, merge_names
 from genem._core.protocols import innermost, unwrapped
 from genem._core.runtime import traced, without_running
 from genem._inference.finite import MOST_JOINT_STATES, levels_of
-from genem._program.language import Tape
+from genem._program.language import Tape, any_value
 from genem._program.outline import Latent, Outline, Runner
 
 _LIBRARIES = tuple(
@@ -94,7 +94,7 @@ def names_read(function: Callable[[Any], Any], row: dict[str, Any]) -> list[str]
 
 def _rehearse(function: Callable[[Any], Any], row: Any) -> tuple[Tape, bool]:
     """A run on a row that may be of the wrong shape, and whether it reached the end."""
-    tape = Tape(None, lambda name, d: jnp.ones(d.shape(), int if d.is_discrete else float))
+    tape = Tape(None, any_value)
     with suppress(Exception):
         return without_running(lambda: tape.record(function, row)), True
     return tape, False

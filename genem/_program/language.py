@@ -52,6 +52,11 @@ class Tape:
         return self
 
 
+def any_value(name: str, distribution: Distribution) -> Array:
+    """For a latent, in a run that needs only its shape and type."""
+    return jnp.ones(distribution.shape(), int if distribution.is_discrete else float)
+
+
 _current: ContextVar[Tape] = ContextVar("tape")
 
 

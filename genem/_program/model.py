@@ -5,8 +5,8 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial, wraps
+from dataclasses import dataclass, replace
+from functools import partial, wraps
 from operator import attrgetter
 from typing import Any, overload
 
@@ -16,17 +16,14 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from genem._core.copies import Copy, copy_of
 from genem._core.errors import InputError
-from genem._core.fingerprint import fingerprint, shapes_of
 from genem._core.protocols import Expect, Params
-from genem._core.runtime import entry, real, traced
+from genem._core.runtime import entry
 from genem._core.snapshot import Snapshot, snapshot
 from genem._data.groups import MEMBER
 from genem._program import causes, e_step, generate
-from genem._program.analysis import Analysis, analyse
-from genem._program.discovery import calls_markov, discover, names_read
-from genem._program.families import REGISTERED
+from genem._program.analysis import Analysis
+from genem._program.discovery import calls_markov, names_read
 from genem._program.gram_kernel import GramKernel
 from genem._program.kernel import ProductKernel
 from genem._program.language import Tape
@@ -34,7 +31,8 @@ from genem._program.m_step import maximise
 from genem._program.outline import Runner
 from genem._program.padding import is_blind_to_padding
 from genem._program.passes import GRAM, PRODUCTS, ROW_WISE, SHARED_NODES
-from genem._program.recording import Recording, Replay, RowType
+from genem._program.recording import Replay
+from genem._program.specification import Specification, specify
 from genem._program.start import Starter
 from genem._program.statistics import Factorised
 from genem._statistics.factors import same_moments
@@ -69,27 +67,7 @@ class ProgramModel(ABC):
 
     def bind(self, data: Any) -> "BoundProgram":
         """The model for rows like these."""
-        missing = any(
-            leaf.dtype.kind == "f" and (traced(leaf) or np.isnan(np.min(leaf)))
-            for leaf in jax.tree.leaves(data)
-        )
-        if isinstance(data, dict) and MEMBER in data:
-            missing |= traced(data[MEMBER]) or not np.all(data[MEMBER])
-        source, arrays = copy_of(self)
-        record = _recording.__wrapped__ if source.users_code or REGISTERED else _recording
-        recording = record(
-            _Source(source.signature, source), shapes_of(arrays), RowType.of(data, 1)
-        )
-        request = _Request(
-            recording,
-            bool(missing),
-            getattr(self, "nodes", None),
-            sum(map(len, REGISTERED.values())),
-            _values_analysed(recording, arrays),
-        )
-        bound = BoundProgram(request, arrays)
-        _ = bound.analysis  # which raises the program's mistakes
-        return bound
+        return BoundProgram(*specify(self, data))
 
     def columns(self, row: dict[str, Any]) -> list[Any]:
         return names_read(self.describe, row)
@@ -163,43 +141,6 @@ def program(function: Any = None, *, nodes: int | None = None) -> Any:
     return Program(function, nodes and int(nodes))
 
 
-@dataclass(frozen=True)
-class _Source:
-    signature: tuple[Any, ...]
-    copy: Copy = field(compare=False)
-
-
-@lru_cache(maxsize=256)
-def _recording(source: _Source, arrays: tuple[Any, ...], row: RowType) -> Recording:
-    return Recording(source.copy, arrays, row)
-
-
-def _values_analysed(recording: Recording, arrays: tuple[Any, ...]) -> tuple[bytes, ...]:
-    """The model's JAX arrays may change without a new analysis, unless they are codes or bounds."""
-    return tuple(
-        fingerprint(array).digest
-        for array in arrays
-        if not traced(array) and (array.dtype != real() or recording.has_array_bounds)
-    )
-
-
-@dataclass(frozen=True)
-class _Request:
-    """All that an analysis depends on."""
-
-    recording: Recording
-    missing: bool
-    nodes: int | None
-    families: int  # how many are registered
-    values: tuple[bytes, ...]
-
-
-@lru_cache(maxsize=256)
-def _analysed(request: _Request) -> list[Analysis]:
-    """Empty until the first that needs it has filled it."""
-    return []
-
-
 def _traced_once(method: Any) -> Any:
     """The engine asks for these many times, and each would otherwise run the program again."""
 
@@ -220,7 +161,7 @@ def _traced_once(method: Any) -> Any:
 class BoundProgram:
     """It meets the protocol of `Model`, and the engine knows no more of it."""
 
-    request: _Request
+    specification: Specification
     arrays: tuple[Any, ...]  # the source's
     shares_nodes: bool = False
 
@@ -228,21 +169,11 @@ class BoundProgram:
 
     @property
     def source(self) -> ProgramModel:
-        return self.request.recording.source.restore(self.arrays)
+        return self.specification.recording.source.restore(self.arrays)
 
     @property
     def analysis(self) -> Analysis:
-        request = self.request
-        if not (found := _analysed(request)):
-            row = request.recording.row
-            with jax.enable_x64(row.precision == np.float64):
-                try:
-                    found.append(analyse(self._replay, row.ones(), request.missing, request.nodes))
-                except (TypeError, ValueError, LookupError) as error:
-                    if not isinstance(error, InputError):  # a run of its own can name the line
-                        discover(self.source.describe, row.ones(), request.missing)
-                    raise
-        return found[0]
+        return self.specification.analysis(self.arrays)
 
     def bind(self, data: Any) -> "BoundProgram":
         return self.source.bind(data)
@@ -375,8 +306,4 @@ class BoundProgram:
 
     @property
     def _runner(self) -> Runner:
-        return Runner(self._replay, self.analysis.outline)
-
-    @property
-    def _replay(self) -> Replay:
-        return Replay(self.request.recording, self.arrays)
+        return Runner(Replay(self.specification.recording, self.arrays), self.analysis.outline)

@@ -137,11 +137,9 @@ def _traced(source: Copy, arrays: tuple[jax.ShapeDtypeStruct, ...], row: RowType
         results.append(_statement.bind(*operands, name=name, arguments=copy, result=result))
         return results[-1]
 
-    def choose(name: str, distribution: Distribution) -> Array:
-        return jnp.ones(distribution.shape(), int if distribution.is_discrete else float)
-
     def run(arrays: tuple[Array, ...], x: Any) -> list[Array]:
-        language.Tape(None, choose, note=note).record(source.restore(arrays).describe, x)
+        tape = language.Tape(None, language.any_value, note=note)
+        tape.record(source.restore(arrays).describe, x)
         return results
 
     closed = jax.make_jaxpr(run)(arrays, row.ones())

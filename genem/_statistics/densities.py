@@ -1,8 +1,8 @@
 """NumPyro's log-densities, made exact at the edges and in the limits.
 
 NumPyro moves a probability of 0 to 1e-308, and its derivatives at a rate of 0 are NaN. EM needs an
-impossible value to be impossible, and a certain one to have a derivative. It also finds any place
-where a density is too high, as the difference of two huge gamma functions can be.
+impossible value to be impossible, and a certain one to have a derivative. And EM is drawn to any
+place where rounding makes a density too high, as in the difference of two huge gamma functions.
 """
 
 import copy
@@ -168,7 +168,7 @@ def _binomial_logits(binomial: Any, value: Array) -> Array:
     if trials is None:
         return jax.nn.log_sigmoid(jnp.where(value == 1, logits, -logits))
     counts = value * 1.0, trials - value * 1.0
-    sides = map(times, counts, map(jax.nn.log_sigmoid, (logits, -logits)))
+    sides = map(times, counts, log_odds(binomial))
     return log_factorial(sum(counts)) - sum(map(log_factorial, counts)) + sum(sides)
 
 
@@ -196,7 +196,7 @@ def _ordered(ordered: dist.OrderedLogistic, value: Array) -> Array:
         return jnp.pad(terms, [*[(0, 0)] * (terms.ndim - 1), widths])
 
     above = (ordered.cutpoints - jnp.expand_dims(ordered.predictor, -1)) * 1.0
-    gaps = padded(log_or(-jnp.expm1(-1.0 * jnp.diff(ordered.cutpoints))), 1, 1)
+    gaps = padded(tails.log_complement(-1.0 * jnp.diff(ordered.cutpoints)), 1, 1)
     sides = padded(jax.nn.log_sigmoid(above), 0, 1) + padded(jax.nn.log_sigmoid(-above), 1, 0)
     return picked(sides + gaps, value)
 

@@ -113,9 +113,9 @@ class HiddenMarkov(_WithEmissions):
     """A state that moves by `transitions`, and at each step emits as in `Mixture`.
 
     The data are one sequence with a row for each step, a list of sequences, or the groups of
-    `genem.group`. Parameters:
-    `initial` (K,), `transitions` (K, K) from row to column, and the emission's. An exact zero in
-    the start of `initial` or `transitions` is structural: it is held, and not counted as free.
+    `genem.group`. Parameters: `initial` (K,), `transitions` (K, K) from row to column, and the
+    emission's. An exact zero in the start of `initial` or `transitions` is structural: it is held,
+    and not counted as free.
     """
 
     states: int
