@@ -50,6 +50,12 @@ def test_the_slope_of_a_t_in_its_df_never_sinks_into_rounding(df):
     assert_allclose(found, float(mp.diff(lambda v: formula(mp.mpf(0.7), v), df)), rtol=1e-8)
 
 
+def test_a_kumaraswamy_has_its_slopes_where_it_is_uniform():
+    with jax.enable_x64():
+        found = jax.grad(lambda v: log_density(dist.Kumaraswamy(*v), jnp.array(0.3)))(np.ones(2))
+    assert_allclose(found, 1 + np.log([0.3, 0.7]))
+
+
 @pytest.mark.more
 def test_a_mixture_of_two_ts_reports_its_true_likelihood():
     x = np.random.default_rng(0).standard_t(2, 2000) + np.repeat([0, 10], [1200, 800])

@@ -21,7 +21,7 @@ from genem._calls.starting import read_starts
 from genem._calls.watching import watching
 from genem._core.compiled import compiled
 from genem._core.errors import InputError, warn
-from genem._core.protocols import Model, Params, has, require_model
+from genem._core.protocols import Model, Params, require_model
 from genem._core.runtime import (
     entry,
     not_differentiable,
@@ -113,7 +113,11 @@ def fit(
         if call.problem.model.validate and not traced((digest.data, digest.weights)):
             with call.table.numbering():
                 call.problem.model.validate(digest.counted())
-        if has(model, "uses_every_column") and isinstance(data, Framed) and digest is call.table:
+        if (
+            getattr(model, "uses_every_column", False)
+            and isinstance(data, Framed)
+            and digest is call.table
+        ):
             warn_of_ids(data.schema, digest.data)
         live = call.problem  # the search runs on constants, and only its optimum has derivatives
         call, init, held, tol = _constant(call), _constant(init), _constant(fixed), _constant(tol)

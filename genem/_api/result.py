@@ -23,7 +23,7 @@ from genem._api import functions
 from genem._api.sampling import sample
 from genem._calls.report import describe
 from genem._core.errors import InputError, warn, with_names
-from genem._core.protocols import Params, has
+from genem._core.protocols import Params
 from genem._core.runtime import namespace, to_host, traced, transformed
 from genem._core.snapshot import Snapshot
 from genem._data.frames import Framed, Schema, with_schema
@@ -86,7 +86,7 @@ class Result:
         if not self._is_single:
             return "A traced or batched result has a status, but no message, for each lane."
         findings, started = to_host(self._findings), np.isfinite(np.asarray(self.history)[0])
-        derived = has(self._model.restore(), "steps_are_derived")
+        derived = getattr(self._model.restore(), "steps_are_derived", False)
         text = describe(self.status, findings, int(self.iterations), bool(started), derived)
         return with_names(text, self._schema.numbered if self._schema else ())
 

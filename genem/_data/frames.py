@@ -143,7 +143,8 @@ def framed(model: Any, data: Any) -> Any:
 
 
 def _ungrouped(model: Any, data: Any, by_name: bool = False) -> Any:
-    if isinstance(data, Mapping) and MEMBER in data and has(model, "groups_are_sequences"):
+    grouped = isinstance(data, Mapping) and MEMBER in data
+    if grouped and getattr(model, "groups_are_sequences", False):
         return as_sequences(data, by_name or bool(model.columns(data)))
     return data
 

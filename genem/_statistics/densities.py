@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import xlogy
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
 from numpyro.distributions.discrete import ZeroInflatedLogits, ZeroInflatedProbs
@@ -255,8 +256,8 @@ def _beta_negative_binomial(d: dist.BetaNegativeBinomial, value: Array) -> Array
 
 def _kumaraswamy(d: dist.Kumaraswamy, value: Array) -> Array:
     a, b = d.concentration1, d.concentration0
-    rest = times(b - 1.0, tails.log_complement(a * log_or(value * 1.0)))
-    return jnp.log(a * b) + times(a - 1.0, log_or(value * 1.0)) + rest
+    rest = xlogy(b - 1.0, -jnp.expm1(a * log_or(value * 1.0)))
+    return jnp.log(a * b) + xlogy(a - 1.0, value * 1.0) + rest
 
 
 def _gate(d: Any) -> tuple[Array, Array]:
