@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose
 
 import genem
 from genem import latent, observe, param
+from genem._core.compiled import drop_compiled_code
 from genem.models import GaussianMixture, KnownVarianceMixture
 
 
@@ -74,6 +75,7 @@ def test_each_large_function_is_compiled_once_whatever_the_rows_and_options(mode
         result.summary(), result.standard_errors(), result.predict(), result.sample(count)
         return result
 
+    drop_compiled_code()  # an earlier test may have fitted this model
     with compilations() as compiled:
         first = session(300)
     assert sorted(name for name in compiled if name in LARGE) == sorted(LARGE)

@@ -207,6 +207,13 @@ def is_tracing() -> bool:
     return _tracing.get()
 
 
+def drop_compiled_code() -> None:
+    _programs.clear()
+    _prepared.clear()
+    _side_by_side.clear()
+    jax.clear_caches()
+
+
 def evict_jit_cache() -> None:
     """Drop JAX's compiled code before there is so much that the process would crash.
 
@@ -217,10 +224,7 @@ def evict_jit_cache() -> None:
         with suppress(OSError):
             maps = Path("/proc/self/maps").read_bytes().count(b"\n")
             if maps > _MOST_OF_MAPS * int(Path("/proc/sys/vm/max_map_count").read_text()):
-                _programs.clear()
-                _prepared.clear()
-                _side_by_side.clear()
-                jax.clear_caches()
+                drop_compiled_code()
 
 
 @cache
