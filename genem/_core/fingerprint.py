@@ -43,13 +43,12 @@ def fingerprint(*items: Any, derivatives: bool = True) -> Fingerprint:
         elif isinstance(item, Fingerprint):
             digest.update(item.digest)
             opaque.extend(item.opaque)
-        elif isinstance(item, ClosedJaxpr):
-            add((item.jaxpr, item.consts))
-        elif isinstance(item, Jaxpr):
-            if not derivatives:
-                add(_contents(item, False))
-            else:
-                add(_nested.get(item) or _nested.setdefault(item, fingerprint(_contents(item))))
+        elif isinstance(item, ClosedJaxpr | Jaxpr):  # in newer JAX they are one class
+            jaxpr = getattr(item, "jaxpr", item)
+            if derivatives and jaxpr not in _nested:
+                _nested[jaxpr] = fingerprint(_contents(jaxpr))
+            add(_nested[jaxpr] if derivatives else _contents(jaxpr, False))
+            add(getattr(item, "consts", ()))
         elif isinstance(item, Copy):
             add((item.pickled, [name_of(part) for part in item.shared]))
         elif isinstance(item, jax.core.Tracer):
