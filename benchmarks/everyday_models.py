@@ -34,23 +34,23 @@ def by_python(name: str, model: Any, data: Any, peer: Any, per_row: bool = True)
     return Case(model, lambda: data, name, fit)
 
 
+def in_r(package: str, frame: Any, call: str, seed: int = 0) -> tuple[float, float]:
+    """The seconds and the log-likelihood of a `call` that fits the data frame `d`."""
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(f"{folder}/d.csv", index=False)
+        lines = [
+            f"library({package}); d <- read.csv('d.csv'); set.seed({seed})",
+            f"spent <- system.time(fitted <- {call})[3]",
+            "cat('\\n', spent, format(as.numeric(logLik(fitted)), digits = 15))",
+        ]
+        command = ["Rscript", "-e", "; ".join(lines)]
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
+    seconds, log_likelihood = done.stdout.split()[-2:]
+    return float(seconds), float(log_likelihood)
+
+
 def by_r(package: str, model: Any, data: Callable[[], Any], frame: Any, call: str) -> Case:
-    """`call` fits the data frame `d`."""
-
-    def fit() -> tuple[float, float]:
-        with tempfile.TemporaryDirectory() as folder:
-            frame.to_csv(f"{folder}/d.csv", index=False)
-            lines = [
-                f"library({package}); d <- read.csv('d.csv'); set.seed(0)",
-                f"spent <- system.time(fitted <- {call})[3]",
-                "cat('\\n', spent, format(as.numeric(logLik(fitted)), digits = 15))",
-            ]
-            command = ["Rscript", "-e", "; ".join(lines)]
-            done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
-        seconds, log_likelihood = done.stdout.split()[-2:]
-        return float(seconds), float(log_likelihood)
-
-    return Case(model, data, package, fit, needs_r=True)
+    return Case(model, data, package, lambda: in_r(package, frame, call), needs_r=True)
 
 
 def latent_classes(rows: int = 40_000) -> Case:

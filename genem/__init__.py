@@ -4,6 +4,7 @@ from importlib import import_module as _import_module
 
 from genem import datasets, extend, models
 from genem._analysis.check import Check, check
+from genem._analysis.optima import Optimum
 from genem._analysis.stationarity import Stationarity, stationarity
 from genem._analysis.uncertainty import Uncertainty
 from genem._api.bootstrap import Bootstrap, LikelihoodRatio, bootstrap, likelihood_ratio_test
@@ -43,6 +44,7 @@ __all__ = [
     "Kernel",
     "LikelihoodRatio",
     "Model",
+    "Optimum",
     "Params",
     "Result",
     "Selection",

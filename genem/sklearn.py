@@ -185,7 +185,9 @@ class _Regularised(models.GaussianMixture):
     def validate(self, data: np.ndarray) -> None:
         require_distinct_rows(data, self.components, "components")
 
-    def init(self, key: Array, data: Array, given: Params | None = None) -> Params:
+    def init(
+        self, key: Array, data: Array, given: Params | None = None, attempt: Any = 0
+    ) -> Params:
         if given and "means" in given:
             return super().init(key, data, given)
         return self.starts[self.start or "random"](key, data)

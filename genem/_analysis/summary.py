@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from genem._analysis.optima import evidence
 from genem._analysis.uncertainty import Uncertainty, entry_name
 from genem._core.protocols import has
 from genem._data.frames import Schema
@@ -56,6 +57,7 @@ def summarise(
         f"Observations {result.observations:.10g}   free parameters {result.free_parameters}",
         f"Log-likelihood {result.log_likelihood:.4f}{prior}   "
         f"AIC {result.aic:.2f}   BIC {result.bic:.2f}",
+        *([evidence(result.optima, result.starts)] if result.starts > 1 and result.optima else []),
         f"No standard errors. {found}" if isinstance(found, str) else f"Standard errors: {kind}",
     ]
     entries = [(n, i) for n in sorted(result.params) for i in np.ndindex(result.params[n].shape)]

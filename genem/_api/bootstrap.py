@@ -115,7 +115,7 @@ def likelihood_ratio_test(
             larger,
             data,
             seed=starts,
-            restarts=int(alternative.starts),
+            restarts=None if alternative.starts > 10 else int(alternative.starts),
             fixed=alternative._fixed,
             max_iter=1000,
         )

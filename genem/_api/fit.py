@@ -2,7 +2,7 @@
 
 import numbers
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -23,10 +23,7 @@ from genem._core.compiled import compiled
 from genem._core.errors import InputError, warn
 from genem._core.protocols import Model, Params, require_model
 from genem._core.runtime import (
-    entry,
     not_differentiable,
-    select,
-    stack,
     to_host,
     traced,
     transformed,
@@ -35,19 +32,13 @@ from genem._core.snapshot import snapshot
 from genem._data.frames import Framed, framed
 from genem._data.identifiers import warn_of_ids
 from genem._data.processes import failing_together
-from genem._data.rows import Rows
-from genem._engine.driver import Watcher
 from genem._engine.implicit import with_implicit_jvp
 from genem._engine.problem import Problem
-from genem._engine.search import Run, best_run, prepare_search, with_saddle_test
+from genem._engine.search import Run
+from genem._engine.stages import Means, Outcome, search
 from genem._engine.status import Status
-from genem._engine.stopping import RULES, Options, make_options
-from genem._parameters.coordinates import constraint_of, is_probability
+from genem._engine.stopping import RULES, make_options
 from genem._parameters.read import read_fixed, require_inside
-
-_SCREENING_UPDATES = 100
-_SCREENING_TOL = 1e-5  # per observation
-_HEDGE = 0.01  # of the way back from the winner on a sample to its start
 
 
 def fit(
@@ -79,9 +70,9 @@ def fit(
         init: a dict of parameters, completed if partial; a state for each row; or the name of one
             of the model's strategies. By default, the model's `init`.
         seed: an integer or a JAX key; the only source of randomness.
-        restarts: the number of starts, each run on all the data. By default ten, or fewer
-            without a discrete latent, which race; on large data they do so on a sample. A dict or
-            a partition in `init` is one start.
+        restarts: the number of starts, each run to its end on all the data. By default there is a
+            search: ten starts race, and if they disagree, more starts and split-and-merge moves
+            follow. A whole dict or a partition in `init` is one start.
         weights: frequencies: weight 3 equals three copies of the row, and weight 0 no row.
         labels: the discrete latent of each row where it is known, and -1 where not.
         fixed: parameter name to values that are held. NaN entries stay free.
@@ -130,23 +121,29 @@ def fit(
         sample = None if starts.sample is None else starts.sample.rows()
         problem = call.problem._replace(rows=call.searched_rows())
         with watching(call, starts, (init, key), progress, checkpoint) as (watchers, starts):
-            search = _traced_search if transformed() else partial(_search, watchers=watchers)
-            arguments = starts.values, sample, options, int(max_iter), restarts is None
-            best, tally = search(problem, *arguments)
-            if problem.snapshot is not exact and best.verdict.status > Status.SADDLE:
-                call = call.with_model(exact)
-                best, tally = search(problem._replace(snapshot=exact), *arguments)
+            means = Means(watchers, starts.draw, lambda: call.table.excerpt().rows())
+            find = _traced_search if transformed() else partial(search, means=means)
+            plan = int(max_iter), restarts is None, starts.draw is not None
+            found = find(problem, starts.values, sample, options, key, *plan)
+            if problem.snapshot is not exact and found.best.verdict.status > Status.SADDLE:
+                call, problem = call.with_model(exact), problem._replace(snapshot=exact)
+                found = find(problem, starts.values, sample, options, key, *plan)
+        best, shortfalls = found.best, found.shortfalls
+        failures = (shortfalls != shortfalls).sum()
+        # On a sample, a state collapses on the few rows that it has of a rare cluster.
+        most_failed = (2 * failures > len(shortfalls)) & (sample is None)
         live = live._replace(fixed=call.problem.fixed)
         if transformed():
             live = live._replace(fixed=_moving(call, fixed, starts.first))
             best = _differentiable(live, best)
         loose = (tol is not None or stop != RULES[0]) and bool(call.problem.model.steps_are_derived)
-        best = _with_cautions(best, 2 * tally.failures > starts.size, loose)
+        best = _with_cautions(best, most_failed, loose)
         result = Result(
-            **to_host(_fields(best, live, starts.size, tally.failures)),
+            **to_host(_fields(best, live, len(shortfalls), failures)),
+            _shortfalls=to_host(shortfalls),
             _model=live.snapshot,
             _schema=data.schema if isinstance(data, Framed) else None,
-            histories=() if sample else tally.histories,
+            histories=found.histories,
             _mesh=mesh,
             _data=None if transformed() else (data, labels, weights),
         )
@@ -155,43 +152,10 @@ def fit(
         return result
 
 
-def _search(
-    problem: Problem,
-    starts: Params,
-    sample: Rows | None,
-    options: Options,
-    max_iter: int,
-    race: bool,
-    watchers: Sequence[Watcher] = (),
-) -> tuple[Run, Any]:
-    dropped = None
-    if sample is not None:
-        prepare_search(problem, entry(starts, 0))
-        tol = _SCREENING_TOL * sample.total
-        quick = make_options(tol=tol, max_iter=_SCREENING_UPDATES)
-        onlookers = [watcher for watcher in watchers if watcher.sees_samples]
-        winner, dropped = best_run(problem._replace(rows=sample), starts, quick, onlookers, race)
-        sound = winner.verdict.status < Status.DEGENERATE
-        starts = stack(select(sound, _hedged(problem, winner), winner.start))
-    options = options._replace(max_iter=np.int32(max_iter))
-    best, tally = best_run(problem, starts, options, watchers, race)
-    return with_saddle_test(problem, best), dropped or tally
-
-
-def _hedged(problem: Problem, winner: Run) -> Params:
-    """What has probability 0 in a sample need not in all the data, and EM cannot leave 0."""
-    return {
-        name: value + _HEDGE * (winner.start[name] - value)
-        if is_probability(constraint_of(problem.model, name))
-        else value
-        for name, value in winner.params.items()
-    }
-
-
-@compiled(static=(4, 5))
-def _traced_search(*arguments: Any) -> tuple[Run, Any]:
+@compiled(static=(5, 6, 7))
+def _traced_search(*arguments: Any) -> Outcome:
     return not_differentiable(
-        _search(*arguments), "A fit, by a number that the model's class reads,"
+        search(*arguments), "A fit, by a number that the model's class reads,"
     )
 
 

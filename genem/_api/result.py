@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from genem._analysis.optima import Optimum, advice, optima_of
 from genem._analysis.point import examining
 from genem._analysis.stationarity import stationarity_at
 from genem._analysis.summary import summarise
@@ -58,6 +59,7 @@ class Result:
     _status: Any
     _findings: Findings
     _model: Snapshot
+    _shortfalls: Any = None  # below the objective, for each start; None in a file that lacks them
     _schema: Schema | None = None
     # These three are not part of the pytree.
     histories: tuple[Any, ...] = ()
@@ -88,7 +90,27 @@ class Result:
         findings, started = to_host(self._findings), np.isfinite(np.asarray(self.history)[0])
         derived = getattr(self._model.restore(), "steps_are_derived", False)
         text = describe(self.status, findings, int(self.iterations), bool(started), derived)
+        text = " ".join([text, *advice(self.optima if self.converged else [])])
         return with_names(text, self._schema.numbered if self._schema else ())
+
+    @property
+    def starts_at_best(self) -> Any:
+        """How many of the `starts` reached the objective of this fit. None if that is not known."""
+        return None if self._shortfalls is None else (self._shortfalls == 0).sum(-1)
+
+    @property
+    def optima(self) -> list[Optimum]:
+        """The values at which the starts ended, from the best down, each with its count.
+
+        Unless `restarts` was given, those below the best are approximate: such a run is given up
+        once it cannot win, and on large data it sees only a sample.
+        """
+        if not self._is_single:
+            raise InputError("A traced or batched result lists no optima. It has starts_at_best.")
+        if self._shortfalls is None:
+            return []
+        best = float(self.log_likelihood) + float(self.log_prior)
+        return optima_of(best, np.asarray(self._shortfalls))
 
     @property
     def aic(self) -> Any:

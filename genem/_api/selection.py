@@ -4,7 +4,8 @@ import re
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from genem._core.runtime import transformed
 from genem._core.snapshot import snapshot
 from genem._data.batches import Batches
 from genem._data.processes import is_shared
+from genem._engine.stages import briefly
 from genem.models._padded import padded
 
 _CRITERIA = ("bic", "aic", "icl", "held-out")
@@ -92,6 +94,8 @@ def select(
     `criterion` is `"bic"`, `"aic"`, `"icl"` or `"held-out"`. ICL is BIC minus twice the
     log-probability of each row's most probable state. The last is minus twice the log-likelihood
     of `held_out`, or without that, of each fifth of the data under a fit to the rest.
+
+    Every model gets its first starts, and those that might then still win get the whole search.
     """
     if criterion not in _CRITERIA:
         raise InputError(f"criterion must be one of {_CRITERIA}, not {criterion!r}.")
@@ -101,32 +105,59 @@ def select(
         raise InputError("A checkpoint belongs to one fit, and select makes many.")
     if not isinstance(models, Iterable) or not (models := list(models)) or transformed():
         raise InputError("select needs a list of one or more models, outside jit and vmap.")
-    results, scores, notes, errors = list[Result | None](), [], [], []
-    for model, stand_in in zip(models, _stand_ins(models, data, options), strict=True):
-        try:
-            if resolve(model).hard:
-                raise InputError("Hard EM has no likelihood to compare.")
-            with warnings.catch_warnings(), repeated(stand_in is not model):
-                warnings.simplefilter("ignore", FitWarning)  # the table has the statuses
-                result = fit(stand_in, data, **options)
-                score = np.nan
-                if result.converged:
-                    score = _score(criterion, result, held_out, options)
-        except InputError as error:
-            errors.append(error)
-            results.append(None)
-            scores.append(np.nan)
-            notes.append(str(error))
-            continue
-        results.append(found := result if stand_in is model else _unpadded(result, stand_in, model))
-        scores.append(score + {"aic": found.aic, "held-out": 0}.get(criterion, found.bic))
-        unscored = "a fold failed" if np.isnan(score) else "a held-out row has probability 0"
-        notes.append(unscored if found.converged and not np.isfinite(score) else str(found.status))
-    if len(errors) == len(models):
+    pairs = list(zip(models, _stand_ins(models, data, options), strict=True))
+    fit_one = partial(
+        _candidate, data=data, criterion=criterion, held_out=held_out, options=options
+    )
+    with briefly():
+        found = [fit_one(*pair) for pair in pairs]
+    for index in np.argsort([one.score for one in found]):
+        least = np.nanmin([np.inf, *(one.score for one in found)])
+        if options.get("restarts") is None and _may_reach(found[index], least):
+            found[index] = fit_one(*pairs[index])
+    results, scores, notes, errors = map(list, zip(*found, strict=True))
+    if all(errors):
         raise errors[0]
     if not np.isfinite(scores).any():
         warn("No model has a sound fit.")
     return Selection(criterion, models, results, np.array(scores), notes)
+
+
+class _Candidate(NamedTuple):
+    result: Result | None
+    score: float
+    note: str
+    error: InputError | None = None
+
+
+def _may_reach(candidate: _Candidate, score: float) -> bool:
+    """Whether a longer search may: it seldom gains more than the range of the first starts."""
+    if candidate.result is None or not np.isfinite(candidate.score):
+        return False
+    values = [optimum.objective for optimum in candidate.result.optima]
+    return candidate.score - 2 * (values[0] - values[-1]) <= score
+
+
+def _candidate(
+    model: Any, stand_in: Any, data: Any, criterion: str, held_out: Any, options: dict[str, Any]
+) -> _Candidate:
+    try:
+        if resolve(model).hard:
+            raise InputError("Hard EM has no likelihood to compare.")
+        with warnings.catch_warnings(), repeated(stand_in is not model):
+            warnings.simplefilter("ignore", FitWarning)  # the table has the statuses
+            result = fit(stand_in, data, **options)
+            score = np.nan
+            if result.converged:
+                score = _score(criterion, result, held_out, options)
+    except InputError as error:
+        return _Candidate(None, np.nan, str(error), error)
+    found = result if stand_in is model else _unpadded(result, stand_in, model)
+    unscored = "a fold failed" if np.isnan(score) else "a held-out row has probability 0"
+    note = unscored if found.converged and not np.isfinite(score) else str(found.status)
+    return _Candidate(
+        found, score + {"aic": found.aic, "held-out": 0}.get(criterion, found.bic), note
+    )
 
 
 def _stand_ins(models: list[Any], data: Any, options: dict[str, Any]) -> list[Any]:

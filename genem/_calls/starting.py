@@ -1,6 +1,6 @@
 """From `init`, `seed`, `restarts` and `fixed` to the starts of a fit."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,7 +23,8 @@ _DEFAULT_STARTS = 10
 
 class Starts(NamedTuple):
     values: Params  # stacked
-    sample: Table | None  # if given, they compete on it, and only the winner meets all the data
+    sample: Table | None = None  # if given, they compete on it, and the winner meets all the data
+    draw: Callable[[range], Params] | None = None  # more of them, if their number was left open
 
     @property
     def size(self) -> int:
@@ -39,17 +40,18 @@ def read_starts(
 ) -> tuple[Call, Starts]:
     """The starts, and the call with its fixed values taken in."""
     if init is None or isinstance(init, str):
-        return _by_strategy(call, init, key, restarts, fixed)
+        return _drawn(call, init, {}, key, restarts, fixed)
     if isinstance(init, Mapping):
         return _from_values(call, init, key, restarts, fixed)
     _refuse_restarts(restarts)
     return _from_partition(call, read_states(init, len(call.table), "init"), key, fixed)
 
 
-def _by_strategy(
-    call: Call, name: str | None, key: Array, restarts: int | None, fixed: Any
+def _drawn(
+    call: Call, name: str | None, given: Params, key: Array, restarts: int | None, fixed: Any
 ) -> tuple[Call, Starts]:
-    model, labels = call.problem.model, call.table.labels
+    """By the model's `init`, which completes the `given` values, or by its strategy `name`."""
+    model, labels, snapshot = call.problem.model, call.table.labels, call.problem.snapshot
     if name is None and not model.init:
         raise InputError("The model has no init method. Add one, or pass init= to fit.")
     if name is not None and name not in (known := sorted(model.starts or ())):
@@ -60,22 +62,34 @@ def _by_strategy(
     count = restarts or (2 if large and labels is not None else usual)
     excerpt = call.table.excerpt() if large and labels is None else None
     rows = call.searched_rows() if excerpt is None else excerpt.rows()
-    is_final = fixed is None and not rows.partitioned and not transformed()  # most likely
+    is_final = fixed is None and not given and not rows.partitioned and not transformed()  # likely
     problem = call.problem._replace(rows=rows)
     if is_final and model.shapes:  # the loop takes longest to compile, so it begins first
         ones = {name: np.ones(shape, real()) for name, shape in model.shapes.items()}
         prepare_search(problem, ones, verdict=False)
     prepare = partial(prepare_search, problem) if is_final else None
     sample = call.table.sample().data
-    if name is None and model.init_accepts_repeats:
+    if name is None and not given and model.init_accepts_repeats:
         sample = with_repeats(sample)
-    drawn = engine.draw(call.problem.snapshot, sample, key, {}, name, count, prepare)
-    call, starts = _settled(call, drawn, fixed)
-    if labels is not None and name is None and count > 1:
+    draw = partial(engine.draw, snapshot, sample, key, given, name)
+    call, starts = _settled(call, draw(range(count), prepare), fixed, given)
+    if given and restarts is None and _are_equal(starts.values):
+        return call, Starts(stack(starts.first))  # the values given leave nothing to vary
+    if labels is not None and name is None and not given and count > 1:
         informed = _fitted_to(call, labels, starts.first)
         join = namespace(informed, starts.values).concatenate
-        starts = Starts({n: join([informed[n], v[1:]]) for n, v in starts.values.items()}, None)
-    return call, starts._replace(sample=excerpt)
+        starts = Starts({n: join([informed[n], v[1:]]) for n, v in starts.values.items()})
+
+    def more(attempts: range) -> Params:
+        return to_host(engine.settled(call.problem, draw(attempts)))
+
+    return call, Starts(
+        starts.values, excerpt, more if restarts is None and count == usual else None
+    )
+
+
+def _are_equal(starts: Params) -> bool:
+    return not traced(starts) and all((each == each[0]).all() for each in starts.values())
 
 
 def _from_values(
@@ -84,19 +98,21 @@ def _from_values(
     shapes, snapshot = call.shapes(), call.problem.snapshot
     given = read_values(init, shapes, "init")
     if call.problem.model.init and (shapes is None or given.keys() != shapes.keys()):
-        values = engine.draw(snapshot, call.table.sample().data, key, given, None, restarts or 1)
+        call, starts = _drawn(call, None, given, key, restarts, fixed)
     else:
         _refuse_restarts(restarts)
         # Without `init` to complete the start, a parameter may be known from `fixed` alone.
         values = stack((read_values(fixed or {}, None, "fixed") if shapes is None else {}) | given)
-    call, starts = _settled(call, values, fixed, given)
+        call, starts = _settled(call, values, fixed, given)
     chosen = {name: starts.first[name] for name in given if name not in call.problem.fixed}
     return call.nan_unless(require_inside(snapshot, chosen, "init", closed=False)), starts
 
 
 def _from_partition(call: Call, partition: Any, key: Array, fixed: Any) -> tuple[Call, Starts]:
     if call.problem.model.init:
-        values = engine.draw(call.problem.snapshot, call.table.sample().data, key, {}, None, 1)
+        values = engine.draw(
+            call.problem.snapshot, call.table.sample().data, key, {}, None, range(1)
+        )
     else:
         values = stack(_without_init(call, partition))
     call, starts = _settled(call, values, fixed)
@@ -105,7 +121,7 @@ def _from_partition(call: Call, partition: Any, key: Array, fixed: Any) -> tuple
         used = partition[call.table.weights > 0]
         if len(empty := np.setdiff1d(states, used)) and -1 not in used:
             raise InputError(f"init puts no row in state {empty[0]}. Each state needs some.")
-    return call, Starts(_fitted_to(call, partition, starts.first), None)
+    return call, Starts(_fitted_to(call, partition, starts.first))
 
 
 def _without_init(call: Call, partition: Any) -> Params:
@@ -135,7 +151,7 @@ def _partitioned(call: Call, partition: Any) -> Any:
 def _settled(call: Call, values: Params, fixed: Any, given: Any = None) -> tuple[Call, Starts]:
     values = to_host(values)
     call, values = call.with_parameters(entry(values, 0), fixed, given).settle(values)
-    return call, Starts(values, None)
+    return call, Starts(values)
 
 
 def _refuse_restarts(restarts: int | None) -> None:

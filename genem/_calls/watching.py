@@ -67,7 +67,9 @@ class _Bar:
     def begin(self, start: Params) -> None:
         self._begun, self._seen = self._begun + 1, 1
         stage = f"start {self._begun} of {self._starts}"
-        self._bar.set_description_str("all rows" if self._begun > self._starts else stage, False)
+        self._bar.set_description_str(
+            f"run {self._begun}" if self._begun > self._starts else stage, False
+        )
 
     def see(self, params: Params, history: np.ndarray) -> None:
         self._bar.set_postfix_str(f"objective {history[-1]:.10g}", refresh=False)

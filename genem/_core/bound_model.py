@@ -45,6 +45,7 @@ class BoundModel:
     accepts_missing: bool
     init_accepts_repeats: bool
     steps_are_derived: bool
+    states_are_joint: bool
     conjugate: bool
     hard: bool
 

@@ -44,7 +44,7 @@ def fingerprint(*items: Any, derivatives: bool = True) -> Fingerprint:
             digest.update(item.digest)
             opaque.extend(item.opaque)
         elif isinstance(item, ClosedJaxpr | Jaxpr):  # in newer JAX they are one class
-            jaxpr = getattr(item, "jaxpr", item)
+            jaxpr: Any = getattr(item, "jaxpr", item)
             if derivatives and jaxpr not in _nested:
                 _nested[jaxpr] = fingerprint(_contents(jaxpr))
             add(_nested[jaxpr] if derivatives else _contents(jaxpr, False))

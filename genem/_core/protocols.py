@@ -64,6 +64,8 @@ class Model(Protocol):
     - `complaints(params, x)`: messages, to whether they explain a NaN likelihood.
     - `impossibilities(params, x)`: messages, to whether they explain a likelihood of 0.
     - `steps_are_derived`: if true, no message suggests a mistake in `m_step`.
+    - `states_are_joint`: if true, a state combines several latents, so the search also tries to
+      swap the labels of two states.
     - `groups_are_sequences`: if true, each group of `genem.group` is a sequence, and not a row.
     - `uses_every_column`: if true, a frame's column that looks like an id gets a warning.
     - `hard`: if true, each row goes wholly to its best state (classification EM).

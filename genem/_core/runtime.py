@@ -167,6 +167,14 @@ def _any_in_batch(size: int, batched: list[bool], condition: Array) -> tuple[Arr
     return any_in_batch(condition.any()), False
 
 
+def when(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `condition`. Under `vmap` too, it runs only if some of the batch need it."""
+    if not traced(condition):
+        return compute() if condition else otherwise
+    found = jax.lax.cond(any_in_batch(condition), compute, lambda: otherwise)
+    return select(condition, found, otherwise)
+
+
 def not_differentiable(tree: T, what: str) -> T:
     """Refuse derivatives of an iteration, which would depend on where it happened to stop."""
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from genem._core.hosted.primitive import PartitionedData
-from genem._core.runtime import real
+from genem._core.runtime import entry, real
 from genem._core.threads import in_order
 from genem._data.processes import gathered, summed
 from genem._data.rows import Rows
@@ -111,6 +111,25 @@ class Parts:
                 into[start : start + part.filled] = values[: part.filled]
             start += part.filled
         return whole
+
+    def lowest(self, function: Callable[[Rows], Any], count: int) -> Rows:
+        """The independent rows, of all processes, for which `function` is lowest."""
+
+        def least(found: list[tuple[np.ndarray, Rows]]) -> tuple[np.ndarray, Rows]:
+            values, rows = jax.tree.map(lambda *each: np.concatenate(each), *found)
+            order = np.argsort(values, kind="stable")[:count]
+            return entry((values, rows), order[rows.weights[order] > 0])
+
+        def own() -> list[tuple[np.ndarray, Rows]]:
+            kept: list[tuple[np.ndarray, Rows]] = []
+            for part, values in _in_order(lambda p: function(p.rows), self._kept or self._read()):
+                rows = jax.tree.map(np.asarray, part.rows)
+                values = np.where(rows.weights > 0, values, np.inf)
+                some = np.sort(np.argpartition(values, min(count, len(values) - 1))[:count])
+                kept = [least([*kept, entry((values, rows), some)])]
+            return kept
+
+        return least([pair for kept in gathered(own, self._mesh) for pair in kept])[1]
 
     def _read(self) -> Iterator[_Part]:
         for index, piece in enumerate(self._pieces()):

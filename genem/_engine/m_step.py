@@ -15,7 +15,7 @@ from jax import Array
 
 from genem._core.errors import InputError
 from genem._core.protocols import Params
-from genem._core.runtime import any_in_batch, real, select
+from genem._core.runtime import real, select, when
 from genem._engine.expectation import Expectation
 from genem._engine.problem import Problem
 from genem._parameters.coordinates import Coordinates, with_fixed
@@ -113,7 +113,7 @@ def _with_kept_metric(
     stale = (kept.lifetime <= 0) | (level > kept.log_likelihood + _FAR)
     stale |= (kept.free[:size] != coordinates.free).any()
     renew = (stale & ~effort.tentative) | (effort.monotone & ~effort.full)
-    kept = _when(
+    kept = when(
         renew, lambda: kept.holding(metric_of(q, coordinates), coordinates.free, level), kept
     )
 
@@ -124,16 +124,10 @@ def _with_kept_metric(
     if gradient is None:
         return search(), effort._replace(metric=kept._replace(lifetime=kept.lifetime - 1))
     params, travelled = newton_step(gradient, coordinates, kept.read(size))
-    params = _when(renew | effort.monotone | ~jnp.isfinite(travelled), search, params)
+    params = when(renew | effort.monotone | ~jnp.isfinite(travelled), search, params)
     # Where a logarithm moves by 1, as on the way to a bound, its curvature changes e-fold.
     age = 1 + _LIFETIME * jnp.nan_to_num(travelled, nan=1)
     return params, effort._replace(metric=kept._replace(lifetime=kept.lifetime - age))
-
-
-def _when(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
-    """Under `vmap` too, it is computed only if some fit of the batch needs it."""
-    found = jax.lax.cond(any_in_batch(condition), compute, lambda: otherwise)
-    return select(condition, found, otherwise)
 
 
 def mean_q(

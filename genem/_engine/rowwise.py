@@ -22,7 +22,7 @@ from genem._core.runtime import apply, entry
 from genem._data.rows import block_size, map_rows
 from genem._engine.problem import PerRow, Problem
 from genem._inference.chain import Chain
-from genem._inference.kinds import Completion, posterior_of
+from genem._inference.kinds import Completion, log_joint_at, posterior_of
 from genem._inference.markov import ForwardBackward
 from genem._inference.weighted import Weighted
 
@@ -105,6 +105,21 @@ def posteriors(problem: Problem, params: Params) -> tuple[Any, Array]:
             problem, params, lambda done, states, _: (_of_states(done, states), done.log_likelihood)
         )
     return jax.vmap(lambda x: posterior_of(model, params, x))(rows.data), scores(problem, params)
+
+
+def log_posteriors(problem: Problem, params: Params) -> tuple[Array, Array]:
+    """log p(state | x), without underflow where the states are all there is; and the scores."""
+    inference = problem.inference(params)
+    listed = inference.is_finite and problem.rows.steps is None
+
+    def read(done: Completion, states: Any, x: Any) -> tuple[Array, Array]:
+        if not listed:
+            return jnp.log(_of_states(done, states)), done.log_likelihood
+        log_joint = log_joint_at(inference.model, params, x, states)
+        return jnp.minimum(log_joint - done.log_likelihood, 0), done.log_likelihood
+
+    found = [_each_row(problem._replace(rows=one), params, read) for one in problem.rows.buckets]
+    return jax.tree.map(lambda *each: jnp.concatenate(each), *found)
 
 
 @PerRow

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import reduce
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax import Array
 
 from genem._core.protocols import Params
 from genem._core.runtime import (
+    any_in_batch,
     entry,
     epsilon,
     namespace,
@@ -31,7 +33,7 @@ from genem._engine.symmetry import Perturbations
 from genem._engine.verdict import Verdict, judge
 
 _PROBE_UPDATES = 50
-_FIRST_HEAT, _HEAT = 2, 4  # starts
+_FIRST_HEAT, HEAT = 2, 4  # starts
 
 
 class Run(NamedTuple):
@@ -44,8 +46,23 @@ class Run(NamedTuple):
 
 
 class Tally(NamedTuple):
-    failures: Any
-    histories: tuple[Any, ...]  # from every start, if eager
+    ends: Any  # the objective where each start ended; NaN if it failed or was degenerate
+    histories: tuple[Any, ...] = ()  # from every start, if eager
+    params: tuple[Params, ...] = ()  # where each ended, likewise
+
+
+class Moves(Protocol):
+    """Further starts, made from the best run, for a traced search."""
+
+    def begin(self, best: Run) -> Any:
+        """Their state, of any value."""
+
+    def unfinished(self, state: Any, best: Run, ends: Array) -> Array: ...
+
+    def start(self, state: Any, best: Run) -> Params: ...
+
+    def after(self, state: Any, best: Run, new: Run, better: Array, is_move: Array) -> Any:
+        """The next state, and whether the `new` run is to replace the best."""
 
 
 def prepare_search(problem: Problem, like: Params, verdict: bool = True) -> None:
@@ -65,6 +82,7 @@ def best_run(
     options: Options,
     watchers: Sequence[Watcher] = (),
     race: bool = False,
+    moves: Moves | None = None,
 ) -> tuple[Run, Tally]:
     """The winner among `starts`, which are stacked.
 
@@ -72,46 +90,83 @@ def best_run(
     """
     prepare_search(problem, entry(starts, 0))
     if transformed():
-        return _traced(problem, starts, options, race)
-    return _eager(problem, starts, options, race, watchers)
+        return _traced(problem, starts, options, race, moves)
+    return challenged(problem, None, unstacked(starts), options, watchers, race)
 
 
-def _eager(
-    problem: Problem, starts: Params, options: Options, race: bool, watchers: Sequence[Watcher]
+def unstacked(starts: Params) -> list[Params]:
+    return [entry(starts, index) for index in range(len(next(iter(starts.values()))))]
+
+
+def challenged(
+    problem: Problem,
+    best: Run | None,
+    starts: Sequence[Params],
+    options: Options,
+    watchers: Sequence[Watcher],
+    race: bool = True,
+    admits: Callable[[Run, Run], bool] | None = None,
 ) -> tuple[Run, Tally]:
-    """The starts go in heats of fixed sizes, so the result is the same on any number of cores."""
-    each = [entry(starts, index) for index in range(len(next(iter(starts.values()))))]
-    ends = [0, *range(_FIRST_HEAT, len(each), _HEAT), len(each)]
-    best, failures, histories, hard = None, 0, [], problem.model.hard
-    for first, last in pairwise(ends):
+    """The `best` run, or an eager one from `starts` that beats it and that `admits` lets in.
+
+    The starts go in heats of fixed sizes, so the result is the same on any number of cores.
+    """
+    bounds = sorted({0, *range(0 if best else _FIRST_HEAT, len(starts), HEAT), len(starts)})
+    ends, histories, params, hard = [], [], [], problem.model.hard
+    for first, last in pairwise(bounds):
         heat = options._replace(rival=_rival(best, race))
-        for start, (state, history) in run_each(problem, each[first:last], heat, watchers):
-            histories.append(history)
+        for start, (state, history) in run_each(problem, starts[first:last], heat, watchers):
             status, objective = _on_host((state.status, state.point.objective))
+            histories.append(history)
+            ends.append(objective.value)
+            params.append(state.point.params)
             if best and status <= Status.MAX_ITER:
-                lost = objective.value < _rival(best, race) - _margin(objective, hard)
+                lost = objective.value < _rival(best, race) - margin(objective, hard)
                 if lost or _ties(status, objective, best, hard):
                     continue  # which spares the verdict
             new = _on_host(_judged(problem, start, state, history, options))
-            best = new if best is None or _beats(new, best, hard) else best
-            failures += _trouble(new) > 0
+            better = best is None or _beats(new, best, hard)
+            spurious = better and best and admits and not admits(best, new)
+            best = new if better and not spurious else best
+            ends[-1] = np.nan if spurious or _trouble(new) else ends[-1]
     assert best is not None
-    return best, Tally(failures, tuple(histories))
+    return best, Tally(np.array(ends, real()), tuple(histories), tuple(params))
 
 
-def _traced(problem: Problem, starts: Params, options: Options, race: bool) -> tuple[Run, Tally]:
-    def attempt(start: Params, rival: Any) -> Run:
-        return _judged(problem, start, *run(problem, start, options._replace(rival=rival)), options)
+def _traced(
+    problem: Problem, starts: Params, options: Options, race: bool, moves: Moves | None
+) -> tuple[Run, Tally]:
+    """The starts and then the moves are one loop, so that the model is compiled once."""
+    starts, size = jax.tree.map(jnp.asarray, starts), len(next(iter(starts.values())))
 
-    def compete(tally: tuple[Run, Any, Any], start: Params) -> tuple[Run, Any, Any]:
-        best, count, failures = tally
-        new = attempt(start, jnp.where(count > 0, _rival(best, race), options.rival))
-        best = select((count == 0) | _beats(new, best, problem.model.hard), new, best)
-        return best, count + 1, failures + (_trouble(new) > 0)
+    def attempt(start: Params, rival: Any, hasty: Any, wanted: Any) -> Run:
+        ran = run(problem, start, options._replace(rival=rival, hasty=hasty), wanted)
+        return _judged(problem, start, *ran, options)
 
-    nobody = zeros_like_result(attempt, entry(starts, 0), options.rival)
-    best, _, failures = _fold(compete, (nobody, 0, 0), starts)
-    return best, Tally(failures, ())
+    def wanted(carry: tuple[Run, Array, Array, Any]) -> Array:
+        best, ends, count, state = carry
+        return (count < size) | (moves.unfinished(state, best, ends) if moves else False)
+
+    def compete(carry: tuple[Run, Array, Array, Any]) -> tuple[Run, Array, Array, Any]:
+        best, ends, count, state = carry
+        start, is_move, live = (
+            entry(starts, jnp.minimum(count, size - 1)),
+            count >= size,
+            wanted(carry),
+        )
+        if moves:
+            start = jax.lax.cond(is_move, lambda: moves.start(state, best), lambda: start)
+        new = attempt(start, jnp.where(count > 0, _rival(best, race), options.rival), is_move, live)
+        better = (count == 0) | (live & _beats(new, best, problem.model.hard))
+        if moves:
+            state, better = moves.after(state, best, new, better, is_move)
+        end = jnp.where(_trouble(new) > 0, jnp.nan, new.objective.value)
+        return select(better, new, best), ends.at[count].set(end, mode="drop"), count + 1, state
+
+    nobody = zeros_like_result(attempt, entry(starts, 0), options.rival, False, True)
+    first = nobody, jnp.zeros(size), jnp.zeros((), int), moves and moves.begin(nobody)
+    best, ends, _, _ = jax.lax.while_loop(lambda c: any_in_batch(wanted(c)), compete, first)
+    return best, Tally(ends)
 
 
 def _rival(best: Run | None, race: bool) -> Any:
@@ -142,12 +197,12 @@ def rises_nearby(
     if (not transformed() and not suspect) or problem.model.hard:
         return False
     options = make_options(max_iter=_PROBE_UPDATES)
-    margin = negligible_gain(problem.rows.total)
+    least = 100 * negligible_gain(problem.rows.total)
 
     def probe(found: Any, point: Params) -> Any:
         state, _ = run(problem, point, options, wanted=suspect & ~found)
         reached = _on_host(state.point.objective).value
-        return found | (suspect & (reached > objective + 100 * margin))
+        return found | (suspect & (reached > objective + least))
 
     return _fold(probe, np.False_, _on_host(perturbations.points))
 
@@ -159,7 +214,8 @@ def _trouble(run: Run) -> Any:
     return (status == Status.DEGENERATE) * kinds + (status > Status.DEGENERATE) * (len(faults) + 1)
 
 
-def _margin(objective: Objective, hard: bool) -> Any:
+def margin(objective: Objective, hard: bool) -> Any:
+    """By which rounding can part two runs that reach one optimum."""
     magnitude = namespace(objective).nan_to_num(objective.magnitude, posinf=0)
     return (64 * epsilon() if hard else epsilon() ** 0.7) * magnitude
 
@@ -168,16 +224,16 @@ def _ties(status: Any, objective: Objective, best: Run, hard: bool) -> bool:
     """Whether a run has come to rest at the objective of one that converged."""
     if not status == best.verdict.status == Status.CONVERGED:
         return False
-    return bool(abs(objective.value - best.objective.value) <= _margin(best.objective, hard))
+    return bool(abs(objective.value - best.objective.value) <= margin(best.objective, hard))
 
 
 def _beats(new: Run, best: Run, hard: bool) -> Any:
     """Runs that reach one optimum tie and the first wins, so rounding never reorders labels."""
     xp = namespace(new, best)
-    margin = _margin(new.objective, hard)
-    higher = new.objective.value > best.objective.value + margin
+    rounding = margin(new.objective, hard)
+    higher = new.objective.value > best.objective.value + rounding
     higher |= xp.isfinite(new.objective.value) & ~xp.isfinite(best.objective.value)
-    lower = new.objective.value < best.objective.value - margin
+    lower = new.objective.value < best.objective.value - rounding
     finished = (new.verdict.status == Status.CONVERGED) & (best.verdict.status != Status.CONVERGED)
     better = higher | (finished & ~lower)
     return (_trouble(new) < _trouble(best)) | ((_trouble(new) == _trouble(best)) & better)
@@ -188,9 +244,7 @@ def _fold(function: Callable[[Any, Params], Any], value: Any, stacked: Params) -
     if transformed():
         value = jax.tree.map(jnp.asarray, value)
         return jax.lax.scan(lambda carry, one: (function(carry, one), None), value, stacked)[0]
-    for index in range(len(next(iter(stacked.values())))):
-        value = function(value, entry(stacked, index))
-    return value
+    return reduce(function, unstacked(stacked), value)
 
 
 def _on_host(tree: Any) -> Any:

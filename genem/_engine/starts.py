@@ -12,7 +12,7 @@ from numpyro.distributions import constraints
 
 from genem._core.compiled import compiled
 from genem._core.protocols import Params, takes
-from genem._core.runtime import epsilon, transformed
+from genem._core.runtime import epsilon, namespace, transformed
 from genem._core.snapshot import Snapshot
 from genem._core.threads import in_order
 from genem._data.sampling import SAMPLE_SIZE
@@ -20,10 +20,11 @@ from genem._engine.expectation import RowWise, e_step
 from genem._engine.m_step import checked_closed_form, m_step
 from genem._engine.problem import Problem
 from genem._inference.kinds import Partition
-from genem._parameters.coordinates import chart_of, constraint_of, with_fixed
+from genem._parameters.coordinates import chart_of, constraint_of, is_probability, with_fixed
 from genem._parameters.read import Shapes, read_values
 
 _FEW_NUMBERS = 3 * 2**14
+_HEDGE = 0.01  # of the way back to a start
 
 
 def draw(
@@ -32,17 +33,17 @@ def draw(
     key: Array,
     given: Params,
     strategy: str | None,
-    count: int,
+    attempts: range,
     meanwhile: Callable[[Params], None] | None = None,
 ) -> Params:
-    """`count` starts, stacked, from the model's `init` or one of its named strategies.
+    """A start for each of the `attempts`, stacked: by the model's `init` or a named strategy.
 
     While that is compiled, `meanwhile` gets ones in the shapes of a start.
     """
     arguments = model, data, key, given, strategy
     try:
         if transformed():
-            return jax.lax.map(partial(_draw_compiled, *arguments), jnp.arange(count))
+            return jax.lax.map(partial(_draw_compiled, *arguments), jnp.array(attempts))
         _draw_compiled.prepare(*arguments, 0)
         if meanwhile:
             shapes = _draw_compiled.shapes(*arguments, 0)
@@ -58,8 +59,7 @@ def draw(
     def on_host(index: int) -> Params:
         return jax.device_get(one(index))
 
-    indices = range(count)
-    starts = dict(in_order(on_host, indices)).values() if shares_cores else map(on_host, indices)
+    starts = dict(in_order(on_host, attempts)).values() if shares_cores else map(on_host, attempts)
     return jax.tree.map(lambda *values: np.stack(values), *starts)
 
 
@@ -123,6 +123,28 @@ def fit_partition(problem: Problem, params: Params) -> Params:
 
     # Twice, since an M-step may take its moments about the old values, which were arbitrary.
     return jax.lax.fori_loop(0, 2, refit, params)
+
+
+def probabilities(problem: Problem, params: Params) -> list[str]:
+    model = problem.model
+    return [name for name in params if is_probability(constraint_of(model, name))]
+
+
+def hedged(problem: Problem, params: Params, start: Params) -> Params:
+    """With probabilities that are 0 just where those of the `start` are.
+
+    What has probability 0 in a sample or a partition need not in all the data, and EM cannot
+    leave 0.
+    """
+    xp, params = namespace(params, start), dict(params)
+    for name in probabilities(problem, params):
+        value = params[name] + _HEDGE * (start[name] - params[name])
+        kept = xp.where(start[name] == 0, 0, value)
+        if constraint_of(problem.model, name) is constraints.simplex:
+            changed = (kept != value).any(-1, keepdims=True)
+            kept = xp.where(changed, kept / kept.sum(-1, keepdims=True), kept)
+        params[name] = kept
+    return params
 
 
 @compiled(static=(1,))

@@ -204,6 +204,10 @@ class BoundProgram:
         return None if self.analysis.outline.discrete else 2
 
     @property
+    def states_are_joint(self) -> bool:
+        return sum(latent.size for latent in self.analysis.outline.discrete) > 1
+
+    @property
     def log_prior(self) -> Any:
         return self._runner.log_prior if self.analysis.outline.sites("prior") else None
 

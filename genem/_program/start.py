@@ -95,7 +95,7 @@ class Starter:
         parts = seeding.random_partition(keys[0], features, count)
         if count <= _MOST_CLUSTERS:
             clusters = seeding.kmeans(
-                keys[1], seeding.random_metric(keys[2], features, True), count
+                keys[1], seeding.random_metric(keys[2], features, True, attempt), count
             )
             members = jax.nn.one_hot(clusters, count, axis=0)
             heights = seeding.centres(_standardised(features), members).sum(1)

@@ -118,16 +118,19 @@ def centres(data: Array, responsibilities: Array) -> Array:
     return data[0] + responsibilities @ (data - data[0]) / jnp.where(counts > 0, counts, 1)
 
 
-def random_metric(key: Array, data: Array, rotate: bool) -> Array:
+def random_metric(key: Array, data: Array, rotate: bool, attempt: ArrayLike = 0) -> Array:
     """Put the data in a random metric without units, so that k-means cuts them in many ways.
 
     Standardising shrinks the very columns that separate clusters, and correlated columns count
-    twice. So the columns get random emphasis, and are sometimes decorrelated.
+    twice. So the columns get random emphasis, and are sometimes decorrelated. Among many columns
+    the plain metrics often do better, so they have their turn too.
 
     Args:
         key: a JAX key.
         data: rows (n, d).
         rotate: whether the columns may be mixed.
+        attempt: the number of the start. Of every five, the second keeps the data's own units, and
+            the third only standardises.
 
     Returns:
         The transformed rows.
@@ -140,11 +143,13 @@ def random_metric(key: Array, data: Array, rotate: bool) -> Array:
     centred = data - data[0]
     centred -= centred.mean(0)
     sd = centred.std(0)
-    view = centred / jnp.where(sd > 0, sd, 1)
+    view = standard = centred / jnp.where(sd > 0, sd, 1)
     if rotate and 1 < data.shape[1] <= _MOST_ROTATED:
         correlation = view.T @ view / len(view) + epsilon() ** 0.25 * jnp.eye(len(sd))
         view = jnp.where(draws[-1] < 0.4, view @ cholesky(correlation).inverse.T, view)
-    return view * jnp.exp(2 * draws[-2] * draws[:-2])
+    view *= jnp.exp(2 * draws[-2] * draws[:-2])
+    turn = jnp.asarray(attempt) % 5
+    return jnp.where(turn == 1, centred, jnp.where(turn == 2, standard, view))
 
 
 def filled(data: Array) -> Array:

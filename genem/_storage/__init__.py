@@ -42,6 +42,7 @@ def save(result: Result, path: archive.Path) -> None:
             "findings": _plain_findings(to_host(result._findings)),
             "columns": schema and _plain_columns(schema),
             "fixed": result._fixed,
+            "shortfalls": result._shortfalls,
             **contents,
         },
     )
@@ -89,6 +90,7 @@ def _result(saved: dict[str, Any], model: Any) -> Result:
             _status=np.int64(Status[saved["status"].upper()]),
             _findings=_findings(saved["findings"]),
             _model=frozen,
+            _shortfalls=saved.get("shortfalls"),
             _schema=saved["columns"] and _schema(saved["columns"]),
         )
     repr(result)  # which reads most fields, so that damage shows now and not later

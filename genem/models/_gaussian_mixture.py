@@ -140,13 +140,15 @@ class GaussianMixture(NormalMixture):
 
     init_accepts_repeats: ClassVar = True
 
-    def init(self, key: Array, data: Array, given: Params | None = None) -> Params:
-        """k-means in a random metric without units, and the covariance pooled over its clusters."""
+    def init(
+        self, key: Array, data: Array, given: Params | None = None, attempt: Any = 0
+    ) -> Params:
+        """k-means in a metric that varies with the attempt, and its clusters' pooled covariance."""
         data = filled(data)
         if given and "means" in given:
             return self._from_means(data, given["means"].reshape(self.components, -1))
         metric, seeds = jax.random.split(key)
-        view = random_metric(metric, data, self._structure.dense)
+        view = random_metric(metric, data, self._structure.dense, attempt)
         tied = GaussianMixture(self.components, "tied" if self._structure.dense else "EEI")
         tied = replace(tied, covariance="EII") if self._structure.shape == "I" else tied
         start = tied._from_partition(data, kmeans(seeds, view, self.components, self._usable))

@@ -1,0 +1,113 @@
+"""From the best of the starts to a better optimum, by split-and-merge moves."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from genem._core.protocols import Params
+from genem._core.runtime import namespace, select, to_host, when, zeros_like_result
+from genem._engine.driver import Watcher
+from genem._engine.moves import Assignment, assign, moved
+from genem._engine.problem import Problem
+from genem._engine.search import HEAT, Run, challenged, margin
+from genem._engine.status import Status
+from genem._engine.stopping import Options
+
+_TIED, _TIED_PER_OBSERVATION = 1e-3, 1e-6
+_RARE = 0.25  # if fewer reach it, the moves have three times the patience
+_PATIENCE, _MOST_PATIENCE = 10, 48  # moves in a row that gain nothing; one more for each state
+_OUTLIER_PATIENCE = 2  # the same, if the starts agree and only outliers give a reason to go on
+_MOVES, _MOVES_PER_STATE = 60, 6  # the most in all
+
+
+class Walk(NamedTuple):
+    found: Assignment  # at the best run
+    failures: Any  # moves since the last that gained
+    moves: Any
+
+
+def tie(problem: Problem, best: Run) -> Any:
+    """How far below the `best` a run may end and yet count as having reached the same optimum."""
+    rounding = margin(best.objective, problem.model.hard)
+    if problem.model.hard:  # its objective has the units of the data
+        return rounding + _TIED_PER_OBSERVATION * best.objective.magnitude
+    return rounding + _TIED + _TIED_PER_OBSERVATION * problem.rows.total
+
+
+@dataclass(frozen=True)
+class Escape:
+    """The rules of the moves. `from_run` follows them eagerly, and `best_run` under `jit`."""
+
+    problem: Problem
+    key: Array
+    share: Any = None  # of the starts that reached the best value, once that is known
+    sampled: bool = False  # whether they saw only a sample
+
+    @property
+    def agreed(self) -> Any:
+        return self.share == 1
+
+    def from_run(self, best: Run, options: Options, watchers: Sequence[Watcher]) -> Run:
+        if best.verdict.status != Status.CONVERGED or (self.agreed and not self.sampled):
+            return best
+        walk, options = Walk(self._assign(best), 0, 0), options._replace(hasty=np.True_)
+        while self.unfinished(walk, best, None):
+            count = HEAT if walk.failures else HEAT // 2
+            starts = [to_host(self.start(walk, best, offset)) for offset in range(count)]
+            new, _ = challenged(self.problem, best, starts, options, watchers, admits=self.admits)
+            gained = new.objective.value > best.objective.value + tie(self.problem, best)
+            if gained:
+                best, walk = new, Walk(self._assign(new), 0, walk.moves + count)
+            else:
+                walk = Walk(walk.found, walk.failures + count, walk.moves + count)
+        return best
+
+    def has_cause(self, near: Run) -> bool:
+        """Whether the starts disagreed, or some rows are outliers at this point."""
+        return not self.agreed or bool(self._assign(near).outliers)
+
+    def admits(self, best: Run, new: Run) -> bool:
+        return bool(self._is_sound(self._assign(best), best, self._assign(new), new))
+
+    def begin(self, best: Run) -> Walk:
+        zero = np.zeros((), int)
+        return Walk(zeros_like_result(self._assign, best), zero, zero)
+
+    def unfinished(self, walk: Walk, best: Run, ends: Any) -> Any:
+        xp, states = namespace(walk, best), (walk.found.loss < np.inf).sum()
+        share = self.share
+        if share is None:
+            share = (ends >= best.objective.value - tie(self.problem, best)).mean()
+        patience = xp.minimum(_PATIENCE * (1 + 2 * (share < _RARE)) + states, _MOST_PATIENCE)
+        doubts = (walk.found.outliers > 0) & self.sampled
+        patience = xp.where(share == 1, doubts * _OUTLIER_PATIENCE, patience)
+        within = (walk.failures < patience) & (walk.moves < _MOVES + _MOVES_PER_STATE * states)
+        return within & (states > 1) & (best.verdict.status == Status.CONVERGED)
+
+    def start(self, walk: Walk, best: Run, offset: int = 0) -> Params:
+        counts = walk.moves + offset, walk.failures + offset
+        return moved(self.problem, best.params, best.start, walk.found, self.key, *counts)
+
+    def after(self, walk: Walk, best: Run, new: Run, better: Array, is_move: Array) -> Any:
+        better &= ~is_move | (new.objective.value > best.objective.value + tie(self.problem, best))
+        found = when(better, lambda: self._assign(new), walk.found)
+        better &= ~is_move | self._is_sound(walk.found, best, found, new)
+        found = select(better, found, walk.found)
+        return Walk(found, (walk.failures + is_move) * ~better, walk.moves + is_move), better
+
+    def _assign(self, run: Run) -> Assignment:
+        return to_host(assign(self.problem, run.params, self.key))
+
+    def _is_sound(self, before: Assignment, best: Run, after: Assignment, new: Run) -> Any:
+        """A long search finds spurious maxima, where a state sits on a few rows that happen to lie
+        close (McLachlan and Peel, 2000, section 3.10). So a new small state must gain twice its
+        penalty in BIC."""
+        rows, each = self.problem.rows, new.verdict.free_parameters / len(after.sizes)
+        added = after.small_states(each, rows.width) - before.small_states(each, rows.width)
+        penalty = added * each * namespace(added, rows.total).log(rows.total)
+        gains = new.objective.value - best.objective.value > penalty
+        excused = self.problem.model.hard | (best.verdict.status != Status.CONVERGED)
+        return excused | ((new.verdict.status == Status.CONVERGED) & (gains | (added <= 0)))

@@ -1,0 +1,220 @@
+"""The search for the best optimum, in stages.
+
+Starts race, and more are drawn if they disagree (Biernacki, Celeux and Govaert, 2003). On large
+data they do so on a sample, and the winner meets all the rows. Split-and-merge moves come last.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from genem._core.protocols import Params
+from genem._core.runtime import entry, namespace, select, stack, to_host, transformed
+from genem._data.rows import Rows
+from genem._engine import rowwise
+from genem._engine.driver import Watcher
+from genem._engine.escape import Escape, tie
+from genem._engine.moves import MOST_STATES
+from genem._engine.problem import Problem
+from genem._engine.search import (
+    Run,
+    Tally,
+    best_run,
+    challenged,
+    prepare_search,
+    unstacked,
+    with_saddle_test,
+)
+from genem._engine.starts import hedged
+from genem._engine.status import Status
+from genem._engine.stopping import Options, make_options
+
+_SCREENING_UPDATES = 100
+_SCREENING_TOL = 1e-5  # per observation
+_LOT, _MOST_STARTS, _ENOUGH_AT_BEST = 10, 30, 5
+_FINALISTS, _SAMPLING_NOISE = 3, 0.005  # at most so many, within this share of the objective
+_WORST_SHARE = 16  # one row in so many of a sample is among those that fit worst
+
+_brief = ContextVar("brief", default=False)
+
+
+class Outcome(NamedTuple):
+    best: Run
+    shortfalls: Any  # how far below it each start ended: 0 for a tie, and NaN for a failure
+    histories: tuple[Any, ...]
+
+
+class Means(NamedTuple):
+    """What only an eager search has."""
+
+    watchers: Sequence[Watcher] = ()
+    draw: Callable[[range], Params] | None = None  # more starts
+    excerpt: Callable[[], Rows] | None = None  # a sample, which is at hand
+
+    @property
+    def onlookers(self) -> list[Watcher]:
+        return [watcher for watcher in self.watchers if watcher.sees_samples]
+
+
+@contextmanager
+def briefly() -> Iterator[None]:
+    """Within this, an eager search ends with its first starts."""
+    token = _brief.set(True)
+    try:
+        yield
+    finally:
+        _brief.reset(token)
+
+
+def search(
+    problem: Problem,
+    starts: Params,
+    sample: Rows | None,
+    options: Options,
+    key: Array,
+    max_iter: int,
+    race: bool,
+    varied: bool,
+    means: Means = Means(),  # noqa: B008
+) -> Outcome:
+    """The search goes on from the `starts` only if they are `varied`: drawn, and not given."""
+    options, first = options._replace(max_iter=np.int32(max_iter)), entry(starts, 0)
+    prepare_search(problem, first)
+    extends = varied and (transformed() or not _brief.get()) and _has_few_states(problem, first)
+    means = means if extends else Means(means.watchers)
+    escape = Escape(problem, key) if extends else None
+    if sample is None:
+        best, tally = best_run(problem, starts, options, means.watchers, race, escape)
+        admits = escape.admits if escape and not problem.rows.partitioned else None
+        best, tally = _with_more(problem, best, tally, options, means, tie(problem, best), admits)
+        ends, histories = _levelled(tally.ends, best, tie(problem, best)), tally.histories
+        escape = escape and replace(escape, share=(ends == best.objective.value).mean())
+        if means.excerpt and escape and problem.rows.partitioned and not escape.agreed:
+            found = _moved_on(means.excerpt(), escape, best, means)
+            best, _ = challenged(problem, best, found, options, means.watchers)
+    else:
+        best, ends, escape = _through_sample(problem, sample, starts, options, race, escape, means)
+        histories = ()
+    if escape and not transformed() and not problem.rows.partitioned:
+        best = escape.from_run(best, options, means.onlookers)
+    with np.errstate(invalid="ignore"):
+        shortfalls = best.objective.value - _levelled(ends, best, tie(problem, best))
+    return Outcome(with_saddle_test(problem, best), shortfalls, histories)
+
+
+def _levelled(ends: Any, best: Run, tolerance: Any) -> Any:
+    """Those that tie with the `best` get just its value."""
+    value = best.objective.value
+    return namespace(ends, value).where(ends >= value - tolerance, value, ends)
+
+
+def _through_sample(
+    problem: Problem,
+    sample: Rows,
+    starts: Params,
+    options: Options,
+    race: bool,
+    escape: Escape | None,
+    means: Means,
+) -> tuple[Run, Any, Escape | None]:
+    """The best run on all the rows, and an estimate of where each start would have ended there."""
+    small, tol = problem._replace(rows=sample), _SCREENING_TOL * sample.total
+    quick = make_options(tol=tol, max_iter=_SCREENING_UPDATES)
+    winner, tally = best_run(small, starts, quick, means.onlookers, race)
+    tolerance = tie(small, winner) + 10 * tol * (not problem.model.hard)
+    onlooking = means._replace(watchers=means.onlookers)
+    winner, tally = _with_more(small, winner, tally, quick, onlooking, tolerance)
+    ends, value = _levelled(tally.ends, winner, tolerance), winner.objective.value
+    escape = escape and replace(escape, share=(ends == value).mean(), sampled=True)
+    sound = winner.verdict.status < Status.DEGENERATE
+    start = select(sound, hedged(problem, winner.params, winner.start), winner.start)
+    if transformed():
+        best, last = best_run(problem, stack(start), options, (), race, escape)
+        return best, ends - value + last.ends[0], escape
+
+    # The sample may rank the best few optima wrongly, so they all meet the rest of the rows.
+    finalists, ties = [start], [ends == value]
+    for index in np.argsort(-ends) if escape and not escape.agreed else ():
+        close = ends[index] > value - _SAMPLING_NOISE * abs(winner.objective.magnitude)
+        if close and len(finalists) < _FINALISTS and not np.any(ties, 0)[index]:
+            finalists.append(hedged(problem, to_host(tally.params[index]), winner.start))
+            ties.append(abs(ends - ends[index]) <= tolerance)
+    moved = []
+    if escape and problem.rows.partitioned and (sample.steps is None or not escape.agreed):
+        rows = sample if sample.steps else _with_worst_rows(problem, start, sample)
+        moved = _moved_on(rows, escape, winner._replace(params=start), means)
+    best, last = challenged(problem, None, moved or finalists, options, means.watchers, race)
+    if moved:
+        best, last = challenged(problem, best, finalists, options, means.watchers, race)
+    if sound and best.verdict.status == Status.DEGENERATE:
+        # A state that has a few rows in the sample is too narrow for its other rows.
+        best, _ = challenged(problem, best, [winner.start], options, means.watchers, race)
+    ends = ends - value + (last.ends[0] if np.isfinite(last.ends[0]) else best.objective.value)
+    return best, np.select(ties, last.ends, ends), escape
+
+
+def _has_few_states(problem: Problem, params: Params) -> bool:
+    try:
+        states = rowwise.states.shapes(problem, params)
+    except Exception:  # the search raises it again
+        return False
+    return states is not None and states.ndim == 1 and 1 < len(states) <= MOST_STATES
+
+
+def _with_more(
+    problem: Problem,
+    best: Run,
+    tally: Tally,
+    options: Options,
+    means: Means,
+    tolerance: Any,
+    admits: Callable[[Run, Run], bool] | None = None,
+) -> tuple[Run, Tally]:
+    """More starts, until several have reached the best value."""
+    while means.draw and (count := len(tally.ends)) < _MOST_STARTS:
+        hits, status = (tally.ends >= best.objective.value - tolerance).sum(), best.verdict.status
+        cut_short = status == Status.MAX_ITER and options.max_iter == _SCREENING_UPDATES
+        settled = hits == count or (hits >= _ENOUGH_AT_BEST and count > _LOT)
+        if settled or not (status == Status.CONVERGED or cut_short):
+            break
+        starts = unstacked(means.draw(range(count, count + _LOT)))
+        best, new = challenged(problem, best, starts, options, means.watchers, admits=admits)
+        more = tally.histories + new.histories, tally.params + new.params
+        tally = Tally(np.append(tally.ends, new.ends), *more)
+    return best, tally
+
+
+def _moved_on(sample: Rows, escape: Escape, near: Run, means: Means) -> list[Params]:
+    """A start for all the rows, if moves on the `sample` find a better optimum than that `near`."""
+    escape = replace(escape, problem=escape.problem._replace(rows=sample))
+    if not escape.has_cause(near):
+        return []
+    options = make_options(max_iter=10 * _SCREENING_UPDATES)
+    start = hedged(escape.problem, near.params, near.start)
+    here, _ = challenged(escape.problem, None, [start], options, means.onlookers)
+    there = escape.from_run(here, options, means.onlookers)
+    return [] if there is here else [hedged(escape.problem, there.params, near.start)]
+
+
+def _with_worst_rows(problem: Problem, params: Params, sample: Rows) -> Rows:
+    """Some rows of the sample give way to the worst of all, which have their own weights."""
+
+    def scores(rows: Rows) -> Any:
+        return rowwise.scores(problem._replace(rows=rows), params)
+
+    assert problem.rows.partitioned is not None
+    sample = jax.tree.map(np.array, sample)
+    places = np.flatnonzero(sample.weights)[::_WORST_SHARE]
+    worst = problem.rows.partitioned.parts.lowest(scores, len(places))
+    total, places = sample.weights.sum(), places[: worst.size]
+    sample.weights[places] = 0
+    sample.weights[:] *= max(total - worst.weights.sum(), total / 2) / sample.weights.sum()
+    for into, values in zip(jax.tree.leaves(sample), jax.tree.leaves(worst), strict=True):
+        into[places] = values
+    return jax.device_put(sample)
