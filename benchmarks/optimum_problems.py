@@ -122,7 +122,7 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
     "crabs": lambda: gaussians(_table("MASS", "crabs", "FL", "RW", "CL", "CW", "BD"), 4),
     "tumours": lambda: gaussians(datasets.load_breast_cancer().data, 6, "diag"),
     "olive_oils": lambda: gaussians(_table("dslabs", "olive").iloc[:, 2:], 7, "tied"),
-    "genes": lambda: gaussians(_table("ISLR", "NCI60").iloc[:, :600], 5, "spherical"),
+    "genes": lambda: gaussians(_table("dslabs", "tissue_gene_expression").iloc[:, :500], 7, "diag"),
     "many_clusters": _many_clusters,
     "personality": lambda: classes(_table("psych", "bfi").iloc[:1200, :10], 5),
     "pixels": lambda: classes(datasets.load_digits().data[::2] > 9, 8),

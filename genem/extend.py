@@ -5,7 +5,7 @@ It also passes on the names of `genem` that a model needs. See docs/writing-a-mo
 
 from genem._core.errors import InputError, warn
 from genem._core.linalg import cholesky, eigh, qr
-from genem._core.protocols import Expect, Kernel, Params, Weigh
+from genem._core.protocols import Dynamics, Expect, Kernel, Params, Transition, Weigh
 from genem._core.runtime import epsilon, precision, traced
 from genem._data.numbers import as_numbers, refuse_cells
 from genem._parameters.charts import Chart, OwnConstraint
@@ -28,6 +28,7 @@ from genem._statistics.seeding import (
 __all__ = [
     "Chart",
     "Components",
+    "Dynamics",
     "Expect",
     "FactorMoments",
     "Factors",
@@ -39,6 +40,7 @@ __all__ = [
     "OwnConstraint",
     "Params",
     "ProgramModel",
+    "Transition",
     "Weigh",
     "as_numbers",
     "centres",

@@ -29,6 +29,7 @@ from genem.models import (
     KMeans,
     KnownVarianceMixture,
     Mixture,
+    StateSpace,
 )
 
 POLLS = np.array([[125, 18, 20, 34], [60, 11, 9, 20], [12, 3, 1, 2]])
@@ -37,6 +38,7 @@ DURATIONS = np.random.default_rng(0).gamma(5, np.tile([1.0, 12.0], 60))
 GROUPS = 2 * normal(60, 1) + normal(60, 4, seed=1)
 ITEMS = normal(100, 2) @ normal(2, 5, seed=1) + normal(100, 5, seed=2) / 2
 SPELLS = np.random.default_rng(0).poisson(np.resize(np.repeat([1.0, 7, 7], 7), (6, 20, 1)))
+WALKS = normal(6, 20, 1).cumsum(1)
 ANSWERS = np.digitize(normal(200, 5) + np.tile([[-0.7], [0.7]], (100, 1)), [-0.5, 0.5])
 
 CASES = {  # the model, data, and the kind of its optimum
@@ -62,7 +64,15 @@ CASES = {  # the model, data, and the kind of its optimum
     "program-quadrature": (zoo.overdispersed, COUNTS, "maximum"),
     "latent-classes": (Mixture(2, dist.Categorical, levels=3), ANSWERS, "maximum"),
     "program-gram": (zoo.one_factor, genem.datasets.holzinger()[:256, :4], "maximum"),
+    "state-space": (StateSpace(1), WALKS * [1, 2, -1] + normal(6, 20, 3, seed=1), "maximum"),
+    "program-kalman": (zoo.local_level, WALKS + normal(6, 20, 1, seed=1), "maximum"),
+    "program-laplace": (
+        zoo.drifting_counts,
+        np.random.default_rng(0).poisson(np.exp(1 + WALKS / 4)),
+        "maximum",
+    ),
 }
+CONTINUOUS_CHAINS = "state-space", "program-kalman", "program-laplace"  # which have no `elbo`
 
 QUICK = "full", "gradient", "program"
 every_model = pytest.mark.parametrize("case", mostly_more(CASES, QUICK))
@@ -93,7 +103,9 @@ def test_the_likelihood_never_falls(case, accelerate):
     assert_allclose(result.score().sum(), result.log_likelihood, rtol=1e-12)
 
 
-@every_model
+@pytest.mark.parametrize(
+    "case", mostly_more([c for c in CASES if c not in CONTINUOUS_CHAINS], QUICK)
+)
 def test_the_bound_touches_at_the_posterior_alone(case):
     model, data, _ = CASES[case]
     params = start(case)

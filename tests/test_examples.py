@@ -82,6 +82,13 @@ def test_intervals_cover_the_truth():
     assert ((shares >= 0.93) & (shares <= 0.97)).all()
 
 
+@pytest.mark.more
+@pytest.mark.parametrize("name", ["nile", "vans"])
+def test_the_state_space_examples(name, tmp_path):
+    assert run(name, tmp_path / "picture.png").converged
+    assert (tmp_path / "picture.png").stat().st_size > 10_000
+
+
 def test_the_four_candidate_table(capsys):
     run("four_candidates")
     assert "8  0.626821484  0.000000014  0.1328" in capsys.readouterr().out

@@ -85,7 +85,7 @@ def test_the_number_of_threads_changes_no_bit(monkeypatch):
 
 def test_starts_see_the_whole_of_sorted_batches(capsys):
     result = genem.fit(MODEL, batches(DATA[np.argsort(HALF)]), progress=True)
-    assert "all rows" in capsys.readouterr().err  # the bar has counted the ten on the sample
+    assert "run 11" in capsys.readouterr().err  # the bar has counted the ten on the sample
     assert result.converged
     assert_allclose(np.sort(result.params["means"], 0), [[0, 0], [4, 2]], atol=0.02)
 

@@ -178,3 +178,19 @@ def one_factor(x):
     ability = genem.latent("ability", dist.Normal(0, 1))
     mean = genem.param("mean", x.shape) + genem.param("loadings", x.shape) * ability
     genem.observe("x", dist.Normal(mean, genem.param("sd", x.shape, constraints.positive)), x)
+
+
+def _random_walk():
+    drift = genem.param("drift", (), dist.constraints.positive)
+    return genem.markov("level", dist.Normal(0, 3), lambda last: dist.Normal(last, drift))
+
+
+@genem.program
+def local_level(y):
+    noise = genem.param("noise", (), dist.constraints.positive)
+    genem.observe("y", dist.Normal(_random_walk(), noise), y)
+
+
+@genem.program
+def drifting_counts(y):
+    genem.observe("y", dist.Poisson(jnp.exp(_random_walk())), y)

@@ -94,8 +94,8 @@ def likelihood_ratio_test(
 ) -> LikelihoodRatio:
     """Whether the larger of two fits to the same data, as with one more component, is needed.
 
-    Both models are refitted to data simulated from `null`, the larger with as many starts as its
-    fit had (McLachlan, 1987).
+    Both models are refitted to data simulated from `null`, the larger with the `restarts` of its
+    own fit (McLachlan, 1987).
     """
     model, table = _model_and_table(null, replicates, True)
     larger, same = _model_and_table(alternative, replicates, True)
@@ -115,7 +115,7 @@ def likelihood_ratio_test(
             larger,
             data,
             seed=starts,
-            restarts=None if alternative.starts > 10 else int(alternative.starts),
+            restarts=1 if alternative.starts == 1 else alternative._restarts,
             fixed=alternative._fixed,
             max_iter=1000,
         )

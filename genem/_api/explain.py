@@ -20,7 +20,8 @@ class Explanation:
     """What `explain` found."""
 
     e_step: dict[str, str]
-    """Latent to `"enumeration"`, `"gaussian"`, `"quadrature"` or `"forward-backward"`."""
+    """Latent to `"enumeration"`, `"gaussian"`, `"quadrature"`, `"forward-backward"`, `"kalman"` or
+    `"laplace"`."""
     m_step: dict[str, str]
     """Parameter to `"closed form"` or `"gradient"`."""
     reasons: dict[str, str]
@@ -50,7 +51,11 @@ def explain(model: Any, data: Any) -> Explanation:
     (_, obstacle, nodes), data_pass = bound.analysis.e_step, bound.analysis.data_pass
     latents = {}
     for latent in outline.latents:
-        if latent.name == outline.markov:
+        if latent == outline.state_space and obstacle:
+            latents[latent.name] = "laplace", f"the likelihood is approximate, as {obstacle}"
+        elif latent == outline.state_space:
+            latents[latent.name] = "kalman", "exact, as the model is linear and normal in it"
+        elif latent.name == outline.markov:
             latents[latent.name] = "forward-backward", f"{len(latent.levels or ())} states"
         elif latent.levels:
             latents[latent.name] = "enumeration", f"{len(latent.levels) ** latent.size} states"
@@ -64,6 +69,11 @@ def explain(model: Any, data: Any) -> Explanation:
         else ("gradient", plan.obstacles[name])
         for name in outline.shapes
     }
+    if (
+        direct := "Laplace's approximation has no Q" * bound.approximate
+        or bound.analysis.without_density
+    ):
+        params = dict.fromkeys(params, ("gradient", f"of the likelihood itself, as {direct}"))
     return Explanation(
         {name: how for name, (how, _) in latents.items()},
         {name: how for name, (how, _) in params.items()},

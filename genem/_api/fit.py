@@ -145,6 +145,7 @@ def fit(
             _schema=data.schema if isinstance(data, Framed) else None,
             histories=found.histories,
             _mesh=mesh,
+            _restarts=restarts,
             _data=None if transformed() else (data, labels, weights),
         )
         if not transformed():

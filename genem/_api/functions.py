@@ -1,9 +1,7 @@
 """Pure functions of a model, its parameters and data. Their options mean what they do in `fit`."""
 
-import numbers
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,13 +14,13 @@ from genem._calls.call import Call, prepare_call_at
 from genem._calls.report import warn_of_posterior
 from genem._core.errors import InputError
 from genem._core.protocols import Model, Params
-from genem._core.runtime import entry, namespace, real, to_host, traced
+from genem._core.runtime import namespace, real, to_host, traced
 from genem._data.batches import Batches
 from genem._data.frames import Framed
 from genem._data.numbers import as_numbers, in_precision, refuse_cells
 from genem._data.sequences import joined, may_be_sequences
 from genem._data.table import Table
-from genem._engine import likelihood, rowwise
+from genem._engine import continuous_states, likelihood, rowwise
 from genem._engine.step import update
 
 _HERE = "at these parameters"
@@ -92,7 +90,9 @@ def posterior(
     distribution, with the rows as its first batch axis.
     """
     with prepare_call_at(model, params, data, labels=labels, dtype=dtype) as (call, at):
-        return rowwise.batched(_of_possible_rows(rowwise.posteriors, call, at))
+        if call.problem.model.dynamics:
+            return as_distributions(of_possible_rows(continuous_states.smoothed, call, at))
+        return rowwise.batched(of_possible_rows(rowwise.posteriors, call, at))
 
 
 def elbo(
@@ -111,6 +111,10 @@ def elbo(
     """
     options = {"weights": weights, "labels": labels, "dtype": dtype}
     with prepare_call_at(model, params, data, spread=False, **options) as (call, at):
+        if call.problem.model.dynamics:
+            raise InputError(
+                "elbo takes a q for each row, and a state-space model needs a joint one."
+            )
         example, _ = rowwise.posteriors.shapes(call.problem, at)
         read = _read_distribution if isinstance(example, Distribution) else _read_probabilities
         q = joined(q, "q")[0] if call.table.listed and may_be_sequences(q) else q
@@ -120,49 +124,10 @@ def elbo(
 
 def predict(model: Model, params: Params, data: Any, **options: Any) -> Any:
     with prepare_call_at(model, params, data, **options) as (call, at):
+        if call.problem.model.dynamics:
+            return of_possible_rows(continuous_states.smoothed_means, call, at)
         steps = call.problem.rows.steps
-        return _of_possible_rows(rowwise.best_path if steps else rowwise.predictions, call, at)
-
-
-def filtered(model: Model, params: Params, data: Any, **options: Any) -> Any:
-    with prepare_call_at(model, params, data, **options) as (call, at):
-        _require_steps(call)
-        return _of_possible_rows(rowwise.filtered, call, at)
-
-
-class Forecast(NamedTuple):
-    """For each step to come."""
-
-    states: Any
-    """Their probabilities."""
-    values: Any
-    """The expected row, or for a categorical column the most probable level."""
-
-
-def forecast(model: Model, params: Params, data: Any, *, horizon: int, **options: Any) -> Any:
-    """The steps to come are missing ones, added to each sequence."""
-    if not isinstance(horizon, numbers.Integral) or horizon < 1:
-        raise InputError(f"horizon must be a Python integer, 1 or more, not {horizon!r}.")
-    with prepare_call_at(model, params, data, spread=False, **options) as (call, _):
-        _require_steps(call)
-        table = call.whole
-
-    def extended(rows: Any, filling: float) -> list[Any]:
-        def extend(a: Any) -> Any:
-            return namespace(a).concatenate([a, np.full((horizon, *a.shape[1:]), filling)])
-
-        return jax.tree.map(extend, replace(table, listed=True).as_given(rows))
-
-    data, options["labels"] = extended(table.data, np.nan), extended(table.labels, -1)
-    options["labels"] = None if table.labels is None else options["labels"]
-    pairs = zip(*(f(model, params, data, **options) for f in (filtered, impute)), strict=True)
-    found = [entry(Forecast(*pair), slice(-horizon, None)) for pair in pairs]
-    return found if table.listed else found[0]
-
-
-def _require_steps(call: Call) -> None:
-    if call.table.lengths is None:
-        raise InputError("The rows of this model are independent, not the steps of a sequence.")
+        return of_possible_rows(rowwise.best_path if steps else rowwise.predictions, call, at)
 
 
 def score(model: Model, params: Params, data: Any, **options: Any) -> Any:
@@ -179,20 +144,25 @@ def latents(model: Model, params: Params, data: Any, **options: Any) -> Any:
     with prepare_call_at(model, params, data, **options) as (call, at):
         if not call.problem.model.latents:
             raise InputError("The model does not name its latents. Use posterior or predict.")
-        return _of_possible_rows(rowwise.latents, call, at)
+        return of_possible_rows(rowwise.latents, call, at)
 
 
 def impute(model: Model, params: Params, data: Any, **options: Any) -> Any:
     with prepare_call_at(model, params, data, one_width=True, **options) as (call, at):
-        rows = _of_possible_rows(rowwise.imputations, call, at)
+        rows = of_possible_rows(rowwise.imputations, call, at)
         as_is = isinstance(rows, dict | list) or isinstance(data, Framed | Batches)
         return rows if as_is else rows.reshape(np.shape(data))
 
 
-def _of_possible_rows(function: Any, call: Call, params: Params) -> Any:
+def of_possible_rows(function: Any, call: Call, params: Params) -> Any:
     values, scores = function(call.problem, params)
     call.require_possible_rows(params, scores, _HERE)
     return call.table.as_given(values)
+
+
+def as_distributions(normals: Any) -> Any:
+    """NumPyro's, of one sequence or of each in a list."""
+    return list(map(as_distributions, normals)) if type(normals) is list else normals.distribution()
 
 
 def _read_probabilities(q: Any, example: Any, count: int) -> list[Any]:

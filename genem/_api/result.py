@@ -20,7 +20,7 @@ from genem._analysis.uncertainty import (
     upper_tail,
     warn_of_gaps,
 )
-from genem._api import functions
+from genem._api import functions, sequences
 from genem._api.sampling import sample
 from genem._calls.report import describe
 from genem._core.errors import InputError, warn, with_names
@@ -61,11 +61,12 @@ class Result:
     _model: Snapshot
     _shortfalls: Any = None  # below the objective, for each start; None in a file that lacks them
     _schema: Schema | None = None
-    # These three are not part of the pytree.
+    # These four are not part of the pytree.
     histories: tuple[Any, ...] = ()
     """The history from every start of an eager fit, unless they competed on a sample."""
     _data: tuple[Any, ...] | None = None  # with labels and weights
     _mesh: Any = None
+    _restarts: int | None = None  # as given to `fit`
 
     @property
     def columns(self) -> tuple[str, ...] | None:
@@ -90,8 +91,14 @@ class Result:
         findings, started = to_host(self._findings), np.isfinite(np.asarray(self.history)[0])
         derived = getattr(self._model.restore(), "steps_are_derived", False)
         text = describe(self.status, findings, int(self.iterations), bool(started), derived)
+        text += " The likelihood is approximate, by Laplace's method." * self.approximate
         text = " ".join([text, *advice(self.optima if self.converged else [])])
         return with_names(text, self._schema.numbered if self._schema else ())
+
+    @property
+    def approximate(self) -> bool:
+        """Whether `log_likelihood`, and all that rests on it, is Laplace's approximation."""
+        return bool(getattr(self._model.restore(), "approximate", False))
 
     @property
     def starts_at_best(self) -> Any:
@@ -157,15 +164,18 @@ class Result:
         )
 
     def filter(self, data: Any = None) -> Any:
-        """For a Markov model: each step's state probabilities, given no later steps."""
-        return self._apply(functions.filtered, data)
+        """For a chain: each step's state given no later steps, in the form of `posterior`."""
+        return self._apply(sequences.filtered, data)
 
-    def forecast(self, horizon: int, data: Any = None) -> Any:
-        """For a Markov model: the `.states` and `.values` of the steps after each sequence."""
-        found = self._apply(partial(functions.forecast, horizon=horizon), data)
+    def forecast(self, horizon: int, data: Any = None, *, level: float = 0.95) -> Any:
+        """For a chain: the `.states` and `.values` of the steps after each sequence.
+
+        A state-space model also gives `.lower` and `.upper`, the prediction intervals at `level`.
+        """
+        found = self._apply(partial(sequences.forecast, horizon=horizon, level=level), data)
         data = self._inputs(data)[0]
         named = [
-            one._replace(values=self._named(one.values, data))
+            type(one)(one.states, *(self._named(rows, data) for rows in one[1:]))
             for one in (found if isinstance(found, list) else [found])
         ]
         return named if isinstance(found, list) else named[0]
@@ -257,7 +267,7 @@ class Result:
 
 jax.tree_util.register_dataclass(
     Result,
-    data_fields=[field.name for field in fields(Result)][:-4],
+    data_fields=[field.name for field in fields(Result)][:-5],
     meta_fields=["_schema"],
-    drop_fields=["histories", "_data", "_mesh"],
+    drop_fields=["histories", "_data", "_mesh", "_restarts"],
 )

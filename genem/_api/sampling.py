@@ -10,13 +10,12 @@ from jax import Array
 from genem._calls.call import prepare_call_at, read_key
 from genem._core.compiled import compiled
 from genem._core.errors import InputError
-from genem._core.protocols import Params, has, takes
+from genem._core.protocols import Params, has, is_chain, takes
 from genem._core.runtime import entry, precision, to_host, transformed
 from genem._core.snapshot import Snapshot, snapshot
 from genem._data.rows import padded_size
 from genem._data.table import Table
 from genem._engine.problem import Problem
-from genem._engine.rowwise import chain_of
 
 
 def sample(model: Any, params: Params, n: Any, seed: Any, data: Any, **options: Any) -> Any:
@@ -25,7 +24,7 @@ def sample(model: Any, params: Params, n: Any, seed: Any, data: Any, **options: 
         raise InputError("To sample, the model needs a method sample(params, key) for one row.")
     if not (isinstance(n, numbers.Integral) and int(n) >= 0) and (n is not None or data is None):
         raise InputError(f"n must be a Python integer, 0 or more, not {n!r}.")
-    sequential = has(model, "transitions")
+    sequential = is_chain(model)
     if n is not None and (data is None or sequential or not takes(model.sample, x=None)):
         with precision(options["dtype"]), snapshot(model) as frozen:
             draw = _sequence if sequential and n else _independent_rows
@@ -58,7 +57,8 @@ def _rows(
 
 
 def _drawn_path(problem: Problem, params: Params, key: Array) -> Array:
-    return problem.rows.steps.to_rows(chain_of(problem, params).drawn_path(key))
+    inference: Any = problem.inference(params)
+    return inference.drawn_path(params, problem.rows, key)
 
 
 @compiled()

@@ -205,7 +205,7 @@ def _score(criterion: str, result: Result, held_out: Any, options: Any) -> Any:
         table = call.whole
     if criterion == "icl":
         states = posterior(fitted, result.params, data, **shared)
-        if not isinstance(states, np.ndarray | list):
+        if not isinstance(states, np.ndarray | list) or resolve(fitted).dynamics:
             raise InputError("ICL needs a discrete latent.")
         states = np.vstack(states) if isinstance(states, list) else states
         return -2 * table.weights @ np.log(states.max(1))

@@ -19,7 +19,7 @@ from genem._calls.bad_rows import (
 from genem._core.bound_model import resolve
 from genem._core.compiled import evict_jit_cache
 from genem._core.errors import InputError, naming
-from genem._core.protocols import Params, has, require_model, takes
+from genem._core.protocols import Params, has, is_chain, require_model, takes
 from genem._core.runtime import (
     entry,
     namespace,
@@ -199,7 +199,7 @@ def prepare_call(
                 extra = takes(bind, whole=digest is table, **known)
                 frozen = scope.enter_context(snapshot(bind(digest.data, **extra)))
             bound = resolve(frozen.restore())
-            if bound.transitions and isinstance(table, Table):
+            if is_chain(bound) and isinstance(table, Table):
                 table = table.as_steps(weights is not None)
             finite = table.digest.require_finite(bound.accepts_missing)
         optimizer = scope.enter_context(snapshot(optimizer))
@@ -233,9 +233,7 @@ def _is_sequential(model: Any, batch: Any) -> bool:
         steps = read_table(model, batch).data
     except InputError:  # it is raised again when all the processes can hear it
         return False
-    return has(model, "transitions") or (
-        has(model, "reads_sequences") and model.reads_sequences(steps)
-    )
+    return is_chain(model) or (has(model, "reads_sequences") and model.reads_sequences(steps))
 
 
 @contextmanager

@@ -36,7 +36,7 @@ def parser() -> argparse.ArgumentParser:
     add("--columns", metavar="A,B", help="names, or places from 1 (default: all that suit)")
     add("--weights", metavar="COLUMN", help="how many times each row counts")
     add("--seed", type=int, default=0, metavar="N", help="of the random starts (default: 0)")
-    add("--restarts", type=int, metavar="N", help="the number of starts (default: 10)")
+    add("--restarts", type=int, metavar="N", help="the number of starts (default: a search)")
     add("--json", action="store_true", help="print JSON in place of the summary")
     add("--plot", type=Path, metavar="PATH", help="draw the fit: .png, .svg or .pdf")
     add("--save", type=Path, metavar="PATH", help="keep the fit, for predict or genem.load")

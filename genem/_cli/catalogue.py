@@ -1,5 +1,7 @@
 """The models that `--model` names."""
 
+from typing import Any
+
 from numpyro import distributions as dist
 
 from genem import models
@@ -14,7 +16,12 @@ _FAMILIES = {
     "gamma": dist.Gamma,
 }
 _NORMALS = {"full": dist.MultivariateNormal, "diag": dist.Normal}
-MODELS = ("gaussian", "kmeans", "factors", *_FAMILIES, "hmm", *(f"hmm-{f}" for f in _FAMILIES))
+_BY_COUNT: dict[str, Any] = {
+    "kmeans": models.KMeans,
+    "factors": models.FactorAnalysis,
+    "state-space": models.StateSpace,
+}
+MODELS = ("gaussian", *_BY_COUNT, *_FAMILIES, "hmm", *(f"hmm-{f}" for f in _FAMILIES))
 
 
 def make_model(name: str, k: int, covariance: str | None, columns: int) -> Model:
@@ -31,4 +38,4 @@ def make_model(name: str, k: int, covariance: str | None, columns: int) -> Model
         return models.HiddenMarkov(k, _FAMILIES[name.removeprefix("hmm-")])
     if name in _FAMILIES:
         return models.Mixture(k, _FAMILIES[name])
-    return models.KMeans(k) if name == "kmeans" else models.FactorAnalysis(k)
+    return _BY_COUNT[name](k)

@@ -13,7 +13,7 @@ from genem._api.selection import Selection
 from genem._core.bound_model import resolve
 from genem._core.errors import InputError
 from genem._core.protocols import has
-from genem.models import FactorAnalysis
+from genem.models import FactorAnalysis, StateSpace
 
 _FIELDS = (
     *("log_likelihood", "params", "columns", "converged", "message", "iterations"),
@@ -41,7 +41,7 @@ def as_json(result: Result, selection: Selection | None, options: Namespace) -> 
 def assignments(result: Result, data: Any) -> list[pl.Series]:
     """Each row's component and the probability of each, or its factor scores."""
     model, best = result._fitted_model(), result.predict(data)
-    if isinstance(model, FactorAnalysis):
+    if isinstance(model, FactorAnalysis | StateSpace):
         return [pl.Series(f"factor_{j}", scores) for j, scores in enumerate(best.T)]
     if not isinstance(shares := result.posterior(data), np.ndarray):
         raise InputError(f"{type(model).__name__} has no components to assign rows to.")

@@ -23,6 +23,9 @@ class BoundModel:
     log_joint: Method
     posterior: Method
     transitions: Method | None
+    dynamics: Method | None
+    log_emission: Method | None
+    variances: Method | None
     block_kernel: Method | None
     m_step: Method | None
     log_prior: Method | None
@@ -46,6 +49,8 @@ class BoundModel:
     init_accepts_repeats: bool
     steps_are_derived: bool
     states_are_joint: bool
+    approximate: bool
+    lacks_log_joint: bool
     conjugate: bool
     hard: bool
 

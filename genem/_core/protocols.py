@@ -2,8 +2,10 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import jax
 from jax import Array
 from numpyro.distributions import Distribution, ExpandedDistribution, Independent
 
@@ -27,6 +29,44 @@ class PairPosterior(NamedTuple):
 
     z: Any
     transitions: Array  # (K + 1, K): p(previous state or the start, this state | sequence)
+
+
+class Dynamics(NamedTuple):
+    """How a continuous state moves into one row.
+
+    At the first step of a sequence it is N(initial_mean, initial_covariance), and later
+    N(matrix @ previous + offset, covariance). For a scalar state all are scalars.
+
+    Example:
+        >>> Dynamics(0.0, 100.0, matrix=1.0, offset=0.0, covariance=4.0).covariance  # a random walk
+        4.0
+    """
+
+    initial_mean: Any
+    initial_covariance: Any
+    matrix: Any
+    offset: Any
+    covariance: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Transition:
+    """The latent `z` of a step, for a model with `dynamics`.
+
+    Example:
+        >>> z = Transition(state=3.0, previous=2.5, first=False, noisy=True)
+        >>> z.state - z.previous
+        0.5
+    """
+
+    state: Any
+    previous: Any
+    """The state of the step before. It means nothing at a first step."""
+    first: Any
+    """Whether this step begins a sequence."""
+    noisy: Any
+    """For each entry of the state, whether it has noise in this step, and so a density."""
 
 
 class Model(Protocol):
@@ -75,11 +115,19 @@ class Model(Protocol):
     - `equivalent_rows(data, weights)`: fewer rows, and their weights, that have the same likelihood
       at all parameters; or None. Gets NumPy arrays.
     - `takes_any_width(data)`: whether the density of a group is the same however far it is padded.
+    - `dynamics(params, x)`: a `Dynamics`, which makes the rows the steps of a state-space model.
+      `z` is then a `Transition`, `log_emission(params, x, state)` takes the place of `posterior`,
+      and `sample` takes `state`.
+    - `approximate`: if true, `log_emission` is not a quadratic in the state, and the likelihood is
+      Laplace's approximation.
+    - `lacks_log_joint`: if true, the state's moves have no density, and the likelihood is maximised
+      directly.
+    - `variances(params, x, expect)`: as `impute`, the variances of missing normal cells.
     - `tried_first`: a cheaper model with the same parameters. If its fit is not sound, as when the
       verdict finds its posterior inexact, `fit` goes on to the model itself.
     """
 
-    def log_joint(self, params: Params, x: Any, z: Array) -> Array:
+    def log_joint(self, params: Params, x: Any, z: Any) -> Array:
         """log p(x, z) of one row."""
 
     def posterior(self, params: Params, x: Any) -> Distribution:
@@ -121,7 +169,9 @@ def require_model(model: Any) -> None:
         raise InputError(f"The model is a class. Pass an instance: {model.__name__}(...).")
     if inspect.isfunction(model):
         raise InputError("The model is a function. Put @genem.program above it.")
-    for method in () if has(model, "bind") else (Model.log_joint, Model.posterior):
+    for method in (
+        () if has(model, "bind") or has(model, "dynamics") else (Model.log_joint, Model.posterior)
+    ):
         if not callable(getattr(model, method.__name__, None)):
             raise InputError(f"The model has no method {method.__name__}: {method.__doc__}")
 
@@ -129,6 +179,11 @@ def require_model(model: Any) -> None:
 def has(model: object, member: str) -> bool:
     """Whether an optional member is there. A subclass removes one by setting it to None."""
     return getattr(model, member, None) is not None
+
+
+def is_chain(model: object) -> bool:
+    """Whether the rows are steps, with a discrete or a continuous state."""
+    return has(model, "transitions") or has(model, "dynamics")
 
 
 def takes(function: Callable[..., Any], **offered: Any) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from genem._core.errors import InputError
-from genem._core.protocols import has
+from genem._core.protocols import has, is_chain
 from genem._data.reading import read_table
 from genem._data.sampling import Census
 from genem._data.stream import Stream
@@ -25,9 +25,7 @@ class SparseStream(Stream):
         self._matrix = matrix = sparse.csr_array(matrix)
         step = max(_NUMBERS // matrix.shape[1], 1)
         steps = read_table(model, matrix[:1].toarray()).data
-        if has(model, "transitions") or (
-            has(model, "reads_sequences") and model.reads_sequences(steps)
-        ):
+        if is_chain(model) or (has(model, "reads_sequences") and model.reads_sequences(steps)):
             raise InputError(
                 "A large sparse matrix cannot be one sequence. Pass a list of sequences, or "
                 "genem.Batches of them."

@@ -58,8 +58,10 @@ def curvature_at(problem: Problem, params: Params) -> Curvature:
         )
     observations, expectation = problem.rows.total, e_step(problem, just_inside(coordinates))
     marginal = derivatives_of(partial(mean_objective, problem), coordinates, whole=True)
-    of_q = derivatives_of(mean_q(problem, expectation), coordinates, whole=True)
-    of_q = of_q._replace(gradient=marginal.gradient)
+    of_q = marginal
+    if expectation.inference.has_q:
+        of_q = derivatives_of(mean_q(problem, expectation), coordinates, whole=True)
+        of_q = of_q._replace(gradient=marginal.gradient)
     listed = expectation.inference.is_finite
     conditions = first_order(
         of_q, coordinates, observations, None if listed else marginal.curvature

@@ -48,6 +48,9 @@ def run(
     unwatched = not watchers and not problem.rows.partitioned
     state, turns = begin(start, len(history) - 1), max(unwatched * _FEW_NUMBERS // numbers, 1)
     while int(state.status) == RUNNING and not abandoned():
+        if len(history) >= CHUNK and problem.direct is None and _may_stall(problem, options):
+            problem, history = problem._replace(direct=()), history[:-1]
+            state = begin(state.point.params, len(history) - 1)
         began, done = time.perf_counter(), len(history)
         turns = min(turns, CHUNK - done % CHUNK)
         state, chunk = run_updates(problem, state, options, turns, CHUNK)
@@ -57,6 +60,14 @@ def run(
         if not problem.rows.partitioned:
             turns = max(int(turns * _ATTENTION / (time.perf_counter() - began)), 1)
     return state, history
+
+
+def _may_stall(problem: Problem, options: Options) -> bool:
+    """Where a column has little noise, the states follow it so closely that EM can hardly move its
+    coefficients. Newton's method on the likelihood then finishes the run."""
+    model = problem.model
+    is_em = not (model.approximate or model.lacks_log_joint)
+    return bool(model.dynamics and is_em and options.accelerate)
 
 
 def run_each(

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -60,7 +61,8 @@ class Expectation(ABC):
 def e_step(problem: Problem, params: Params, partition: bool = False) -> Expectation:
     """With `partition`, the labels alone decide the responsibilities."""
     inference = problem.inference(params, partition)
-    kind = KernelEStep if inference.model.block_kernel else RowWise
+    kind: Any = KernelEStep if inference.model.block_kernel else RowWise
+    kind = kind if inference.has_q and problem.direct is None else Direct
     return kind(inference, params, problem.rows)
 
 
@@ -176,6 +178,28 @@ class RowWise(Expectation):
         return jax.tree.map(
             lambda term: (weights * jnp.where(weights == 0, 0, term)).sum((-2, -1)), terms
         )
+
+
+class Direct(Expectation):
+    """The likelihood itself in the place of Q, as in ECME (Liu and Rubin, 1994)."""
+
+    @cached_property
+    def totals(self) -> Totals:
+        return self._totals_at(self.params)
+
+    def q(self, params: Params, moving: Collection[str] | None = None) -> Array:
+        return self._totals_at(params).log_likelihood
+
+    def closed_form(self, fixed: Params, one_pass: Any = False) -> Params:
+        return {}
+
+    @property
+    def ignores_fixed(self) -> bool:
+        return False
+
+    def _totals_at(self, params: Params) -> Totals:
+        scores = partial(self.inference.scores, params)
+        return sum_parts(lambda part: Totals.of(part.weights, scores(part)), self._rows)
 
 
 class KernelEStep(Expectation):

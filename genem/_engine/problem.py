@@ -25,6 +25,7 @@ class Problem(NamedTuple):
     rows: Rows
     fixed: Params  # NaN where free
     optimizer: Snapshot
+    direct: tuple[()] | None = None  # if not None, the likelihood is maximised in the place of Q
 
     @property
     def model(self) -> BoundModel:

@@ -22,17 +22,15 @@ from genem._core.runtime import apply, entry
 from genem._data.rows import block_size, map_rows
 from genem._engine.problem import PerRow, Problem
 from genem._inference.chain import Chain
-from genem._inference.kinds import Completion, log_joint_at, posterior_of
+from genem._inference.kinds import POINTS, Completion, log_joint_at, posterior_of
 from genem._inference.markov import ForwardBackward
 from genem._inference.weighted import Weighted
-
-_POINTS = 256  # assumed of a rule whose size is not known beforehand
 
 
 def _each_row(problem: Problem, params: Params, read: Callable[[Completion, Any, Any], Any]) -> Any:
     inference = problem.inference(params)
     states, rows = inference.states, inference.with_messages(params, problem.rows)
-    size = block_size(rows, rows.width * (_POINTS if states is None else len(states)))
+    size = block_size(rows, rows.width * (POINTS if states is None else len(states)))
     return map_rows(lambda row: read(inference.complete(params, row), states, row.data), rows, size)
 
 
@@ -44,7 +42,7 @@ def states(problem: Problem, params: Params) -> Array | None:
 
 @PerRow
 def scores(problem: Problem, params: Params) -> Array:
-    return _each_row(problem, params, lambda done, *_: done.log_likelihood)
+    return problem.inference(params).scores(params, problem.rows)
 
 
 @PerRow
@@ -56,10 +54,11 @@ def overruns(problem: Problem, params: Params) -> tuple[Array, Array]:
         unclipped = partial(_with_clipping_done, lambda pair: log_joint(*pair))
         error, value = checkify.checkify(unclipped, checkify.index_checks)((x, z))
         flags = [leaf.any() for leaf in jax.tree.leaves(error) if leaf.dtype == bool]
-        exact = value
+        wraps = jnp.array(False)
         if multiplies_integers(jax.make_jaxpr(log_joint)(x, z).jaxpr):
             exact = without_overflow(lambda x: log_joint(x, z), x)
-        return jnp.array([False, *flags]).any(), abs(value - exact) > 1e-3 * (1 + abs(exact))
+            wraps = abs(value - exact) > 1e-3 * (1 + abs(exact))
+        return jnp.array([False, *flags]).any(), wraps
 
     def of_row(done: Completion, states: Any, x: Any) -> Any:
         values = states if done.values is None else entry(done.values, slice(1))
@@ -91,7 +90,7 @@ def predictions(problem: Problem, params: Params) -> tuple[Array, Array]:
             return jnp.asarray(states)[_of_states(done, states).argmax()], done.log_likelihood
         if jnp.issubdtype(done.values.dtype, jnp.integer):
             return done.values[done.mass.argmax()], done.log_likelihood
-        return _expected(done, states, lambda z: z), done.log_likelihood
+        return expected(done, states, lambda z: z), done.log_likelihood
 
     return _each_row(problem, params, predict)
 
@@ -129,7 +128,7 @@ def latents(problem: Problem, params: Params) -> tuple[Any, Array]:
     return _each_row(
         problem,
         params,
-        lambda done, states, _: (_expected(done, states, read), done.log_likelihood),
+        lambda done, states, _: (expected(done, states, read), done.log_likelihood),
     )
 
 
@@ -140,7 +139,7 @@ def imputations(problem: Problem, params: Params) -> tuple[Any, Array]:
         return problem.rows.data, jnp.zeros(problem.rows.size)
 
     def impute(done: Completion, states: Any, x: Any) -> tuple[Any, Array]:
-        return fill(params, x, partial(_expected, done, states)), done.log_likelihood
+        return fill(params, x, partial(expected, done, states)), done.log_likelihood
 
     return _each_row(problem, params, impute)
 
@@ -189,6 +188,6 @@ def _of_states(done: Completion, states: Any) -> Array:
     return done.mass.reshape(len(states), -1).sum(1)
 
 
-def _expected(done: Completion, states: Any, function: Callable[[Any], Any]) -> Any:
+def expected(done: Completion, states: Any, function: Callable[[Any], Any]) -> Any:
     terms = jax.vmap(function, 0, -1)(states if done.values is None else done.values)
     return jax.tree.map(lambda term: jnp.where(done.mass == 0, 0, term) @ done.mass, terms)

@@ -65,7 +65,7 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
     expectation = e_step(problem, just_inside(coordinates))
     of_q = derivatives_of(mean_q(problem, expectation), coordinates)
     marginal = None
-    if not expectation.inference.is_finite:
+    if not expectation.inference.is_finite and expectation.inference.has_q:
         marginal = _marginal_curvature(problem, coordinates, of_q)
     conditions = first_order(of_q, coordinates, observations, marginal)
     sloping = ~(conditions.excess <= 1)
@@ -83,6 +83,7 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
     }
 
     posterior = expectation.totals.posterior_faults(observations)
+    posterior |= expectation.inference.faults(state.point.params, problem.rows, problem.fixed)
     causes = {
         Status.INVALID_INPUT: jnp.isnan(observations),
         Status.DEGENERATE: _any(faults),

@@ -17,6 +17,7 @@ from genem._inference.kinds import (
     posterior_of,
 )
 from genem._inference.markov import ForwardBackward, PartitionedChain
+from genem._inference.state_space import Kalman
 from genem._inference.weighted import Weighted
 
 
@@ -24,6 +25,11 @@ def inference_for(
     model: BoundModel, params: Params, rows: Rows, partition: bool = False
 ) -> Inference:
     """With `partition`, the labels alone decide the states."""
+
+    if model.dynamics:
+        if rows.labels is not None or model.hard:
+            raise InputError("Labels and a starting partition need a discrete latent.")
+        return Kalman(model, None, False)
 
     def choose() -> Inference:
         posterior = posterior_of(model, params, entry(rows.data, 0))

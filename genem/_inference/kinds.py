@@ -16,9 +16,11 @@ from genem._core.bound_model import BoundModel
 from genem._core.errors import InputError
 from genem._core.protocols import Params
 from genem._core.runtime import by_precision, epsilon
-from genem._data.rows import Rows, block_size, sum_blocks
+from genem._data.rows import Rows, block_size, map_rows, sum_blocks
 from genem._inference.finite import allowed_by, bayes
 from genem._inference.points import log_density, points_of
+
+POINTS = 256  # assumed of a rule whose size is not known beforehand
 
 Choose = Callable[[Callable[[Any], Any]], Any]
 """`choose(run)` calls `run` with the best form of a kernel's `e_step`."""
@@ -75,6 +77,21 @@ class Inference(ABC):
     @abstractmethod
     def complete(self, params: Params, row: Rows) -> Completion:
         """For one of the rows that `with_messages` gave."""
+
+    @property
+    def has_q(self) -> bool:
+        """Whether Q has the gradient of the likelihood. If not, that is maximised directly."""
+        return True
+
+    def scores(self, params: Params, rows: Rows) -> Array:
+        """The log-likelihood of each row at hand."""
+        rows = self.with_messages(params, rows)
+        size = block_size(rows, rows.width * (POINTS if self.states is None else len(self.states)))
+        return map_rows(lambda row: self.complete(params, row).log_likelihood, rows, size)
+
+    def faults(self, params: Params, rows: Rows, fixed: Params) -> dict[str, Array]:
+        """Reasons, if any, why this E-step does not serve at such parameters."""
+        return {}
 
     def with_messages(self, params: Params, rows: Rows) -> Rows:
         """Rows at hand, with whatever lets each be completed by itself."""

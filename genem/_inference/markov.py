@@ -99,6 +99,9 @@ class ForwardBackward(GivenPoints):
             return Chain(emissions, first, covariates, jax.vmap(transitions, -1, -1))
         return Chain(emissions, first, None, lambda _: shared)
 
+    def drawn_path(self, params: Params, rows: Rows, key: Array) -> Array:
+        return rows.steps.to_rows(self.chain(params, rows).drawn_path(key))
+
     def bound_of_transitions(self, params: Params, rows: Rows, q: Array) -> Array:
         """The chain's part of the lower bound, for the best `q` over paths with these margins."""
         count = self._count(params, rows)

@@ -10,6 +10,7 @@ from genem._program.e_step import EStep, plan_e_step
 from genem._program.outline import Outline, Runner
 from genem._program.passes import Pass, plan_pass
 from genem._program.plan import MStep, plan_m_step
+from genem._program.state_space import without_density
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Analysis:
     loose: MStep  # these two are for starts
     collapsed: MStep | None
     data_pass: Pass
+    without_density: str | None  # why a continuous chain has no Q, if it has none
 
     @property
     def fitted_sites(self) -> list[str]:
@@ -44,4 +46,5 @@ def analyse(function: Callable[[Any], Any], row: Any, missing: bool, nodes: int 
         plan_m_step(runner, inputs, loosely=True),
         plan_m_step(runner, inputs, loosely=True, collapsed=True) if outline.continuous else None,
         plan_pass(runner, inputs, e_step, nodes),
+        without_density(runner) if outline.state_space and not e_step.obstacle else None,
     )

@@ -57,6 +57,11 @@ def discover(function: Callable[[Any], Any], row: Any, missing: bool) -> Outline
     for what, found in ("param", outline.shapes), ("observe", outline.sites("observed")):
         if not found:
             raise InputError(f"The program never calls genem.{what}, so there is nothing to fit.")
+    if outline.state_space and (others := [z.name for z in latents if z.name != outline.markov]):
+        raise InputError(
+            f"The continuous chain {outline.markov!r} must be the program's only latent, and there "
+            f"is {others[0]!r} too. If that is normal, make it an entry of the state."
+        )
     counts = [len(latent.levels or ()) ** latent.size for latent in outline.discrete]
     if math.prod(counts) > MOST_JOINT_STATES:
         names = listed(repr(latent.name) for latent in outline.discrete)

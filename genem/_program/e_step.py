@@ -22,7 +22,7 @@ from genem._program.discovery import Inputs
 from genem._program.families import as_normal, whitened
 from genem._program.forms import with_forms
 from genem._program.language import Tape
-from genem._program.outline import Latents, Runner
+from genem._program.outline import PREVIOUS, Latents, Runner
 from genem._statistics import densities
 from genem._statistics.normal import least_squares_posterior, log_volume
 
@@ -41,6 +41,16 @@ def plan_e_step(runner: Runner, inputs: Inputs, nodes: int | None) -> EStep:
     outline = runner.outline
     names = {latent.name for latent in outline.continuous}
     sites = tuple(s for s in outline.roles if names & (inputs.distribution[s] | inputs.value[s]))
+    if outline.state_space:
+        moves, observed = (
+            tuple(s for s in sites if outline.roles[s] == r) for r in ("latent", "observed")
+        )
+        if obstacle := without_running(partial(_obstacle, runner, moves)):
+            raise InputError(
+                f"The chain {outline.markov!r} must move with a mean that is linear in its "
+                f"previous state, and a scale that is free of it. But {obstacle}."
+            )
+        return EStep(sites, without_running(partial(_obstacle, runner, observed)), 0)
     obstacle = without_running(partial(_obstacle, runner, sites)) if names else None
     if obstacle is None:
         return EStep(sites, None, 0)
@@ -78,6 +88,7 @@ def _obstacle(runner: Runner, names: tuple[str, ...]) -> str | None:
         return found
 
     continuous = {latent.name: latents[latent.name] for latent in outline.continuous}
+    continuous |= {PREVIOUS: latents[PREVIOUS]} if outline.state_space else {}
     for name, (residual, spread) in with_forms(parts, continuous).items():
         if spread.tag:
             obstacles.append(f"a latent enters the scale of {name!r}")

@@ -14,7 +14,7 @@ from numpyro.distributions import constraints
 
 from genem._core.errors import InputError
 from genem._core.protocols import Params, innermost, unwrapped
-from genem._core.runtime import real
+from genem._core.runtime import real, without_running
 from genem._data.groups import MEMBER
 from genem._program.discovery import Inputs, column_names
 from genem._program.forms import offsets, with_forms
@@ -23,7 +23,7 @@ from genem._program.outline import Runner
 from genem._program.sites import Site
 from genem._program.terms import can_be_partial, completed
 from genem._program.unknowns import stand_ins, unknown_cells
-from genem._statistics.densities import CATEGORICAL
+from genem._statistics.densities import CATEGORICAL, covariance
 
 _STUDENT = (dist.StudentT, dist.MultivariateStudentT)
 
@@ -120,6 +120,37 @@ def impute(runner: Runner, gaussian: bool, params: Params, x: Any, expect: Any) 
     padding = unknown_cells(stand_ins(x))
     filled = _written(x, cells, means)
     return jax.tree.map(lambda a, b, out: jnp.where(jnp.isnan(a) & ~out, b, a), x, filled, padding)
+
+
+def observes_normals(runner: Runner) -> bool:
+    outline = runner.outline
+    sites = without_running(
+        lambda: runner.tape(outline.any_params(), outline.row, outline.any_latents()).sites
+    )
+    normals = dist.Normal, dist.MultivariateNormal
+    return all(sites[name].family in normals for name in outline.sites("observed"))
+
+
+def variances(runner: Runner, params: Params, x: Any, expect: Any) -> Any:
+    """Of the cells of a row that is wholly missing, by the law of total variance."""
+    cells = _cells(runner, params, x)
+    assert cells is not None  # or it could not have been imputed
+
+    def moments(z: Any) -> dict[str, Array]:
+        def read(tape: Tape) -> dict[str, Array]:
+            return {name: _mean_and_variance(tape.sites[name]) for name in cells}
+
+        return runner.read(params, x, runner.outline.named(z), read)
+
+    means = expect(moments)
+    found = expect(lambda z: {n: v + (m - means[n][0]) ** 2 for n, (m, v) in moments(z).items()})
+    return _written(x, cells, found)
+
+
+def _mean_and_variance(normal: Site) -> Array:
+    d = normal.distribution
+    variance = jnp.diagonal(covariance(d), axis1=-2, axis2=-1) if d.event_dim else d.scale**2
+    return jnp.stack(jnp.broadcast_arrays(d.loc, variance, normal.value)[:2])
 
 
 def _typical(site: Site) -> tuple[Array, Callable[[Array], Array]]:

@@ -13,12 +13,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
-from numpyro.distributions import CategoricalProbs, Distribution, Unit, constraints
+from numpyro.distributions import (
+    CategoricalProbs,
+    Distribution,
+    MultivariateNormal,
+    Normal,
+    Unit,
+    constraints,
+)
 
 from genem._core.errors import InputError
-from genem._core.protocols import Params
+from genem._core.protocols import Params, Transition, unwrapped
 from genem._core.runtime import real, traced
-from genem._program.sites import Site, make_site
+from genem._program.sites import Site, make_site, masked_site
 from genem._statistics.densities import TransitionCounts
 
 P = ParamSpec("P")
@@ -36,6 +43,7 @@ class Tape:
     choose: Callable[[str, Distribution], Array]  # the value of a latent
     missing: bool = False  # whether observed values can be
     transitions: Any = None  # the expected count of each transition into this step
+    move: Transition | None = None  # into this step, if the state is continuous
     markov: str | None = None
     # Gets each statement's name, arguments and value, and gives the value. No sites are then made.
     note: Callable[[str, dict[str, Any], Array], Array] | None = None
@@ -120,16 +128,82 @@ def latent(name: str, distribution: Distribution) -> Array:
     return value
 
 
-@_statement
-def markov(name: str, initial: ArrayLike, transitions: ArrayLike) -> Array:
-    """A latent state, 0 to K - 1, that makes the rows the steps of a hidden Markov chain.
+def markov(name: str, initial: Any, transitions: Any) -> Array:
+    """Declare a latent state that makes the rows the steps of a Markov chain.
 
-    `initial` (K,) is for the first step of a sequence. `transitions[i, j]` is the probability that
-    this step is in state j if the one before was in state i.
+    Args:
+        name: of the state.
+        initial: for a discrete state, the probabilities (K,) at the first step of a sequence. For a
+            continuous one, its `Normal` or `MultivariateNormal` distribution there.
+        transitions: for a discrete state, (K, K), whose entry [i, j] is the probability of state j
+            after state i. For a continuous one, a function from the previous state to the normal
+            distribution of this one, whose mean is linear in it. Either may depend on the row.
+
+    Returns:
+        The state of this row: 0 to K - 1, or a number or a vector.
+
+    Example:
+        >>> import genem, numpyro.distributions as dist
+        >>> @genem.program
+        ... def local_level(y):
+        ...     drift = genem.param("drift", (), dist.constraints.positive)
+        ...     level = markov("level", dist.Normal(0, 100), lambda last: dist.Normal(last, drift))
+        ...     genem.observe("y", dist.Normal(level, 1.0), y)
+        >>> genem.explain(local_level, [1.0, 2.0]).e_step
+        {'level': 'kalman'}
     """
-    tape = _claim("markov", name)
-    if tape.markov is not None:
+    if (tape := _claim("markov", name)).markov is not None:
         raise InputError(f"{tape.markov!r} and {name!r} are both Markov chains. Make them one.")
+    continuous = isinstance(initial, Distribution)
+    if continuous != (callable(transitions) and not isinstance(transitions, Distribution)):
+        raise InputError(
+            f"The chain {name!r} needs probabilities (K,) and (K, K), or else a distribution and a "
+            "function, as in dist.Normal(0, 10), lambda last: dist.Normal(last, sd)."
+        )
+    if not continuous:
+        return discrete_state(name, initial, transitions)
+    tape.markov = name
+    return continuous_state(
+        name, initial, _required(name, transitions(previous_state(name, initial)))
+    )
+
+
+@_statement
+def previous_state(name: str, initial: Distribution) -> Array:
+    move = _current.get().move
+    return jnp.ones(initial.shape()) if move is None else move.previous
+
+
+@_statement
+def continuous_state(name: str, initial: Distribution, later: Distribution) -> Array:
+    """Two sites, of which a step has one: the first state's, or the move's."""
+    tape, shape = _current.get(), initial.shape()
+    for one in initial, later:
+        if (family := type(unwrapped(one))) not in (Normal, MultivariateNormal):
+            raise InputError(
+                f"The chain {name!r} has a {family.__name__} distribution. A continuous state must "
+                "be Normal or MultivariateNormal; its observations may be anything."
+            )
+    if later.shape() != shape or len(shape) > 1:
+        raise InputError(
+            f"The chain {name!r} begins with shape {shape} and moves to shape {later.shape()}. "
+            "They must be the same, and that of a number or a vector."
+        )
+    tape.markov, value = name, jnp.broadcast_to(tape.choose(name, initial) * 1.0, shape)
+    first, noisy = (False, True) if tape.move is None else (tape.move.first, tape.move.noisy)
+    if not tape.note:
+        tape.sites[first_site(name)] = masked_site(initial, value, first, noisy)
+        tape.sites[name] = masked_site(later, value, jnp.logical_not(first), noisy)
+    return value
+
+
+def first_site(chain: str) -> str:
+    return f"{chain} (first step)"
+
+
+@_statement
+def discrete_state(name: str, initial: ArrayLike, transitions: ArrayLike) -> Array:
+    tape = _current.get()
     tape.markov, initial, transitions = name, jnp.asarray(initial), jnp.asarray(transitions)
     if initial.ndim != 1 or transitions.shape != initial.shape * 2:
         raise InputError(

@@ -17,11 +17,11 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from genem._core.errors import InputError
-from genem._core.protocols import Expect, Params
+from genem._core.protocols import Dynamics, Expect, Params
 from genem._core.runtime import entry
 from genem._core.snapshot import Snapshot, snapshot
 from genem._data.groups import MEMBER
-from genem._program import causes, e_step, generate
+from genem._program import causes, e_step, generate, state_space
 from genem._program.analysis import Analysis
 from genem._program.discovery import calls_markov, names_read
 from genem._program.gram_kernel import GramKernel
@@ -188,7 +188,25 @@ class BoundProgram:
 
     @property
     def transitions(self) -> Any:
-        return self._transitions if self.analysis.outline.markov else None
+        outline = self.analysis.outline
+        return self._transitions if outline.markov and not outline.state_space else None
+
+    @property
+    def dynamics(self) -> Any:
+        return self._dynamics if self.analysis.outline.state_space else None
+
+    @property
+    def approximate(self) -> bool:
+        return bool(self.analysis.outline.state_space and self.analysis.e_step.obstacle)
+
+    @property
+    def lacks_log_joint(self) -> bool:
+        return self.analysis.without_density is not None
+
+    @property
+    def variances(self) -> Any:
+        normal = not self.approximate and generate.observes_normals(self._runner)
+        return partial(generate.variances, self._runner) if normal else None
 
     @property
     def constraints(self) -> dict[str, Any]:
@@ -251,6 +269,14 @@ class BoundProgram:
         )
 
     @_traced_once
+    def _dynamics(self, params: Params, x: Any) -> Dynamics:
+        return state_space.dynamics(self._runner, params, x)
+
+    @_traced_once
+    def log_emission(self, params: Params, x: Any, state: Array) -> Array:
+        return self._runner.log_density(params, x, self.analysis.outline.named(state), "observed")
+
+    @_traced_once
     def posterior(self, params: Params, x: Any) -> Distribution:
         return e_step.posterior(self._runner, self.analysis.e_step, params, x, self._products)
 
@@ -269,11 +295,12 @@ class BoundProgram:
         )
 
     def impute(self, params: Params, x: Any, expect: Any) -> Any:
-        return generate.impute(self._runner, not self.analysis.e_step.nodes, params, x, expect)
+        return generate.impute(self._runner, not self.analysis.e_step.obstacle, params, x, expect)
 
     def latents(self, z: Any) -> dict[str, Array]:
         """By name; a discrete one as indicators of its levels."""
-        values = self.analysis.outline.named(z)
+        named = self.analysis.outline.named(z)
+        values = {latent.name: named[latent.name] for latent in self.analysis.outline.latents}
         for name, _, levels, *_ in self.analysis.outline.discrete:
             values[name] = values[name][..., None] == np.array(levels)
         return values

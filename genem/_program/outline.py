@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from genem._core.protocols import PairPosterior, Params
+from genem._core.protocols import PairPosterior, Params, Transition
 from genem._core.runtime import real, split
 from genem._program.language import Tape
 from genem._program.unknowns import with_unknowns
 
 Latents = dict[str, Array]
 TRANSITIONS = "(transitions)"  # among the latents of a step, the expected transition into it
+PREVIOUS, FIRST, NOISY = "(previous)", "(first)", "(noisy)"  # likewise: see `Transition`
 
 
 class Latent(NamedTuple):
@@ -55,6 +56,11 @@ class Outline:
         return [latent for latent in self.latents if not latent.levels]
 
     @property
+    def state_space(self) -> Latent | None:
+        """The chain, if its state is continuous."""
+        return next((latent for latent in self.continuous if latent.name == self.markov), None)
+
+    @property
     def states(self) -> range:
         """One latent's own levels; for several, their combinations, the last varying fastest."""
         levels = [latent.levels for latent in self.discrete for _ in range(latent.size)]
@@ -76,6 +82,9 @@ class Outline:
         return {name: jnp.ones(shape) for name, shape in self.shapes.items()}
 
     def any_latents(self, state: Any = None) -> Latents:
+        if chain := self.state_space:
+            ones = jnp.ones(chain.shape)
+            return self.named(Transition(ones, ones, jnp.array(False), ones > 0))
         discrete = self.of_state(self.states[0] if state is None else state)
         return discrete | {latent.name: jnp.ones(latent.shape) for latent in self.continuous}
 
@@ -105,6 +114,8 @@ class Outline:
             return z
         if isinstance(z, PairPosterior):
             return self.named(z.z) | {TRANSITIONS: z.transitions}
+        if isinstance(z, Transition):
+            return {str(self.markov): z.state, PREVIOUS: z.previous, FIRST: z.first, NOISY: z.noisy}
         vector: Any
         state, vector = (z if self.discrete else (0, z)) if self.continuous else (z, None)
         shapes = {latent.name: latent.shape for latent in self.continuous}
@@ -124,9 +135,9 @@ class Runner:
                 return z[name]
             return choose(name, distribution) if choose else distribution.mean.astype(real())
 
-        return Tape(params, value, self.outline.missing, z.get(TRANSITIONS)).record(
-            self.function, x
-        )
+        move = Transition(None, z[PREVIOUS], z[FIRST], z[NOISY]) if PREVIOUS in z else None
+        tape = Tape(params, value, self.outline.missing, z.get(TRANSITIONS), move)
+        return tape.record(self.function, x)
 
     def guarded(self, function: Callable[[Any], Any], x: Any) -> Any:
         """`function(x)`, where that makes tapes of a row whose cells may be missing."""

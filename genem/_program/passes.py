@@ -44,6 +44,8 @@ class Pass:
 def plan_pass(runner: Runner, inputs: Inputs, e_step: EStep, nodes: int | None) -> Pass:
     """`nodes` is the number that the program itself asks for."""
     outline = runner.outline
+    if outline.state_space:
+        return Pass(ROW_WISE, "the smoother gives each step its own posterior", (), (), (), 0)
     ours = outline.shapes.keys() | {latent.name for latent in outline.latents}
     sites = without_running(lambda: runner.tape(*example_arguments(outline)[0]).sites)
     sites = {name: site for name, site in sites.items() if site.role != "prior"}

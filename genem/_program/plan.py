@@ -18,7 +18,8 @@ from genem._core.runtime import without_running
 from genem._program.discovery import Inputs
 from genem._program.families import Option
 from genem._program.forms import Form
-from genem._program.outline import Runner
+from genem._program.language import first_site
+from genem._program.outline import PREVIOUS, Runner
 from genem._program.rules import MEAN, NATURAL, Rule, Term
 from genem._program.terms import options_of
 
@@ -68,6 +69,8 @@ def _plan(runner: Runner, inputs: Inputs, loosely: bool, collapsed: bool) -> MSt
     outline = runner.outline
     params, latents = outline.any_params(), outline.any_latents()
     skipped = {latent.name: latent.gaussian for latent in outline.continuous if collapsed}
+    if collapsed and outline.state_space:
+        skipped |= dict.fromkeys((first_site(str(outline.markov)), PREVIOUS), True)
     latents = {name: value for name, value in latents.items() if not skipped.get(name)}
     names = [name for name in outline.roles if name not in skipped]
     found = options_of(runner, names, params, outline.row, latents, old=params, loosely=loosely)

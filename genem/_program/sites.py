@@ -139,3 +139,12 @@ def make_site(role: str, distribution: dist.Distribution, value: Array, missing:
     except (NotImplementedError, AttributeError):
         stand_in = jnp.zeros_like(value)
     return Site(role, distribution, jnp.where(known, value, stand_in), known)
+
+
+def masked_site(normal: dist.Distribution, value: Array, counts: Any, noisy: Any) -> Site:
+    """For a continuous state. It has a density only if it `counts`, and where it is `noisy`."""
+    normal = unwrapped(normal)
+    if type(normal) is dist.Normal:
+        counts = counts & noisy
+        normal = dist.Normal(normal.loc, jnp.where(counts, normal.scale, 1.0), validate_args=False)
+    return Site("latent", normal, value, jnp.broadcast_to(counts, value.shape))

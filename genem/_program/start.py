@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import biject_to
 
-from genem._core.protocols import Params, innermost
+from genem._core.protocols import Params, Transition, innermost
 from genem._core.runtime import split
 from genem._data.sampling import SAMPLE_SIZE
 from genem._parameters.coordinates import Coordinates, is_probability, outside
@@ -20,6 +20,7 @@ from genem._program.language import Tape
 from genem._program.m_step import maximise, over_rows
 from genem._program.outline import TRANSITIONS, Latents, Runner
 from genem._program.plan import MStep
+from genem._program.state_space import dynamics
 from genem._statistics import seeding
 from genem._statistics.gradient import gradient_step
 
@@ -49,12 +50,14 @@ class Starter:
             states, weights = self._states(keys[0], params, data, features, attempt, bool(given))
             data, features = jax.tree.map(lambda a: jnp.concatenate([a, a]), (data, features))
         latents = jax.vmap(partial(centred, self.runner, params))(data, states)
-        if self.analysis.collapsed:
+        if self.analysis.collapsed:  # which it is, if there are continuous latents
             means = {latent.name for latent in outline.continuous if latent.gaussian}
             others = {name: value for name, value in latents.items() if name not in means}
             params = self._refit(self.analysis.collapsed, params, held, data, others, weights)
             latents = self._scattered(keys[1], params, data, states, features)
-        if outline.markov:
+        if outline.state_space:
+            latents = self._as_steps(params, data, latents[str(outline.markov)])
+        elif outline.markov:
             latents[TRANSITIONS] = _transitions_into(
                 latents[outline.markov], len(outline.discrete[0].levels or ()), attempt
             )
@@ -62,6 +65,9 @@ class Starter:
         rest = params.keys() - self.analysis.m_step.rules.keys() - held.keys()
         if rest and outline.latents:  # without them, that is all that the fit does
             params = self._climb(rest, params, data, latents, weights)
+        if self.analysis.without_density:  # the guesses say nothing of a move without noise
+            some = jax.random.uniform(keys[0], minval=0.3, maxval=0.9)
+            params = {name: jnp.where(value == 0, some, value) for name, value in params.items()}
         return {name: _inward(declared[name].constraint, v) for name, v in params.items()} | held
 
     def _thinned(self, data: Any, params: Params, attempt: Array) -> Any:
@@ -69,7 +75,7 @@ class Starter:
         size = sum(jnp.size(value) for value in params.values())
         enough = max(_LEAST_ROWS, _ROWS_PER_STATE * len(self.runner.outline.states), 4 * size)
         count = len(jax.tree.leaves(data)[0])
-        if (step := count // enough) < 2 or count < SAMPLE_SIZE:
+        if (step := count // enough) < 2 or count < SAMPLE_SIZE or self.runner.outline.state_space:
             return data
         rows = step * jnp.arange(count // step) + attempt % step
         return jax.tree.map(lambda column: jnp.asarray(column)[rows], data)
@@ -135,15 +141,29 @@ class Starter:
         shapes = {latent.name: latent.free_shape for latent in outline.continuous}
         parts = jax.vmap(partial(split, shapes=shapes))(scores)
         means = [latent.name for latent in outline.continuous if latent.gaussian]
-        for name in (name for name in means if name in self.analysis.fitted_sites):
+        for name in (
+            name for name in means if name in (*self.analysis.fitted_sites, outline.markov)
+        ):
             others = {n: value for n, value in centres.items() if n not in means}
             slopes = jax.vmap(jax.jacfwd(partial(self._residuals, params, name)))(
                 centres[name], data, others
             )
             felt = jnp.mean(slopes**2, (0, 1), where=abs(slopes) > 0)
             guess = centres[name] + parts[name] / (2 * jnp.sqrt(felt))
-            latents[name] = jnp.where(felt > 0, guess, latents[name])
+            otherwise = latents[name]
+            if name == outline.markov:  # whose first distribution may be diffuse
+                least = jnp.nan_to_num(jnp.nanmin(1 / (2 * jnp.sqrt(felt))), nan=1)
+                otherwise = centres[name] + least * parts[name]
+            latents[name] = jnp.where(felt > 0, guess, otherwise)
         return latents
+
+    def _as_steps(self, params: Params, data: Any, path: Array) -> Latents:
+        """The rows in their order, as if they were one sequence."""
+        first = jnp.arange(len(path)) == 0
+        moves = jax.vmap(partial(dynamics, self.runner, params))(data)
+        covariance = jnp.where(first, moves.initial_covariance.T, moves.covariance.T).T
+        noisy = (covariance if path.ndim == 1 else jnp.diagonal(covariance, 0, 1, 2)) > 0
+        return self.runner.outline.named(Transition(path, jnp.roll(path, 1, 0), first, noisy))
 
     def _residuals(self, params: Params, name: str, value: Array, x: Any, others: Latents) -> Array:
         def read(tape: Tape) -> Array:

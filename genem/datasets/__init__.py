@@ -14,9 +14,12 @@ __all__ = [
     "holzinger",
     "iris",
     "lsat",
+    "macro",
+    "nile",
     "sleepstudy",
     "tobin",
     "tone",
+    "vans",
 ]
 
 
@@ -52,8 +55,7 @@ def airquality() -> _np.ndarray:
 
     From Chambers, Cleveland, Kleiner and Tukey (1983).
     """
-    table = _read("airquality")
-    return _np.where(table == "", "nan", table).astype(float)
+    return _with_gaps("airquality")
 
 
 def biochemists() -> dict[str, _np.ndarray]:
@@ -93,6 +95,20 @@ def lsat() -> _np.ndarray:
     return _read("lsat").astype(int)
 
 
+def macro() -> _np.ndarray:
+    """202 quarterly changes in US consumption, investment, income and unemployment.
+
+    From the Federal Reserve Bank of St. Louis, through statsmodels. A tenth of the cells were
+    removed at random, and are NaN.
+    """
+    return _with_gaps("macro")
+
+
+def nile() -> _np.ndarray:
+    """The yearly flow of the Nile at Aswan, 1871 to 1970, in 10⁸ m³. From Cobb (1978)."""
+    return _read("nile").astype(float)
+
+
 def sleepstudy() -> dict[str, _np.ndarray]:
     """`Reaction` in ms, after 0 to 9 `Days` of little sleep, for each of 18 values of `Subject`.
 
@@ -115,6 +131,19 @@ def tone() -> dict[str, _np.ndarray]:
     From Cohen (1980).
     """
     return _columns("tone")
+
+
+def vans() -> _np.ndarray:
+    """Van drivers killed in Great Britain in each month, 1969 to 1984.
+
+    From Harvey and Durbin (1986).
+    """
+    return _read("vans").astype(int)
+
+
+def _with_gaps(name: str) -> _np.ndarray:
+    table = _read(name)
+    return _np.where(table == "", "nan", table).astype(float)
 
 
 def _read(name: str, header: bool = False) -> _np.ndarray:

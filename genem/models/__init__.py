@@ -6,6 +6,7 @@ from genem.models._four_candidates import FourCandidates
 from genem.models._gaussian_mixture import GaussianMixture
 from genem.models._known_variance import KMeans, KnownVarianceMixture
 from genem.models._prior import ConjugatePrior
+from genem.models._state_space import StateSpace
 
 __all__ = [
     "ConjugatePrior",
@@ -16,4 +17,5 @@ __all__ = [
     "KMeans",
     "KnownVarianceMixture",
     "Mixture",
+    "StateSpace",
 ]

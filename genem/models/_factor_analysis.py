@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import jax
@@ -154,9 +154,12 @@ class FactorAnalysis:
         return {"mean": data.mean(0), "loadings": loadings, "noise_variance": variances / 2}
 
     def log_joint(self, params: Params, x: Array, z: Array) -> Array:
+        return dist.Normal().log_prob(z).sum() + self._log_emission(params, x, z)
+
+    def _log_emission(self, params: Params, x: Array, z: Array) -> Array:
         known, residual = self._residual(params, x, z)
         noise = dist.Normal(0, jnp.sqrt(params["noise_variance"])).log_prob(residual)
-        return dist.Normal().log_prob(z).sum() + jnp.where(known, noise, 0).sum()
+        return jnp.where(known, noise, 0).sum()
 
     def posterior(self, params: Params, x: Array) -> dist.Distribution:
         found = _factors(params).posterior(x[:, None], gaps=not vars(self).get("_complete"))
@@ -164,14 +167,14 @@ class FactorAnalysis:
         return dist.MultivariateNormal(found.means[:, 0], scale_tril=factor, validate_args=False)
 
     def m_step(self, params: Params, expect: Expect) -> Params:
-        def moments(x: Array, z: Array) -> FactorMoments:
-            (known, residual), design = self._residual(params, x, z), jnp.append(1, z)
-            gram = jnp.outer(design, design)
-            return FactorMoments(
-                gram, known[:, None, None] * gram, jnp.outer(residual, design), residual**2
-            )
+        return self._maximise(params, expect(partial(self._moments, params)))
 
-        return self._maximise(params, expect(moments))
+    def _moments(self, params: Params, x: Array, z: Array) -> FactorMoments:
+        (known, residual), design = self._residual(params, x, z), jnp.append(1, z)
+        gram = jnp.outer(design, design)
+        return FactorMoments(
+            gram, known[:, None, None] * gram, jnp.outer(residual, design), residual**2
+        )
 
     def block_kernel(self, params: Params) -> "_Kernel":
         return _Kernel(self, params)
@@ -179,12 +182,15 @@ class FactorAnalysis:
     def equivalent_rows(self, data: np.ndarray, weights: np.ndarray) -> Any:
         return same_moments(data, weights) if vars(self).get("_complete") else None
 
-    def _maximise(self, params: Params, moments: FactorMoments) -> Params:
-        """For each column, the regression of its old residuals on (1, z), where it is known."""
+    def _maximise(self, params: Params, moments: FactorMoments, least: Any = None) -> Params:
+        """For each column, the regression of its old residuals on (1, z), where it is known.
+
+        The noise is at `least` that share of the variance from the factors.
+        """
         step, squares = moments.regression()
         loadings = params["loadings"] + step[:, 1:]
         counts = jnp.broadcast_to(moments.gram[:, 0, 0], squares.shape)
-        noise = jnp.maximum(squares / counts, epsilon() ** 0.6 * (loadings**2).sum(1))
+        noise = jnp.maximum(squares / counts, (least or epsilon() ** 0.6) * (loadings**2).sum(1))
         return {
             "mean": params["mean"] + step[:, 0],
             "loadings": loadings,

@@ -10,6 +10,7 @@ with _extra("plot"):
     from genem.plot._clusters import clusters
     from genem.plot._density import density
     from genem.plot._search import criterion, trace
+    from genem.plot._smoothed import forecast, smoothed
     from genem.plot._states import states
 
-__all__ = ["bound", "clusters", "criterion", "density", "states", "trace"]
+__all__ = ["bound", "clusters", "criterion", "density", "forecast", "smoothed", "states", "trace"]

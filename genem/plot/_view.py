@@ -50,7 +50,7 @@ class View:
     def per_row(self, function: Any) -> np.ndarray:
         """For the posterior of a discrete latent, or its prediction."""
         found = self.apply(function)
-        if not isinstance(found, np.ndarray | list):
+        if not isinstance(found, np.ndarray | list) or has(self.model, "dynamics"):
             raise InputError("This picture needs a discrete latent, and the model has none.")
         return np.concatenate(found) if isinstance(found, list) else found
 

@@ -1,0 +1,109 @@
+"""Kalman EM for a dynamic factor model, beside statsmodels and dynamax."""
+
+import subprocess
+import sys
+import warnings
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from memory import watched
+from timing import Fit, against, finish, per_update, row, seconds, updates_of
+
+import genem
+from genem import markov, observe, param
+from genem.models import StateSpace
+
+STEPS, COLUMNS, STATES = 5000, 20, 3
+
+
+@genem.program
+def dynamic_factors(x: Any) -> None:
+    transition = param("transition", (STATES, STATES))
+    first = dist.Normal(jnp.zeros(STATES), 1)
+    state = markov("state", first, lambda last: dist.Normal(transition @ last, 1))
+    mean = param("mean", COLUMNS) + param("loadings", (COLUMNS, STATES)) @ state
+    variance = param("noise_variance", COLUMNS, dist.constraints.positive)
+    observe("x", dist.Normal(mean, jnp.sqrt(variance)), x)
+
+
+def simulate(steps: int) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    loadings, sds = rng.normal(size=(STATES, COLUMNS)), rng.uniform(1, 2, COLUMNS)
+    states = rng.normal(size=(steps, STATES))
+    for t in range(1, steps):
+        states[t] += np.array([0.9, 0.7, 0.4]) * states[t - 1]
+    x = rng.normal(states @ loadings, sds)
+    return x - x.mean(0)  # statsmodels fits no mean
+
+
+def with_statsmodels(x: np.ndarray, updates: int = 2000, tolerance: float = 0) -> Any:
+    from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
+
+    options = {"factor_multiplicities": STATES, "idiosyncratic_ar1": False, "standardize": False}
+    with warnings.catch_warnings(action="ignore"):
+        return DynamicFactorMQ(x, **options).fit_em(maxiter=updates, tolerance=tolerance)
+
+
+def with_dynamax(x: np.ndarray) -> Any:
+    from dynamax.linear_gaussian_ssm import LinearGaussianSSM
+
+    peer = LinearGaussianSSM(STATES, COLUMNS, has_dynamics_bias=False)
+    params, props = peer.initialize(jax.random.key(0))
+    compiled = cache(lambda n: jax.jit(lambda p, x: peer.fit_em(p, props, x, None, n, False)[1]))
+    return lambda updates: np.asarray(compiled(updates)(params, x))
+
+
+def one_process(steps: str) -> None:
+    x = simulate(int(steps))
+    result, first, peak = watched(lambda: genem.fit(StateSpace(STATES), x))
+    assert result.converged, result.message
+    print(first, seconds(genem.fit, StateSpace(STATES), x), peak, result.iterations)
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    x = simulate(STEPS)
+    start = genem.fit(StateSpace(STATES), x, max_iter=0, tol=0).params
+    dynamax = with_dynamax(x)
+    fits: list[Fit] = [lambda updates: with_statsmodels(x, updates), dynamax]
+    fits += [updates_of(model, x, start) for model in (StateSpace(STATES), dynamic_factors)]
+    *peers, ours, as_program = per_update(fits)
+    row("one update, ms", "statsmodels", "dynamax", "genem", "times faster", "", heading=True)
+    for name, time in ("StateSpace", ours), ("as a program", as_program):
+        row(name, *peers, time, *map(against, np.array(peers) / time, (5, 1)))
+
+    result, peer = genem.fit(StateSpace(STATES), x), with_statsmodels(x, tolerance=1e-6)
+    ours, theirs = (
+        seconds(genem.fit, StateSpace(STATES), x),
+        seconds(with_statsmodels, x, 2000, 1e-6),
+    )
+    row("whole fit", "s", "log-likelihood", heading=True)
+    row("genem, warm", f"{ours:.2f}", f"{result.log_likelihood:.2f}")
+    row("statsmodels", f"{theirs:.2f}, {against(theirs / ours, 1)}", f"{peer.llf:.2f}")
+    # dynamax also fits the noise's correlations, so it is timed to genem's likelihood.
+    history = dynamax(200)
+    updates = int(np.argmax(np.append(history, np.inf) >= result.log_likelihood))
+    dynamax(updates)
+    theirs = seconds(dynamax, updates)
+    row(
+        "dynamax, warm",
+        f"{theirs:.2f}, {against(theirs / ours, 1)}",
+        f"{history[: updates + 1][-1]:.2f}",
+    )
+
+    unit = min(seconds(subprocess.run, [sys.executable, "-c", "import jax, optax"]) for _ in "123")
+    row("steps", "first, s", "again", "peak MB", "updates", "compilation / import", heading=True)
+    for steps in STEPS, 10 * STEPS:
+        printed = subprocess.check_output([sys.executable, __file__, str(steps)], text=True)
+        first, again, peak, updates = map(float, printed.split()[-4:])  # type: ignore[assignment]
+        cost = against((first - again) / unit, 3, at_most=True)
+        row(f"{steps:,}", first, f"{again:.2f}", peak, int(updates), cost)
+    finish()
+
+
+if __name__ == "__main__":
+    one_process(sys.argv[1]) if sys.argv[1:] else main()

@@ -1,0 +1,93 @@
+"""The default search: more starts, split-and-merge moves, and the evidence of the best optimum."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from common import FAITHFUL, ROOT, mixture_log_likelihood, normal
+from numpy.testing import assert_allclose, assert_array_equal
+
+import genem
+from genem.models import GaussianMixture, HiddenMarkov, KMeans
+
+
+def test_starts_that_agree_end_the_search(tmp_path):
+    result = genem.fit(GaussianMixture(2), FAITHFUL)
+    assert result.optima == [genem.Optimum(result.log_likelihood, 10)]
+    assert "Best value reached by 10 of 10 starts" in result.summary()
+    genem.save(result, tmp_path / "fit.npz")
+    assert genem.load(tmp_path / "fit.npz").optima == result.optima
+    older = genem.load(ROOT / "tests/saved/faithful.npz")
+    assert (older.optima, older.starts_at_best) == ([], None)
+
+
+def test_the_optima_are_where_the_starts_ended():
+    result = genem.fit(GaussianMixture(3), FAITHFUL, restarts=12)
+    ends = np.array([history[-1] for history in result.histories])
+    assert result.starts == 12
+    assert len(result.optima) > 1
+    for optimum in result.optima:
+        assert optimum.starts == np.isclose(ends, optimum.objective, 0, 0.01).sum()
+    assert result.starts_at_best == result.optima[0].starts
+
+
+class Stubborn(GaussianMixture):
+    """Its starts put two components in one of four clusters, and one on two others."""
+
+    def init(self, key, data, attempt=0):
+        means = jnp.where(attempt % 2, np.c_[[-0.5, 0.5, 10, 25]], np.c_[[5, 19.5, 20.5, 30]])
+        return {"weights": np.full(4, 0.25), "means": means, "covariances": np.ones((4, 1, 1))}
+
+
+@pytest.mark.more
+def test_moves_reach_what_no_start_does_eagerly_and_under_jit():
+    x = (10.0 * (np.arange(400) % 4) + normal(400))[:, None]
+    truth = {"weights": np.full(4, 0.25), "means": [0, 10, 20, 30], "covariances": np.ones(4)}
+    bar = mixture_log_likelihood(truth, x)
+    assert genem.fit(Stubborn(4), x, restarts=10).log_likelihood < bar - 100
+    result = genem.fit(Stubborn(4), x)
+    assert result.converged
+    assert result.log_likelihood > bar
+    assert result.starts_at_best == 0
+    assert "reached only once" in result.message
+    assert_array_equal(genem.fit(Stubborn(4), x).history, result.history)
+    with jax.enable_x64():
+        fits = jax.device_get(
+            jax.jit(jax.vmap(lambda x: genem.fit(Stubborn(4), x)))(np.stack([x, x[::-1]]))
+        )
+    assert_allclose(fits.log_likelihood, result.log_likelihood)
+    assert_array_equal(fits.starts_at_best, 0)
+
+
+@pytest.mark.more
+@pytest.mark.parametrize("rows", [20_000, 60_000], ids=["at hand", "in parts"])
+@pytest.mark.parametrize("model", [GaussianMixture(3, "diag"), KMeans(3)], ids=["soft", "hard"])
+def test_a_rare_cluster_that_the_sample_misses(rows, model):
+    for seed in range(3):
+        x = normal(rows, 2, seed=seed) + np.outer(np.arange(rows) % 2, [8, 0])
+        x[1000:1012] = normal(12, 2, seed=9) + np.array([0, 200])
+        result = genem.fit(model, x)
+        assert result.converged
+        assert_allclose(result.params["means"][:, 1].max(), x[1000:1012, 1].mean())
+
+
+@pytest.mark.more
+def test_a_spike_does_not_win():
+    """Six irises lie almost in a plane, for a likelihood of -179.7 (McLachlan and Peel, 2000)."""
+    for seed in range(8):
+        result = genem.fit(GaussianMixture(3), genem.datasets.iris()[0], seed=seed)
+        assert_allclose(result.log_likelihood, -180.1855, 0, 1e-3)
+
+
+@pytest.mark.more
+def test_a_partial_start_gets_the_search_and_keeps_its_zeros():
+    rng, count = np.random.default_rng(0), 6
+    centres = rng.normal(0, 2, (count, 5))
+    words = [rng.normal(centres.repeat(rng.integers(4, 12, count), 0)) for _ in range(15)]
+    moves = np.eye(count) + np.eye(count, k=1)
+    init = {"initial": np.eye(count)[0], "transitions": moves / moves.sum(1, keepdims=True)}
+    for seed in range(3):
+        result = genem.fit(HiddenMarkov(count, dist.Normal), words, init=init, seed=seed)
+        assert_allclose(result.params["loc"], centres, 0, 0.4)
+        assert_array_equal(result.params["transitions"] > 0, moves > 0)
