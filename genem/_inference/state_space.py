@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import distributions as dist
+from scipy.linalg import helmert
 
 from genem._core.protocols import Dynamics, Params, Transition
 from genem._core.runtime import by_precision, entry, real
@@ -21,7 +22,6 @@ from genem._data.rows import Rows
 from genem._inference import kalman
 from genem._inference.kalman import Evidence, Filtered, Moves, Smoothed
 from genem._inference.kinds import Completion, Inference
-from genem._inference.points import points_of
 
 _MOST_NEWTON_STEPS, _MOST_HALVINGS = 200, 60
 
@@ -67,8 +67,12 @@ class Kalman(Inference):
         factor, rest = kalman.firm_root(covariance), kalman.firm_root(spread)
         centre = jnp.concatenate([mean, shift + gain @ mean])
         both = jnp.block([[factor, 0 * rest], [gain @ factor, rest]])
-        pairs, mass, _ = points_of(
-            dist.MultivariateNormal(centre, scale_tril=both, validate_args=False)
+        # The corners of a simplex are the fewest points that are exact for a quadratic.
+        corners = np.sqrt(len(both) + 1) * helmert(len(both) + 1).T
+        corners = np.r_[corners, -corners] if self.model.approximate else corners
+        pairs, mass = (
+            centre + corners.astype(real()) @ both.T,
+            jnp.full(len(corners), 1 / len(corners)),
         )
         shape, zero = self._shape(params, row.data), jnp.zeros(())
         state, previous = (half.reshape(-1, *shape) for half in jnp.split(pairs, 2, 1))

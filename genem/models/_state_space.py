@@ -132,9 +132,8 @@ class StateSpace:
         before, after = scores[:, :-1], scores[:, 1:]
         transition = _solved(before @ before.T + jnp.eye(self.states), before @ after.T).T
         noise = after - transition @ before
-        unit = cholesky((noise @ noise.T + jnp.eye(self.states)) / len(data))  # makes it standard
-        transition = unit.inverse @ transition @ unit.factor
-        return start | {"loadings": start["loadings"] @ unit.factor, "transition": transition}
+        covariance = (noise @ noise.T + jnp.eye(self.states)) / len(data)
+        return _standardised(start | {"transition": transition}, covariance)
 
     def dynamics(self, params: Params, x: Array) -> Dynamics:
         zeros, identity = jnp.zeros(self.states), jnp.eye(self.states)
@@ -151,8 +150,14 @@ class StateSpace:
         """Of the state, for a sequence of just this step."""
         return self._factors.posterior(params, x)
 
-    def m_step(self, params: Params, expect: Expect, fixed: Params | None = None) -> Params:
-        """Two regressions: of the rows on the states, and of the states on those before."""
+    def m_step(
+        self, params: Params, expect: Expect, fixed: Params | None = None, one_pass: Any = False
+    ) -> Params:
+        """Two regressions: of the rows on the states, and of the states on those before.
+
+        An accelerated fit also estimates the covariance of the states' noise, and rescales the
+        states to make that the identity again, which is PX-EM (Liu, Rubin and Wu, 1998).
+        """
         fixed = fixed or {}
         if "transition" in fixed and "loadings" not in fixed and self.states > 1:
             raise InputError(
@@ -166,10 +171,14 @@ class StateSpace:
             return moments, jnp.outer(before, before), jnp.outer(before, z.state)
 
         (moments, gram, cross), least = expect(sums), epsilon() ** 1.2
-        of_rows = (
+        new = (
             {} if fixed.keys() - {"transition"} else self._factors._maximise(params, moments, least)
         )
-        return of_rows | ({} if "transition" in fixed else {"transition": _solved(gram, cross).T})
+        new |= {} if "transition" in fixed else {"transition": _solved(gram, cross).T}
+        if fixed:
+            return new
+        noise = (moments.prior[1:, 1:] - new["transition"] @ cross) / moments.prior[0, 0]
+        return _standardised(new, jnp.where(one_pass, noise, jnp.eye(self.states)))
 
     def cautions(self, params: Params) -> dict[str, Array]:
         return self._factors.cautions(params)
@@ -188,6 +197,13 @@ class StateSpace:
     def sample(self, params: Params, key: Array, state: Any = 0.0) -> Array:
         noise = jnp.sqrt(params["noise_variance"]) * jax.random.normal(key, params["mean"].shape)
         return params["mean"] + (params["loadings"] * state).sum(1) + noise
+
+
+def _standardised(params: Params, covariance: Array) -> Params:
+    """For states whose noise has that `covariance`, the same model with standard noise."""
+    factor, inverse = cholesky(covariance)
+    transition = inverse @ params["transition"] @ factor
+    return params | {"loadings": params["loadings"] @ factor, "transition": transition}
 
 
 def _solved(positive_definite: Array, right: Array) -> Array:
