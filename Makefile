@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest --quiet --numprocesses 2 --dist loadgroup
-BENCHMARKS ?= everyday optimum state_space first update markov whole memory acceleration selection
+BENCHMARKS ?= everyday optimum state_space many_latents first update markov whole memory acceleration selection
 
 .PHONY: demo test test-more lint bench test-install clean
 .PRECIOUS: $(VENV)/.has-%

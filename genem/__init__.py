@@ -19,7 +19,7 @@ from genem._data.batches import Batches
 from genem._data.groups import group
 from genem._engine.status import Status
 from genem._program.families import register_family
-from genem._program.language import latent, markov, observe, param
+from genem._program.language import latent, markov, members, observe, param
 from genem._program.model import program
 from genem._storage import load, save
 
@@ -64,6 +64,7 @@ __all__ = [
     "load",
     "log_likelihood",
     "markov",
+    "members",
     "models",
     "observe",
     "param",

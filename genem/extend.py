@@ -9,7 +9,7 @@ from genem._core.protocols import Dynamics, Expect, Kernel, Params, Transition, 
 from genem._core.runtime import epsilon, precision, traced
 from genem._data.numbers import as_numbers, refuse_cells
 from genem._parameters.charts import Chart, OwnConstraint
-from genem._program.language import latent, markov, observe, param
+from genem._program.language import latent, markov, members, observe, param
 from genem._program.model import ProgramModel
 from genem._statistics.factors import FactorMoments, Factors, same_moments
 from genem._statistics.incomplete import Incomplete, patterns_of
@@ -52,6 +52,7 @@ __all__ = [
     "kmeans_plus_plus",
     "latent",
     "markov",
+    "members",
     "observe",
     "param",
     "patterns_of",

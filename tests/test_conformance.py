@@ -38,6 +38,8 @@ DURATIONS = np.random.default_rng(0).gamma(5, np.tile([1.0, 12.0], 60))
 GROUPS = 2 * normal(60, 1) + normal(60, 4, seed=1)
 ITEMS = normal(100, 2) @ normal(2, 5, seed=1) + normal(100, 5, seed=2) / 2
 SPELLS = np.random.default_rng(0).poisson(np.resize(np.repeat([1.0, 7, 7], 7), (6, 20, 1)))
+BUSY = normal(60, 6) + np.tile([[-1], [1]], (30, 1)) > 0
+NESTED = np.random.default_rng(0).poisson(1 + 7 * BUSY)
 WALKS = normal(6, 20, 1).cumsum(1)
 ANSWERS = np.digitize(normal(200, 5) + np.tile([[-0.7], [0.7]], (100, 1)), [-0.5, 0.5])
 
@@ -71,8 +73,16 @@ CASES = {  # the model, data, and the kind of its optimum
         np.random.default_rng(0).poisson(np.exp(1 + WALKS / 4)),
         "maximum",
     ),
+    "program-members": (zoo.classes_in_groups, NESTED, "maximum"),
+    "program-elimination": (
+        zoo.three_dice,
+        8 + 3 * normal(60, 1) + 4 * normal(60, 3, seed=1),
+        "maximum",
+    ),
+    "program-value": (zoo.with_a_missing_covariate, GAPS, "maximum"),
+    "program-sampling": (zoo.four_rates, COUNTS.reshape(30, 4), "maximum"),
 }
-CONTINUOUS_CHAINS = "state-space", "program-kalman", "program-laplace"  # which have no `elbo`
+WITHOUT_ELBO = "state-space", "program-kalman", "program-laplace", "program-elimination"
 
 QUICK = "full", "gradient", "program"
 every_model = pytest.mark.parametrize("case", mostly_more(CASES, QUICK))
@@ -103,9 +113,7 @@ def test_the_likelihood_never_falls(case, accelerate):
     assert_allclose(result.score().sum(), result.log_likelihood, rtol=1e-12)
 
 
-@pytest.mark.parametrize(
-    "case", mostly_more([c for c in CASES if c not in CONTINUOUS_CHAINS], QUICK)
-)
+@pytest.mark.parametrize("case", mostly_more([c for c in CASES if c not in WITHOUT_ELBO], QUICK))
 def test_the_bound_touches_at_the_posterior_alone(case):
     model, data, _ = CASES[case]
     params = start(case)

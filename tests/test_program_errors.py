@@ -43,8 +43,8 @@ MISTAKES = {
     "'many' have about 10.12.0 joint states.*4096": lambda r: around(
         param("m") * latent("many", dist.Bernoulli(0.5).expand([40])).sum(), r
     ),
-    "'u' have 4 dimensions.*'y' is not linear.*limit is 3": lambda r: around(
-        param("m") * latent("u", dist.Normal().expand([4])).prod(), r
+    "'u' have 41 dimensions.*'y' is not linear.*limit is 40": lambda r: around(
+        param("m") * latent("u", dist.Normal().expand([41])).prod(), r
     ),
     "bounds of the latent 'u' depend on the parameter 'top'": lambda r: around(
         latent("u", dist.Uniform(0, param("top"))), r

@@ -194,3 +194,39 @@ def local_level(y):
 @genem.program
 def drifting_counts(y):
     genem.observe("y", dist.Poisson(jnp.exp(_random_walk())), y)
+
+
+def _shares(name, *shape):
+    return genem.param(name, shape, dist.constraints.simplex)
+
+
+@genem.program
+def classes_in_groups(counts):
+    kind = genem.latent("kind", dist.Categorical(_shares("kinds", 2)))
+    shares, rates = _shares("shares", 2, 2), genem.param("rates", 2, dist.constraints.positive)
+    with genem.members(counts) as count:
+        z = genem.latent("z", dist.Categorical(shares[kind]))
+        genem.observe("count", dist.Poisson(rates[z]), count)
+
+
+@genem.program
+def three_dice(x):
+    """Of 17 faces, so that they are too many to enumerate. Each is tilted by the one before."""
+    tilt, sd, last = genem.param("tilt"), genem.param("sd", (), dist.constraints.positive), 8
+    for i in range(3):
+        logits = tilt * (last - 8) * (jnp.arange(17) - 8) / 64
+        last = genem.latent(f"z{i}", dist.Categorical(logits=logits))
+        genem.observe(f"x{i}", dist.Normal(last, sd), x[i])
+
+
+@genem.program
+def with_a_missing_covariate(row):
+    x = genem.latent("x", dist.Normal(genem.param("mean"), 1), value=row[0])
+    sd = genem.param("sd", (), dist.constraints.positive)
+    genem.observe("y", dist.Normal(genem.param("slope") * x, sd), row[1])
+
+
+@genem.program(points=64)
+def four_rates(counts):
+    u = genem.latent("u", dist.Normal(genem.param("mean"), 0.5).expand([4]))
+    genem.observe("counts", dist.Poisson(jnp.exp(u)), counts)

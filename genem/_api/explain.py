@@ -5,6 +5,7 @@ from typing import Any
 
 from genem._calls.call import prepare_call
 from genem._core.errors import InputError
+from genem._program.e_step import explained
 from genem._program.model import BoundProgram
 from genem._program.passes import GRAM, PRODUCTS, ROW_WISE, SHARED_NODES
 
@@ -20,8 +21,8 @@ class Explanation:
     """What `explain` found."""
 
     e_step: dict[str, str]
-    """Latent to `"enumeration"`, `"gaussian"`, `"quadrature"`, `"forward-backward"`, `"kalman"` or
-    `"laplace"`."""
+    """Latent to `"enumeration"`, `"elimination"`, `"gaussian"`, `"quadrature"`, `"importance
+    sampling"`, `"forward-backward"`, `"kalman"` or `"laplace"`."""
     m_step: dict[str, str]
     """Parameter to `"closed form"` or `"gradient"`."""
     reasons: dict[str, str]
@@ -48,21 +49,13 @@ def explain(model: Any, data: Any) -> Explanation:
     if not isinstance(bound, BoundProgram):
         raise InputError("explain is for programs. For a hand-written model, use genem.check.")
     outline, plan = bound.analysis.outline, bound.analysis.m_step
-    (_, obstacle, nodes), data_pass = bound.analysis.e_step, bound.analysis.data_pass
-    latents = {}
-    for latent in outline.latents:
-        if latent == outline.state_space and obstacle:
-            latents[latent.name] = "laplace", f"the likelihood is approximate, as {obstacle}"
-        elif latent == outline.state_space:
-            latents[latent.name] = "kalman", "exact, as the model is linear and normal in it"
-        elif latent.name == outline.markov:
-            latents[latent.name] = "forward-backward", f"{len(latent.levels or ())} states"
-        elif latent.levels:
-            latents[latent.name] = "enumeration", f"{len(latent.levels) ** latent.size} states"
-        elif obstacle:
-            latents[latent.name] = "quadrature", f"{nodes} nodes on each axis, as {obstacle}"
-        else:
-            latents[latent.name] = "gaussian", "exact, as the model is linear and normal in it"
+    structure, data_pass = bound.analysis.structure, bound.analysis.data_pass
+    latents = {
+        latent.name: structure.explained(latent)
+        if structure
+        else explained(latent, bound.analysis.e_step, latent.name == outline.markov)
+        for latent in outline.latents
+    }
     params = {
         name: ("closed form", plan.rules[name].method)
         if name in plan.rules
@@ -74,6 +67,10 @@ def explain(model: Any, data: Any) -> Explanation:
         or bound.analysis.without_density
     ):
         params = dict.fromkeys(params, ("gradient", f"of the likelihood itself, as {direct}"))
+    if bound.by_importance_sampling:
+        params = dict.fromkeys(
+            params, ("gradient", "of the likelihood as importance sampling gives it")
+        )
     return Explanation(
         {name: how for name, (how, _) in latents.items()},
         {name: how for name, (how, _) in params.items()},

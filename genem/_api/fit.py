@@ -215,6 +215,7 @@ def _fields(best: Run, problem: Problem, starts: int, failures: Any) -> dict[str
         "observations": problem.rows.total,
         "starts": starts,
         "failed_starts": failures,
+        "log_likelihood_error": best.verdict.error,
         "_fixed": problem.fixed,
         "_status": best.verdict.status,
         "_findings": best.verdict.findings,

@@ -123,7 +123,7 @@ def elbo(
 
 
 def predict(model: Model, params: Params, data: Any, **options: Any) -> Any:
-    with prepare_call_at(model, params, data, **options) as (call, at):
+    with prepare_call_at(model, params, data, one_width=_has_parts(model), **options) as (call, at):
         if call.problem.model.dynamics:
             return of_possible_rows(continuous_states.smoothed_means, call, at)
         steps = call.problem.rows.steps
@@ -140,8 +140,13 @@ def score(model: Model, params: Params, data: Any, **options: Any) -> Any:
         return scores
 
 
+def _has_parts(model: Model) -> bool:
+    """If so, a result may have an entry for each member, and groups must keep one width."""
+    return getattr(model, "has_parts", False)
+
+
 def latents(model: Model, params: Params, data: Any, **options: Any) -> Any:
-    with prepare_call_at(model, params, data, **options) as (call, at):
+    with prepare_call_at(model, params, data, one_width=_has_parts(model), **options) as (call, at):
         if not call.problem.model.latents:
             raise InputError("The model does not name its latents. Use posterior or predict.")
         return of_possible_rows(rowwise.latents, call, at)

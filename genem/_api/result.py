@@ -23,6 +23,7 @@ from genem._analysis.uncertainty import (
 from genem._api import functions, sequences
 from genem._api.sampling import sample
 from genem._calls.report import describe
+from genem._core.bound_model import resolve
 from genem._core.errors import InputError, warn, with_names
 from genem._core.protocols import Params
 from genem._core.runtime import namespace, to_host, traced, transformed
@@ -60,6 +61,8 @@ class Result:
     _findings: Findings
     _model: Snapshot
     _shortfalls: Any = None  # below the objective, for each start; None in a file that lacks them
+    log_likelihood_error: Any = 0.0
+    """The standard error of a log-likelihood that importance sampling estimates, and else 0."""
     _schema: Schema | None = None
     # These four are not part of the pytree.
     histories: tuple[Any, ...] = ()
@@ -92,13 +95,15 @@ class Result:
         derived = getattr(self._model.restore(), "steps_are_derived", False)
         text = describe(self.status, findings, int(self.iterations), bool(started), derived)
         text += " The likelihood is approximate, by Laplace's method." * self.approximate
+        if error := float(self.log_likelihood_error):
+            text += f" The log-likelihood has a simulation error of {error:.2g}."
         text = " ".join([text, *advice(self.optima if self.converged else [])])
         return with_names(text, self._schema.numbered if self._schema else ())
 
     @property
     def approximate(self) -> bool:
         """Whether `log_likelihood`, and all that rests on it, is Laplace's approximation."""
-        return bool(getattr(self._model.restore(), "approximate", False))
+        return bool(resolve(self._model.restore()).approximate)
 
     @property
     def starts_at_best(self) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from genem._core.protocols import Expect, Params, takes
+from genem._core.protocols import Expect, Params, is_state_space, takes
 
 Method = Callable[..., Any]
 
@@ -36,6 +36,7 @@ class BoundModel:
     starts: Mapping[str, Method] | None
     sample: Method | None
     impute: Method | None
+    predict: Method | None
     latents: Method | None
     validate: Method | None
     complaints: Method | None
@@ -50,6 +51,8 @@ class BoundModel:
     steps_are_derived: bool
     states_are_joint: bool
     approximate: bool
+    by_importance_sampling: bool
+    has_parts: bool
     lacks_log_joint: bool
     conjugate: bool
     hard: bool
@@ -84,6 +87,10 @@ def resolve(model: Any, guarded: Any = None) -> BoundModel:
         field.name: getattr(model if guarded is None else guarded, field.name, None)
         for field in fields(BoundModel)[1:]
     }
+    # A model may use such common words for ends of its own.
+    members["predict"] = members["has_parts"] and members["predict"]
+    if not is_state_space(model):
+        members |= dict.fromkeys(("dynamics", "approximate", "variances"))
     members["hard"] = members["hard"] is True
     members |= {name: None for name in _RESTING_ON if _overrides(model, name)}
     return BoundModel(model, **members)

@@ -170,7 +170,7 @@ def require_model(model: Any) -> None:
     if inspect.isfunction(model):
         raise InputError("The model is a function. Put @genem.program above it.")
     for method in (
-        () if has(model, "bind") or has(model, "dynamics") else (Model.log_joint, Model.posterior)
+        () if has(model, "bind") or is_state_space(model) else (Model.log_joint, Model.posterior)
     ):
         if not callable(getattr(model, method.__name__, None)):
             raise InputError(f"The model has no method {method.__name__}: {method.__doc__}")
@@ -183,7 +183,11 @@ def has(model: object, member: str) -> bool:
 
 def is_chain(model: object) -> bool:
     """Whether the rows are steps, with a discrete or a continuous state."""
-    return has(model, "transitions") or has(model, "dynamics")
+    return has(model, "transitions") or is_state_space(model)
+
+
+def is_state_space(model: object) -> bool:
+    return has(model, "dynamics") and has(model, "log_emission")
 
 
 def takes(function: Callable[..., Any], **offered: Any) -> dict[str, Any]:

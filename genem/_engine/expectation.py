@@ -62,6 +62,7 @@ def e_step(problem: Problem, params: Params, partition: bool = False) -> Expecta
     """With `partition`, the labels alone decide the responsibilities."""
     inference = problem.inference(params, partition)
     kind: Any = KernelEStep if inference.model.block_kernel else RowWise
+    kind = Simulated if inference.model.by_importance_sampling else kind
     kind = kind if inference.has_q and problem.direct is None else Direct
     return kind(inference, params, problem.rows)
 
@@ -106,7 +107,9 @@ class RowWise(Expectation):
             if not first:
                 return sums, None
             mismatch = abs(done.mismatch).sum(0)
-            totals = Totals.of(block.weights, done.log_likelihood, mismatch, done.rule_error)
+            totals = Totals.of(
+                block.weights, done.log_likelihood, mismatch, done.rule_error, done.variance
+            )
             return sums, (totals, gradient(log_joint, self._wanted) if self._wanted else {})
 
         if self._kept:
@@ -178,6 +181,37 @@ class RowWise(Expectation):
         return jax.tree.map(
             lambda term: (weights * jnp.where(weights == 0, 0, term)).sum((-2, -1)), terms
         )
+
+
+class Simulated(RowWise):
+    """For a likelihood that is estimated by importance sampling.
+
+    Fisher's identity then holds only up to the sampling error. So Q gets a linear term that gives
+    it the gradient of the estimate, and the fit converges to a stationary point of that.
+    """
+
+    def __init__(self, inference: Inference, params: Params, rows: Rows) -> None:
+        super().__init__(inference, params, rows)
+        fixed = jax.lax.stop_gradient(params)
+        self._slope = jax.grad(lambda at: RowWise(inference, at, rows).totals.log_likelihood)(fixed)
+        self._lacking = jax.tree.map(jnp.subtract, self._slope, jax.grad(super().q)(fixed))
+
+    def q(self, params: Params, moving: Collection[str] | None = None) -> Array:
+        linear = (jnp.vdot(slope, params[n] - self.params[n]) for n, slope in self._lacking.items())
+        return sum(linear, super().q(params, moving))
+
+    def closed_form(self, fixed: Params, one_pass: Any = False) -> Params:
+        return {}
+
+    @property
+    def ignores_fixed(self) -> bool:
+        return False
+
+    def prepare_gradient(self, fixed: Params) -> None:
+        pass
+
+    def gradient(self, names: Collection[str]) -> Params:
+        return {name: self._slope[name] for name in names}
 
 
 class Direct(Expectation):

@@ -15,6 +15,7 @@ from numpyro.distributions import Distribution
 from numpyro.distributions.batch_util import promote_batch_shape
 
 from genem._core.compiled import compiled
+from genem._core.errors import InputError
 from genem._core.integers import multiplies_integers, without_overflow
 from genem._core.interpreter import interpret
 from genem._core.protocols import Params
@@ -49,6 +50,7 @@ def scores(problem: Problem, params: Params) -> Array:
 def overruns(problem: Problem, params: Params) -> tuple[Array, Array]:
     """For each row, whether `log_joint` indexes past the end of an array, or an integer wraps."""
     log_joint = partial(problem.model.log_joint, params)
+    some = None if problem.model.has_parts else 1  # points that read all the cells of a row
 
     def at(x: Any, z: Any) -> tuple[Array, Array]:
         unclipped = partial(_with_clipping_done, lambda pair: log_joint(*pair))
@@ -61,7 +63,7 @@ def overruns(problem: Problem, params: Params) -> tuple[Array, Array]:
         return jnp.array([False, *flags]).any(), wraps
 
     def of_row(done: Completion, states: Any, x: Any) -> Any:
-        values = states if done.values is None else entry(done.values, slice(1))
+        values = states if done.values is None else entry(done.values, slice(some))
         return jax.tree.map(jnp.any, jax.vmap(partial(at, x))(values))
 
     return _each_row(problem, params, of_row)
@@ -85,7 +87,9 @@ def _with_clipping_done(function: Callable[[Any], Any], argument: Any) -> Any:
 def predictions(problem: Problem, params: Params) -> tuple[Array, Array]:
     """The most probable state, or a continuous latent's posterior mean; and the scores."""
 
-    def predict(done: Completion, states: Any, _: Any) -> tuple[Array, Array]:
+    def predict(done: Completion, states: Any, x: Any) -> tuple[Array, Array]:
+        if by_name := problem.model.predict:
+            return by_name(params, x, partial(expected, done, states)), done.log_likelihood
         if states is not None:
             return jnp.asarray(states)[_of_states(done, states).argmax()], done.log_likelihood
         if jnp.issubdtype(done.values.dtype, jnp.integer):
@@ -102,6 +106,11 @@ def posteriors(problem: Problem, params: Params) -> tuple[Any, Array]:
     if problem.inference(params).states is not None:
         return _each_row(
             problem, params, lambda done, states, _: (_of_states(done, states), done.log_likelihood)
+        )
+    if model.has_parts:
+        raise InputError(
+            "These latents are integrated in parts, so there is no joint posterior to show. Use "
+            "result.latents() for the marginal ones, or result.predict()."
         )
     return jax.vmap(lambda x: posterior_of(model, params, x))(rows.data), scores(problem, params)
 

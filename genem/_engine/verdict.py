@@ -28,6 +28,11 @@ from genem._statistics.derivatives import Derivatives, derivatives_of, probed_cu
 Flags = dict[str, Array]
 
 _FEW_NUMBERS, _FEW_PARAMETERS = 2**17, 2**14
+_MOST_ERROR = 0.5  # twice this is the gain that AIC asks of a parameter
+_ROUGH = (
+    f"the log-likelihood has a simulation error above {_MOST_ERROR}, which could decide a "
+    "comparison of models. Raise genem.program(points=...)"
+)
 
 
 class Findings(NamedTuple):
@@ -47,6 +52,7 @@ class Verdict(NamedTuple):
     findings: Findings
     free_parameters: Array
     perturbations: Perturbations
+    error: Array  # the standard error of a simulated log-likelihood
 
 
 def _is_little_work(problem: Problem, state: State, *_: Any) -> bool:
@@ -99,6 +105,7 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
     if marginal is not None:  # a variance too small for its gradient to rise above rounding
         felt &= (coordinates.outward == 0) | (marginal > 1e3 * epsilon() * of_q.curvature)
     has_effect = coordinates.split(felt)
+    error = jnp.sqrt(expectation.totals.variance)
     findings = Findings(
         sloping={name: flags.any() for name, flags in coordinates.split(sloping).items()},
         broken={name: ~jnp.isfinite(value).all() for name, value in state.point.successor.items()},
@@ -106,10 +113,13 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
         faults=faults,
         posterior=posterior,
         cautions=_limits(coordinates, conditions.endless & stationary)
+        | ({_ROUGH: error > _MOST_ERROR} if model.by_importance_sampling else {})
         | (model.cautions(state.point.params) if model.cautions else {}),
         differentiable=differentiable,
     )
-    return Verdict(status, findings, coordinates.free.sum(), perturbations(coordinates, of_q))
+    return Verdict(
+        status, findings, coordinates.free.sum(), perturbations(coordinates, of_q), error
+    )
 
 
 def _marginal_curvature(problem: Problem, coordinates: Coordinates, q: Derivatives) -> Array | None:

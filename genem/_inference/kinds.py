@@ -35,6 +35,7 @@ class Completion(NamedTuple):
     mismatch: Array  # per point: 0 when the posterior is the one that the joint implies
     rule_error: Array
     transitions: Any = None  # for a step of a sequence: see `PairPosterior`
+    variance: Any = 0.0  # of a simulated log-likelihood, times the weight: copies share an error
 
 
 class Totals(NamedTuple):
@@ -44,13 +45,19 @@ class Totals(NamedTuple):
     magnitude: Array  # of its terms, which sets its rounding error
     mismatch: Array  # between the posterior and the joint
     rule_error: Array  # of the quadrature
+    variance: Array  # of a simulated log-likelihood
 
     @classmethod
     def of(
-        cls, weights: Array, log_likelihood: Array, mismatch: Any = 0.0, rule_error: Any = 0.0
+        cls,
+        weights: Array,
+        log_likelihood: Array,
+        mismatch: Any = 0.0,
+        rule_error: Any = 0.0,
+        variance: Any = 0.0,
     ) -> "Totals":
         beyond_rounding = jnp.maximum(mismatch - 64 * epsilon() * abs(log_likelihood), 0)
-        terms = log_likelihood, abs(log_likelihood), beyond_rounding, rule_error
+        terms = log_likelihood, abs(log_likelihood), beyond_rounding, rule_error, variance
         return cls(*((weights * jnp.where(weights == 0, 0, term)).sum() for term in terms))
 
     def posterior_faults(self, observations: Array) -> dict[str, Array]:
@@ -169,6 +176,11 @@ class GivenPoints(Inference):
         if values is not None:
             values = values.reshape(-1, *posterior.event_shape)
             values = values if states is None else (jnp.asarray(each), values)
+        if self.model.by_importance_sampling:
+            variance = row.weights * posterior.error**2
+            return Completion(
+                values, mass, log_likelihood, jnp.zeros(1), jnp.zeros(()), None, variance
+            )
         # The tolerance suits an error in the mass. That of log p(x) should be ten times less.
         error = 10 * jnp.asarray(posterior.error)
         return Completion(values, mass, log_likelihood, jnp.zeros(1), error)

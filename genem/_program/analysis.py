@@ -1,16 +1,22 @@
 """All that is worked out about a program before it is fitted."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from genem._inference.finite import MOST_JOINT_STATES
+from genem._inference.hermite import DEFAULT_NODES
 from genem._parameters.read import require_usable_constraints
 from genem._program.discovery import Inputs, discover, inputs_of, require_indices_inside
-from genem._program.e_step import EStep, plan_e_step
+from genem._program.e_step import EStep, Rule, plan_e_step
+from genem._program.elimination import plan_elimination
+from genem._program.nesting import plan_nesting
 from genem._program.outline import Outline, Runner
-from genem._program.passes import Pass, plan_pass
+from genem._program.passes import ROW_WISE, Pass, plan_pass
 from genem._program.plan import MStep, plan_m_step
 from genem._program.state_space import without_density
+from genem._program.structure import Structure, apart
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,7 @@ class Analysis:
     collapsed: MStep | None
     data_pass: Pass
     without_density: str | None  # why a continuous chain has no Q, if it has none
+    structure: Structure | None  # if the latents are not integrated all at once
 
     @property
     def fitted_sites(self) -> list[str]:
@@ -31,13 +38,19 @@ class Analysis:
         return [site for site in reaching if reaching[site] & self.outline.shapes.keys()]
 
 
-def analyse(function: Callable[[Any], Any], row: Any, missing: bool, nodes: int | None) -> Analysis:
+def analyse(function: Callable[[Any], Any], row: Any, missing: bool, rule: Rule) -> Analysis:
     outline = discover(function, row, missing)
     require_usable_constraints(outline, outline.shapes)
     runner = Runner(function, outline)
     inputs = inputs_of(runner)
-    e_step = plan_e_step(runner, inputs, nodes)
+    structure, e_step = _plan(runner, inputs, rule)
+    runner = Runner(function, outline := structure.outline if structure else outline)
     require_indices_inside(runner)
+    if structure:
+        data_pass = Pass(ROW_WISE, "the latents are integrated in parts", (), (), (), 0)
+    else:
+        data_pass = plan_pass(runner, inputs, e_step, rule.nodes)
+    exact_chain = outline.state_space and not (e_step.obstacle or structure)
     return Analysis(
         outline,
         inputs,
@@ -45,6 +58,20 @@ def analyse(function: Callable[[Any], Any], row: Any, missing: bool, nodes: int 
         plan_m_step(runner, inputs),
         plan_m_step(runner, inputs, loosely=True),
         plan_m_step(runner, inputs, loosely=True, collapsed=True) if outline.continuous else None,
-        plan_pass(runner, inputs, e_step, nodes),
-        without_density(runner) if outline.state_space and not e_step.obstacle else None,
+        data_pass,
+        without_density(runner) if exact_chain else None,
+        structure,
     )
+
+
+def _plan(runner: Runner, inputs: Inputs, rule: Rule) -> tuple[Structure | None, EStep]:
+    outline = runner.outline
+    if outline.members:
+        nesting = plan_nesting(runner, inputs, rule)
+        return nesting, nesting.of_member
+    if math.prod(latent.count for latent in outline.discrete) > MOST_JOINT_STATES:
+        return plan_elimination(outline, inputs), EStep((), None, 0)
+    found = apart(runner, inputs, rule) if outline.dimensions > max(DEFAULT_NODES) else None
+    if found and (numerical := [plan for _, plan in found.parts if plan.obstacle]):
+        return found, numerical[0]
+    return None, plan_e_step(runner, inputs, rule)

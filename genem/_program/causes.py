@@ -23,7 +23,8 @@ def of_nan(runner: Runner, params: Params, x: Any) -> dict[str, Array]:
                 found[0][f"is refused: {text.format(repr(name))}"] = flags.any()
             text = (
                 f"is missing, but the distribution of {name!r} depends on it. Only observed "
-                "values can be missing: drop the row, fill the cell, or make it a latent."
+                "values can be missing: drop the row, fill the cell, or make it a latent with "
+                "value=."
             )
             found[1][text] = is_unknown(site.log_density()) & runner.outline.missing
         return found

@@ -22,7 +22,7 @@ from genem._core.protocols import innermost, unwrapped
 from genem._core.runtime import traced, without_running
 from genem._inference.finite import MOST_JOINT_STATES, levels_of
 from genem._program.language import Tape, any_value
-from genem._program.outline import Latent, Outline, Runner
+from genem._program.outline import WHICH, Latent, Outline, Runner
 
 _LIBRARIES = tuple(
     os.path.dirname(str(path)) + os.sep
@@ -50,6 +50,8 @@ def discover(function: Callable[[Any], Any], row: Any, missing: bool) -> Outline
             tuple(latents),
             {name: site.role for name, site in tape.sites.items()},
             tape.markov,
+            tape.members,
+            frozenset(tape.inside & tape.sites.keys()),
         )
 
     with _explained(row, latents):
@@ -57,24 +59,34 @@ def discover(function: Callable[[Any], Any], row: Any, missing: bool) -> Outline
     for what, found in ("param", outline.shapes), ("observe", outline.sites("observed")):
         if not found:
             raise InputError(f"The program never calls genem.{what}, so there is nothing to fit.")
-    if outline.state_space and (others := [z.name for z in latents if z.name != outline.markov]):
+    if outline.markov and outline.members and outline.markov not in outline.inside:
+        raise InputError(f"The chain {outline.markov!r} must be declared within genem.members.")
+    beside = [z.name for z in latents if z.name in outline.inside or not outline.members]
+    if outline.state_space and (others := [name for name in beside if name != outline.markov]):
         raise InputError(
             f"The continuous chain {outline.markov!r} must be the program's only latent, and there "
             f"is {others[0]!r} too. If that is normal, make it an entry of the state."
         )
-    counts = [len(latent.levels or ()) ** latent.size for latent in outline.discrete]
-    if math.prod(counts) > MOST_JOINT_STATES:
+    counts = [latent.count for latent in outline.discrete]
+    only_discrete = not (outline.continuous or outline.markov or outline.members)
+    if (max(counts, default=0) if only_discrete else math.prod(counts)) > MOST_JOINT_STATES:
         names = listed(repr(latent.name) for latent in outline.discrete)
+        advice = (
+            "Declare the entries of a vector one by one, or with genem.members."
+            if only_discrete
+            else "It is lifted only without chains, members and continuous latents."
+        )
         raise InputError(
             f"The discrete latents {names} have about 10^{sum(map(math.log10, counts)):.1f} joint "
-            f"states in one row. The limit is {MOST_JOINT_STATES}."
+            f"states in one row. The limit is {MOST_JOINT_STATES}. {advice}"
         )
     return outline
 
 
 def calls_markov(function: Callable[[Any], Any], row: Any) -> bool:
-    """Whether a run gets as far as `markov`."""
-    return _rehearse(function, row)[0].markov is not None
+    """Whether a run gets as far as a `markov` that makes the rows steps."""
+    tape = _rehearse(function, row)[0]
+    return tape.markov is not None and tape.members is None
 
 
 def names_read(function: Callable[[Any], Any], row: dict[str, Any]) -> list[str]:
@@ -163,6 +175,9 @@ class Inputs(NamedTuple):
     value: dict[str, frozenset[str]]
     support: dict[str, frozenset[str]]  # of continuous latents
 
+    def of(self, site: str) -> frozenset[str]:
+        return self.distribution[site] | self.value[site]
+
 
 def column_names(row: Any) -> Any:
     return {key: f"data[{key!r}]" for key in row} if isinstance(row, dict) else "data"
@@ -209,6 +224,11 @@ def _require_sense(outline: Outline, inputs: Inputs) -> None:
                 f"The prior of {name!r} depends on {min(others)}, which differs from row to row."
             )
     latents = {latent.name for latent in outline.latents}
+    of_member = {WHICH} | (outline.inside & latents)
+    for name in outline.roles.keys() - outline.inside:
+        if of_member & (inputs.distribution[name] | inputs.value[name]):
+            raise InputError(f"{name!r} is outside genem.members, but uses a value of one member.")
+    latents &= outline.inside if outline.members else latents
     if outline.markov and (others := inputs.distribution[outline.markov] & latents):
         raise InputError(
             f"The chain {outline.markov!r} cannot depend on the latent {min(others)!r}."

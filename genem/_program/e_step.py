@@ -14,7 +14,7 @@ from numpyro import distributions as dist
 from genem._core.errors import InputError, listed
 from genem._core.protocols import Params
 from genem._core.runtime import split, without_running
-from genem._inference import hermite
+from genem._inference import hermite, importance
 from genem._inference.points import points_of
 from genem._inference.weighted import Weighted
 from genem._program import exponential
@@ -22,11 +22,12 @@ from genem._program.discovery import Inputs
 from genem._program.families import as_normal, whitened
 from genem._program.forms import with_forms
 from genem._program.language import Tape
-from genem._program.outline import PREVIOUS, Latents, Runner
+from genem._program.outline import PREVIOUS, Latent, Latents, Outline, Runner
 from genem._statistics import densities
 from genem._statistics.normal import least_squares_posterior, log_volume
 
-_MOST_POINTS = 2**17  # of one row: states x nodes
+MOST_POINTS = 2**17  # of one row or member: states x nodes
+_MOST_DIMENSIONS = 40
 
 
 class EStep(NamedTuple):
@@ -35,43 +36,66 @@ class EStep(NamedTuple):
     sites: tuple[str, ...]  # that involve them
     obstacle: str | None  # to an exact Gaussian posterior
     nodes: int  # on each axis, if there is an obstacle
+    points: int = 0  # of importance sampling, if there are too many axes for nodes
 
 
-def plan_e_step(runner: Runner, inputs: Inputs, nodes: int | None) -> EStep:
-    outline = runner.outline
+class Rule(NamedTuple):
+    """What the program asks of the integration. None is the default."""
+
+    nodes: int | None = None
+    points: int | None = None
+
+
+def plan_e_step(runner: Runner, inputs: Inputs, rule: Rule, part: Outline | None = None) -> EStep:
+    """For all the latents, or for those of a `part` given the others."""
+    outline = part or runner.outline
     names = {latent.name for latent in outline.continuous}
-    sites = tuple(s for s in outline.roles if names & (inputs.distribution[s] | inputs.value[s]))
-    if outline.state_space:
-        moves, observed = (
-            tuple(s for s in sites if outline.roles[s] == r) for r in ("latent", "observed")
+    sites = tuple(site for site in outline.roles if names & inputs.of(site))
+
+    def obstacle_in(*roles: str) -> str | None:
+        chosen = [site for site in sites if outline.roles[site] in roles]
+        return (
+            without_running(partial(obstacle_to_normality, runner, chosen, outline))
+            if names
+            else None
         )
-        if obstacle := without_running(partial(_obstacle, runner, moves)):
+
+    if outline.state_space:
+        if obstacle := obstacle_in("latent"):
             raise InputError(
                 f"The chain {outline.markov!r} must move with a mean that is linear in its "
                 f"previous state, and a scale that is free of it. But {obstacle}."
             )
-        return EStep(sites, without_running(partial(_obstacle, runner, observed)), 0)
-    obstacle = without_running(partial(_obstacle, runner, sites)) if names else None
-    if obstacle is None:
+        return EStep(sites, obstacle_in("observed"), 0)
+    if (obstacle := obstacle_in("latent", "observed")) is None:
         return EStep(sites, None, 0)
-    dimensions = outline.dimensions
-    every = listed(repr(latent.name) for latent in outline.continuous)
-    if dimensions not in hermite.DEFAULT_NODES:
+    return numerical(outline, sites, obstacle, rule)
+
+
+def numerical(outline: Outline, sites: tuple[str, ...], obstacle: str, rule: Rule) -> EStep:
+    dimensions, every = outline.dimensions, listed(repr(z.name) for z in outline.continuous)
+    if dimensions > _MOST_DIMENSIONS:
         raise InputError(
             f"The continuous latents {every} have {dimensions} dimensions in one row, and need "
-            f"quadrature because {obstacle}. Its limit is {max(hermite.DEFAULT_NODES)} dimensions."
+            f"numerical integration because {obstacle}. Its limit is {_MOST_DIMENSIONS} dimensions."
         )
-    bounded = any(latent.bounded for latent in outline.continuous)
-    nodes = nodes or (hermite.NODES_WITH_BOUNDS if bounded else hermite.DEFAULT_NODES)[dimensions]
-    if len(outline.states) * nodes**dimensions > _MOST_POINTS:
+    if dimensions in hermite.DEFAULT_NODES:
+        bounded = any(latent.bounded for latent in outline.continuous)
+        usual = (hermite.NODES_WITH_BOUNDS if bounded else hermite.DEFAULT_NODES)[dimensions]
+        plan = EStep(sites, obstacle, rule.nodes or usual)
+        count, text, remedy = plan.nodes**dimensions, f"{plan.nodes}^{dimensions} nodes", "nodes"
+    else:
+        plan = EStep(sites, obstacle, 0, rule.points or importance.DEFAULT_POINTS)
+        count, text, remedy = plan.points, f"{plan.points} points", "points"
+    if len(outline.states) * count > MOST_POINTS:
         raise InputError(
-            f"{nodes}^{dimensions} nodes for {every}, in each of {len(outline.states)} discrete "
-            f"states, are past the limit of {_MOST_POINTS} points. Lower nodes=."
+            f"{text} for {every}, in each of {len(outline.states)} discrete states, are past the "
+            f"limit of {MOST_POINTS} points. Lower {remedy}=."
         )
-    return EStep(sites, obstacle, nodes)
+    return plan
 
 
-def _obstacle(runner: Runner, names: tuple[str, ...]) -> str | None:
+def obstacle_to_normality(runner: Runner, names: Sequence[str], part: Outline) -> str | None:
     outline, obstacles = replace(runner.outline, missing=False), []
     latents = outline.any_latents()
 
@@ -87,8 +111,8 @@ def _obstacle(runner: Runner, names: tuple[str, ...]) -> str | None:
                 obstacles.append(f"{name!r} is a {sites[name].family.__name__}")
         return found
 
-    continuous = {latent.name: latents[latent.name] for latent in outline.continuous}
-    continuous |= {PREVIOUS: latents[PREVIOUS]} if outline.state_space else {}
+    continuous = {latent.name: latents[latent.name] for latent in part.continuous}
+    continuous |= {PREVIOUS: latents[PREVIOUS]} if part.state_space else {}
     for name, (residual, spread) in with_forms(parts, continuous).items():
         if spread.tag:
             obstacles.append(f"a latent enters the scale of {name!r}")
@@ -120,18 +144,23 @@ def posterior(
         if not shape:
             return dist.Normal(mean[0], factor[0, 0], validate_args=False)
         return dist.MultivariateNormal(mean, scale_tril=factor, validate_args=False)
-    given_state = _by_quadrature if plan.obstacle else _by_formula
-    log_terms, values, log_volumes, errors = jax.vmap(
-        partial(given_state, runner, plan, params, x)
-    )(states)
-    shares = jax.nn.softmax(log_terms, (0, 1)).sum(1)
-    return Weighted(
-        outline.states if outline.discrete else None,
-        log_terms,
-        values if shape else values[..., 0],
-        log_volumes,
-        jnp.where(shares > 0, shares * errors, 0).sum(),
+    log_terms, values, log_volumes, error = integrated(runner, plan, params, x)
+    levels = outline.states if outline.discrete else None
+    return Weighted(levels, log_terms, values if shape else values[..., 0], log_volumes, error)
+
+
+def integrated(runner: Runner, plan: EStep, params: Params, x: Any) -> tuple[Array, ...]:
+    """The fields of a `Weighted`, with the continuous latents of each point in one vector."""
+    states = runner.outline.each_state
+    if not runner.outline.continuous:
+        log_terms = jax.vmap(partial(runner.log_joint, params, x))(states)[:, None]
+        return log_terms, jnp.zeros((*log_terms.shape, 0)), 0 * states[:, None], jnp.zeros(())
+    method = _by_sampling if plan.points else _by_quadrature if plan.obstacle else _by_formula
+    log_terms, values, log_volumes, errors = jax.vmap(partial(method, runner, plan, params, x))(
+        states
     )
+    shares = jax.nn.softmax(log_terms, (0, 1)).sum(1)
+    return log_terms, values, log_volumes, jnp.where(shares > 0, shares * errors, 0).sum()
 
 
 def gaussian_posterior(
@@ -182,6 +211,25 @@ def _by_quadrature(runner: Runner, plan: EStep, params: Params, x: Any, state: A
     # A node without mass may lie where a derivative overflows.
     values = jnp.where((log_terms > total - 700)[:, None], values, place(peak.mode)[0])
     return log_terms, values, log_volumes + log_jacobians, error
+
+
+def _by_sampling(runner: Runner, plan: EStep, params: Params, x: Any, state: Array) -> tuple:
+    """The estimate of p(x), spread over a few points with the posterior's mean and covariance."""
+    frozen, row = jax.lax.stop_gradient((params, x))
+
+    @jax.jit
+    def integrand(params: Params, x: Any, standard: Array) -> Array:
+        vector, log_jacobian = placed(runner, params, x, state, standard)
+        return runner.log_joint(params, x, runner.outline.joined(state, vector)) + log_jacobian
+
+    origin = jnp.zeros(runner.outline.dimensions)
+    peak = jax.lax.stop_gradient(hermite.find_peak(partial(integrand, frozen, row), origin))
+    found = importance.estimate(partial(integrand, params, x), peak, plan.points, row)
+    nodes, mass, _ = points_of(found.normal)
+    values, log_jacobians = jax.vmap(partial(placed, runner, frozen, row, state))(nodes)
+    log_terms = found.log_total + jnp.log(mass)
+    log_joints = jax.vmap(partial(integrand, frozen, row))(nodes) - log_jacobians
+    return log_terms, values, log_terms - log_joints, found.error
 
 
 def placed(
@@ -235,3 +283,19 @@ def _centre_and_spread(prior: Any, bijection: Any, shape: tuple[int, ...]) -> tu
     centre, spread = jax.jvp(bijection.inv, (mean,), (sd,))
     usable = jnp.isfinite(spread) & (spread != 0) & (shape == prior.shape())
     return jnp.where(jnp.isfinite(centre), centre, 0), jnp.where(usable, abs(spread), 1)
+
+
+def explained(latent: Latent, plan: EStep | None, is_chain: bool = False) -> tuple[str, str]:
+    """The name of a latent's E-step, and that in words."""
+    if latent.levels or plan is None:
+        return "forward-backward" if is_chain else "enumeration", f"{latent.count} states"
+    if plan.obstacle is None:
+        return (
+            "kalman" if is_chain else "gaussian",
+            "exact, as the model is linear and normal in it",
+        )
+    if is_chain:
+        return "laplace", f"the likelihood is approximate, as {plan.obstacle}"
+    if plan.points:
+        return "importance sampling", f"{plan.points} quasi-random points, as {plan.obstacle}"
+    return "quadrature", f"{plan.nodes} nodes on each axis, as {plan.obstacle}"

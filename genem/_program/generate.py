@@ -18,8 +18,8 @@ from genem._core.runtime import real, without_running
 from genem._data.groups import MEMBER
 from genem._program.discovery import Inputs, column_names
 from genem._program.forms import offsets, with_forms
-from genem._program.language import Tape
-from genem._program.outline import Runner
+from genem._program.language import Tape, observed_site
+from genem._program.outline import GENERATING, Latents, Runner, weighted
 from genem._program.sites import Site
 from genem._program.terms import can_be_partial, completed
 from genem._program.unknowns import stand_ins, unknown_cells
@@ -28,8 +28,13 @@ from genem._statistics.densities import CATEGORICAL, covariance
 _STUDENT = (dist.StudentT, dist.MultivariateStudentT)
 
 
-def sample(runner: Runner, inputs: Inputs, params: Params, key: Array, x: Any, state: Any) -> Any:
-    """The row `x` with new observed values; or those by name, if they are not cells of the row."""
+def sample(
+    runner: Runner, inputs: Inputs, params: Params, key: Array, x: Any, known: Latents
+) -> Any:
+    """The row `x` with new observed values; or those by name, if they are not cells of the row.
+
+    The latents are drawn, but for those that are `known`.
+    """
     outline = replace(runner.outline, missing=False)
     runner, observed = Runner(runner.function, outline), outline.sites("observed")
     columns = set(jax.tree.leaves(column_names(outline.row)))
@@ -38,7 +43,8 @@ def sample(runner: Runner, inputs: Inputs, params: Params, key: Array, x: Any, s
         raise InputError(
             f"To sample, this program needs {min(covariates)}. Pass data=, and for a sequence no n."
         )
-    for name in observed if isinstance(outline.row, dict) else ():
+    links = {observed_site(latent.name) for latent in outline.latents}
+    for name in sorted({*observed} - links) if isinstance(outline.row, dict) else ():
         if own := inputs.distribution[name] & inputs.value[name] & columns:
             raise InputError(
                 f"{name!r} cannot be sampled: its distribution reads {min(own)} itself."
@@ -50,7 +56,7 @@ def sample(runner: Runner, inputs: Inputs, params: Params, key: Array, x: Any, s
         sites = runner.tape(
             params,
             row,
-            {outline.markov: state} if outline.markov else {},
+            known | {GENERATING: True},
             lambda name, d: d.sample(keys[name]),
         ).sites
         return {name: _draw(sites[name], keys[name]) for name in observed}
@@ -113,7 +119,7 @@ def impute(runner: Runner, gaussian: bool, params: Params, x: Any, expect: Any) 
         return averaged
 
     def read(z: Any, tape: Tape) -> dict[str, Array]:
-        return {name: expected(name, tape.sites[name], z) for name in cells}
+        return {name: weighted(z, name, expected(name, tape.sites[name], z)) for name in cells}
 
     means = expect(lambda z: runner.read(params, x, outline.named(z), partial(read, z)))
     means = {name: finish[name](mean) for name, mean in means.items()}

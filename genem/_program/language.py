@@ -2,7 +2,8 @@
 
 import inspect
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import wraps
@@ -25,7 +26,7 @@ from numpyro.distributions import (
 from genem._core.errors import InputError
 from genem._core.protocols import Params, Transition, unwrapped
 from genem._core.runtime import real, traced
-from genem._program.sites import Site, make_site, masked_site
+from genem._program.sites import Site, make_site, masked_site, partly_observed
 from genem._statistics.densities import TransitionCounts
 
 P = ParamSpec("P")
@@ -44,7 +45,12 @@ class Tape:
     missing: bool = False  # whether observed values can be
     transitions: Any = None  # the expected count of each transition into this step
     move: Transition | None = None  # into this step, if the state is continuous
+    member: Any = 0  # the place of the member that this run describes
+    generating: bool = False  # whether the latents are being drawn, whatever is observed of them
     markov: str | None = None
+    members: int | None = None  # how many a row has room for, if the program has `members`
+    is_inside: bool = False  # whether the run is within `members` now
+    inside: set[str] = field(default_factory=set)  # the names that were claimed there
     # Gets each statement's name, arguments and value, and gives the value. No sites are then made.
     note: Callable[[str, dict[str, Any], Array], Array] | None = None
     trace: Any = None  # JAX's state when the run began
@@ -120,12 +126,96 @@ def param(
 
 
 @_statement
-def latent(name: str, distribution: Distribution) -> Array:
-    """A value that each row has, and that nobody saw."""
+def latent(name: str, distribution: Distribution, *, value: ArrayLike | None = None) -> Array:
+    """Declare a latent variable, of which each row has its own value.
+
+    Args:
+        name: of the variable.
+        distribution: its prior, given the latents declared before it.
+        value: cells of the row. The variable is observed where they are there, and latent only
+            where they are NaN.
+
+    Returns:
+        Its value, for use in later distributions.
+
+    Example:
+        >>> import genem, numpyro.distributions as dist
+        >>> @genem.program
+        ... def regression(row):  # with a covariate that may be missing
+        ...     x = latent("x", dist.Normal(genem.param("mean"), 1.0), value=row["x"])
+        ...     genem.observe("y", dist.Normal(genem.param("slope") * x, 1.0), row["y"])
+        >>> genem.explain(regression, {"x": [1.0, jnp.nan], "y": [2.0, 3.0]}).e_step
+        {'x': 'gaussian'}
+    """
     tape = _claim("latent", name)
-    value = tape.choose(name, _required(name, distribution))
-    _add(tape, name, "latent", distribution, value)
-    return value
+    chosen = own = tape.choose(name, _required(name, distribution))
+    if value is not None and not tape.note:
+        if jnp.shape(value) != distribution.shape():
+            raise InputError(
+                f"The latent {name!r} has shape {distribution.shape()}, and its value "
+                f"{jnp.shape(value)}. They must be the same: give the distribution .expand(shape)."
+            )
+        link, own = partly_observed(
+            distribution, chosen, jnp.asarray(value), tape.missing, tape.generating
+        )
+        _claim("latent", observed_site(name)).sites[observed_site(name)] = link
+    _add(tape, name, "latent", distribution, own)
+    return own
+
+
+def observed_site(latent: str) -> str:
+    return f"{latent} (observed)"
+
+
+@contextmanager
+def members(group: Any) -> Iterator[Any]:
+    """Describe one member of a group. The members are independent given the group's latents.
+
+    Args:
+        group: the program's row, from `genem.group`; or any arrays with the members on their
+            first axis.
+
+    Returns:
+        A context manager, which gives one member's cells. Each member has its own value of a latent
+        that is declared within it. With `markov` there, the members are the steps of a chain.
+
+    Example:
+        >>> import genem, numpyro.distributions as dist
+        >>> @genem.program
+        ... def two_levels(school):
+        ...     level = genem.latent("level", dist.Normal(genem.param("mean"), 1.0))
+        ...     with members(school) as pupil:
+        ...         tries = genem.latent("tries", dist.Bernoulli(0.8))
+        ...         genem.observe("score", dist.Normal(level * tries, 1.0), pupil["score"])
+        >>> data = genem.group({"school": [1, 1, 2], "score": [3.0, 0.0, 2.0]}, by="school")
+        >>> genem.explain(two_levels, data).e_step
+        {'level': 'quadrature', 'tries': 'enumeration'}
+    """
+    _claim("members", "")
+    group = jax.tree.map(jnp.asarray, dict(group) if isinstance(group, Mapping) else group)
+    sizes = {len(column) for column in jax.tree.leaves(group) if column.ndim}
+    if len(sizes) != 1:
+        raise InputError(
+            "genem.members needs a row whose columns are vectors of one length, with an entry for "
+            'each member. Pass the data as genem.group(frame, by="...").'
+        )
+    place = enter_members(sizes.pop())
+    yield jax.tree.map(lambda column: column[place] if column.ndim else column, group)
+    leave_members()
+
+
+@_statement
+def enter_members(count: int) -> Array:
+    if (tape := _current.get()).is_inside or tape.members not in (None, count):
+        raise InputError("A program has one level of members: genem.members cannot be nested.")
+    tape.members, tape.is_inside = count, True
+    return jnp.asarray(tape.member, int)
+
+
+@_statement
+def leave_members() -> Array:
+    _current.get().is_inside = False
+    return jnp.zeros(())
 
 
 def markov(name: str, initial: Any, transitions: Any) -> Array:
@@ -190,6 +280,7 @@ def continuous_state(name: str, initial: Distribution, later: Distribution) -> A
             "They must be the same, and that of a number or a vector."
         )
     tape.markov, value = name, jnp.broadcast_to(tape.choose(name, initial) * 1.0, shape)
+    tape.inside.update([name, first_site(name)] if tape.is_inside else [])
     first, noisy = (False, True) if tape.move is None else (tape.move.first, tape.move.noisy)
     if not tape.note:
         tape.sites[first_site(name)] = masked_site(initial, value, first, noisy)
@@ -203,7 +294,7 @@ def first_site(chain: str) -> str:
 
 @_statement
 def discrete_state(name: str, initial: ArrayLike, transitions: ArrayLike) -> Array:
-    tape = _current.get()
+    tape = _claim("markov", name)
     tape.markov, initial, transitions = name, jnp.asarray(initial), jnp.asarray(transitions)
     if initial.ndim != 1 or transitions.shape != initial.shape * 2:
         raise InputError(
@@ -254,6 +345,7 @@ def _claim(statement: str, name: str) -> Tape:
             f"The name {name!r} is used twice in the program. Give each param, latent and observe "
             "its own, and keep a value in a variable to use it again."
         )
+    tape.inside.update([name] if tape.is_inside and statement != "param" else [])
     return tape
 
 

@@ -18,7 +18,7 @@ from jax import Array
 from genem._core.protocols import Params
 from genem._core.runtime import by_precision, split
 from genem._program.forms import Form, offsets
-from genem._program.outline import Runner
+from genem._program.outline import Runner, weighted
 from genem._program.plan import MStep, System
 from genem._program.rules import MEAN, NATURAL, SHARES, Term
 from genem._program.terms import options_of
@@ -115,27 +115,30 @@ class Maximiser:
 
     def _tally(self, sites: list[str], params: Params, slots: Slots, x: Any, z: Any) -> Array:
         """Linear in `slots`, with one completed row's sums as the coefficients."""
-        plan, total = self.plan, slots["weight"]
-        for site, terms in self._terms(sites, params, x, z).items():
-            if site in plan.natural:
-                sums = jnp.array([[_finite(leaf.value) for leaf in term.sums] for term in terms])
-                total += jnp.vdot(slots["cells"][site][self.runner.outline.index_of(z)], sums)
+        found = self._terms(sites, params, x, z).items()
+        each = (weighted(z, site, self._tally_site(slots, site, terms, z)) for site, terms in found)
+        return sum(each, slots["weight"])
+
+    def _tally_site(self, slots: Slots, site: str, terms: list[Term], z: Any) -> Array:
+        plan, total = self.plan, jnp.zeros(())
+        if site in plan.natural:
+            sums = jnp.array([[_finite(leaf.value) for leaf in term.sums] for term in terms])
+            return jnp.vdot(slots["cells"][site][self.runner.outline.index_of(z)], sums)
+        for term in (term for term in terms if term.argument.tag):
+            form = term.argument.tag
+            carried = term.rule.through(form, tuple(leaf.value for leaf in term.sums))
+            if isinstance(carried, str) or any(
+                plan.rules.get(name) != carried[0] for name in form.sources
+            ):
                 continue
-            for term in (term for term in terms if term.argument.tag):
-                form = term.argument.tag
-                carried = term.rule.through(form, tuple(leaf.value for leaf in term.sums))
-                if isinstance(carried, str) or any(
-                    plan.rules.get(name) != carried[0] for name in form.sources
-                ):
-                    continue
-                if carried[0] == MEAN:
-                    total += self._tally_mean(slots, form, term.argument.value, *carried[1])
-                    continue
-                entries = slots["entries"][list(plan.sums).index(carried[0])]
-                for slot, amount in zip(entries, carried[1], strict=True):
-                    pair = jnp.broadcast_arrays(slot[form.indices[0]], _finite(amount))
-                    product = jnp.vdot if site in self.exponential else jnp.multiply
-                    total += product(*pair).sum()
+            if carried[0] == MEAN:
+                total += self._tally_mean(slots, form, term.argument.value, *carried[1])
+                continue
+            entries = slots["entries"][list(plan.sums).index(carried[0])]
+            for slot, amount in zip(entries, carried[1], strict=True):
+                pair = jnp.broadcast_arrays(slot[form.indices[0]], _finite(amount))
+                product = jnp.vdot if site in self.exponential else jnp.multiply
+                total += product(*pair).sum()
         return total
 
     def _tally_mean(self, slots: Slots, form: Form, residual: Array, precision: Array) -> Array:

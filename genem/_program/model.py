@@ -26,15 +26,15 @@ from genem._program.analysis import Analysis
 from genem._program.discovery import calls_markov, names_read
 from genem._program.gram_kernel import GramKernel
 from genem._program.kernel import ProductKernel
-from genem._program.language import Tape
 from genem._program.m_step import maximise
-from genem._program.outline import Runner
+from genem._program.outline import Latents, Runner
 from genem._program.padding import is_blind_to_padding
 from genem._program.passes import GRAM, PRODUCTS, ROW_WISE, SHARED_NODES
 from genem._program.recording import Replay
 from genem._program.specification import Specification, specify
 from genem._program.start import Starter
 from genem._program.statistics import Factorised
+from genem._program.structure import Structure
 from genem._statistics.factors import same_moments
 
 Function = Callable[[Any], Any]
@@ -100,6 +100,7 @@ class Program(ProgramModel):
 
     function: Function
     nodes: int | None = None
+    points: int | None = None
 
     def describe(self, row: Any) -> Any:
         return self.function(row)
@@ -121,24 +122,52 @@ class Program(ProgramModel):
 
 
 @overload
-def program(function: Function | Program, *, nodes: int | None = None) -> Program: ...
+def program(
+    function: Function | Program, *, nodes: int | None = None, points: int | None = None
+) -> Program: ...
 @overload
-def program(*, nodes: int | None = None) -> Callable[[Function], Program]: ...
-def program(function: Any = None, *, nodes: int | None = None) -> Any:
+def program(
+    *, nodes: int | None = None, points: int | None = None
+) -> Callable[[Function], Program]: ...
+def program(function: Any = None, *, nodes: int | None = None, points: int | None = None) -> Any:
     """Make a model of a function that describes one row with `param`, `latent` and `observe`.
 
-    `nodes` is the number of Gauss-Hermite nodes on each axis, if the latents need quadrature.
+    Use it as a decorator, with or without arguments.
+
+    Args:
+        function: of one row of the data: an array, or a dict with an entry for each column.
+        nodes: the number of Gauss-Hermite nodes on each axis, if the latents need quadrature.
+        points: the number of quasi-random points, a power of 2, if they have more than three
+            dimensions and need importance sampling. By default 512.
+
+    Returns:
+        A model, for `genem.fit` and every other function that takes one.
+
+    Raises:
+        InputError: `nodes` or `points` is out of range. Mistakes in the function itself are found
+            when it first meets data.
+
+    Example:
+        >>> import genem, numpyro.distributions as dist
+        >>> @program
+        ... def counts(y):
+        ...     rate = genem.param("rate", (), dist.constraints.positive)
+        ...     genem.observe("y", dist.Poisson(rate), y)
+        >>> print(genem.step(counts, {"rate": 1.0}, [2, 4])["rate"])
+        3.0
     """
+    if points is not None and points not in [2**power for power in range(4, 18)]:
+        raise InputError(f"points must be a power of 2 from 16 to 131072, not {points!r}.")
     if nodes is not None and not (
         isinstance(nodes, numbers.Integral) and 2 <= nodes <= _MOST_NODES
     ):
         raise InputError(f"nodes must be an integer from 2 to {_MOST_NODES}, not {nodes!r}.")
     if function is None:
-        return partial(program, nodes=nodes)
+        return partial(program, nodes=nodes, points=points)
     function = function.function if isinstance(function, Program) else function
     if not callable(function):
         raise InputError(f"program needs a function of one row, not {function!r}.")
-    return Program(function, nodes and int(nodes))
+    return Program(function, nodes and int(nodes), points and int(points))
 
 
 def _traced_once(method: Any) -> Any:
@@ -179,7 +208,7 @@ class BoundProgram:
         return self.source.bind(data)
 
     def reads_sequences(self, steps: Any) -> bool:
-        return self.analysis.outline.markov is not None
+        return self.analysis.outline.markov is not None and not self._structure
 
     def __getattr__(self, name: str) -> Any:
         if name in ("columns", "accepts_text", "axes", "structure", "groups_are_sequences"):
@@ -189,15 +218,28 @@ class BoundProgram:
     @property
     def transitions(self) -> Any:
         outline = self.analysis.outline
-        return self._transitions if outline.markov and not outline.state_space else None
+        return self._transitions if self.reads_sequences(None) and not outline.state_space else None
 
     @property
     def dynamics(self) -> Any:
-        return self._dynamics if self.analysis.outline.state_space else None
+        return self._dynamics if self.analysis.outline.state_space and not self._structure else None
 
     @property
     def approximate(self) -> bool:
         return bool(self.analysis.outline.state_space and self.analysis.e_step.obstacle)
+
+    @property
+    def by_importance_sampling(self) -> bool:
+        return bool(self.analysis.e_step.points)
+
+    @property
+    def predict(self) -> Any:
+        """If the latents have no joint posterior that could be shown."""
+        return self._predict if self._structure and not self._structure.states else None
+
+    @property
+    def has_parts(self) -> bool:
+        return self._structure is not None
 
     @property
     def lacks_log_joint(self) -> bool:
@@ -205,7 +247,7 @@ class BoundProgram:
 
     @property
     def variances(self) -> Any:
-        normal = not self.approximate and generate.observes_normals(self._runner)
+        normal = self.dynamics and not self.approximate and generate.observes_normals(self._runner)
         return partial(generate.variances, self._runner) if normal else None
 
     @property
@@ -223,7 +265,7 @@ class BoundProgram:
 
     @property
     def states_are_joint(self) -> bool:
-        return sum(latent.size for latent in self.analysis.outline.discrete) > 1
+        return not self._structure and sum(z.size for z in self.analysis.outline.discrete) > 1
 
     @property
     def log_prior(self) -> Any:
@@ -242,19 +284,15 @@ class BoundProgram:
 
     @_traced_once
     def log_joint(self, params: Params, x: Any, z: Any) -> Array:
-        return self._runner.log_joint(params, x, z)
+        return self._runner.log_joint(params, x, self._named(z))
 
     def partial_log_joint(self, names: frozenset[str]) -> Callable[..., Array]:
         inputs, outline = self.analysis.inputs, self.analysis.outline
         sites = [*outline.sites("latent"), *outline.sites("observed")]
-        reached = [s for s in sites if names & (inputs.distribution[s] | inputs.value[s])]
+        reached = [site for site in sites if names & inputs.of(site)]
         if reached == sites:
             return self.log_joint
-
-        def total(tape: Tape) -> Array:
-            return sum((tape.sites[name].log_density() for name in reached), jnp.zeros(()))
-
-        return jax.jit(lambda params, x, z: self._runner.read(params, x, outline.named(z), total))
+        return jax.jit(lambda params, x, z: self._runner.summed(params, x, self._named(z), reached))
 
     def equivalent_rows(self, data: Any, weights: np.ndarray) -> Any:
         """The likelihood of a factor model sees only the mean and the covariance."""
@@ -278,38 +316,49 @@ class BoundProgram:
 
     @_traced_once
     def posterior(self, params: Params, x: Any) -> Distribution:
+        if self._structure:
+            return self._structure.for_row(x).posterior(self._runner, params, x)
         return e_step.posterior(self._runner, self.analysis.e_step, params, x, self._products)
 
     def m_step(
         self, params: Params, expect: Expect, fixed: Params | None = None, one_pass: Any = False
     ) -> Params:
+        def named(function: Any, gradient_at: Any) -> Any:
+            return expect(lambda at, x, z: function(at, x, self._named(z)), gradient_at=gradient_at)
+
         plan = self.analysis.m_step
-        return maximise(self._runner, plan, params, fixed or {}, expect, one_pass, self._products)
+        return maximise(self._runner, plan, params, fixed or {}, named, one_pass, self._products)
 
     def init(self, key: Array, data: Any, given: Params | None = None, attempt: Any = 0) -> Params:
+        if self._structure:
+            data = self._structure.for_row(entry(data, 0)).rows_for_starts(data)
         return Starter(self._runner, self.analysis)(key, data, given or {}, attempt)
 
     def sample(self, params: Params, key: Array, x: Any = None, state: Any = 0) -> Any:
-        return generate.sample(
-            self._runner, self.analysis.inputs, params, key, x, 0 if state is None else state
-        )
+        inputs, chain = self.analysis.inputs, self.analysis.outline.markov
+        if self._structure:
+            return self._structure.for_row(x).sample(self._runner, inputs, params, key, x)
+        known = {chain: 0 if state is None else state} if chain else {}
+        return generate.sample(self._runner, inputs, params, key, x, known)
 
     def impute(self, params: Params, x: Any, expect: Any) -> Any:
-        return generate.impute(self._runner, not self.analysis.e_step.obstacle, params, x, expect)
+        fill: Any = self._structure.for_row(x).impute if self._structure else generate.impute
+        return fill(
+            self._runner, not self.analysis.e_step.obstacle, params, x, self._over_named(expect)
+        )
 
     def latents(self, z: Any) -> dict[str, Array]:
         """By name; a discrete one as indicators of its levels."""
-        named = self.analysis.outline.named(z)
-        values = {latent.name: named[latent.name] for latent in self.analysis.outline.latents}
-        for name, _, levels, *_ in self.analysis.outline.discrete:
-            values[name] = values[name][..., None] == np.array(levels)
-        return values
+        z = self._named(z)
+        if self._structure:
+            return self._structure.latents(z)
+        return {one.name: one.reported(z[one.name]) for one in self.analysis.outline.latents}
 
     def complaints(self, params: Params, x: Any) -> dict[str, Array]:
-        return causes.of_nan(self._runner, params, x)
+        return self._causes(partial(causes.of_nan, self._runner, params), x)
 
     def impossibilities(self, params: Params, x: Any) -> dict[str, Array]:
-        return causes.of_zero(self._runner, params, x)
+        return self._causes(partial(causes.of_zero, self._runner, params), x)
 
     def validate(self, data: Any) -> None:
         self.source.validate(data)
@@ -323,10 +372,27 @@ class BoundProgram:
     def takes_any_width(self, data: Any) -> bool:
         """A kernel, and Newton's method for a closed form, keep sums for each place in a row."""
         analysis = (bound := self.bind(data)).analysis
-        by_place = analysis.m_step.natural or analysis.loose.natural or analysis.outline.markov
+        by_place = analysis.m_step.natural or analysis.loose.natural or bound.reads_sequences(data)
         if by_place or analysis.data_pass.kind != ROW_WISE:
             return False
         return bool(is_blind_to_padding(bound._runner, data))
+
+    def _causes(self, ask: Any, x: Any) -> dict[str, Array]:
+        return self._structure.for_row(x).causes(ask, x) if self._structure else ask(x)
+
+    def _predict(self, params: Params, x: Any, expect: Any) -> Any:
+        assert self._structure is not None
+        return self._structure.predict(self._runner, params, x, self._over_named(expect))
+
+    def _over_named(self, expect: Any) -> Any:
+        return lambda function: expect(lambda z: function(self._named(z)))
+
+    def _named(self, z: Any) -> Latents:
+        return (self._structure or self.analysis.outline).named(z)
+
+    @property
+    def _structure(self) -> Structure | None:
+        return self.analysis.structure
 
     @property
     def _products(self) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """What a program declares, and how to run it at given parameters and latents."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,9 +16,12 @@ from genem._core.runtime import real, split
 from genem._program.language import Tape
 from genem._program.unknowns import with_unknowns
 
-Latents = dict[str, Array]
+Latents = dict[str, Any]
 TRANSITIONS = "(transitions)"  # among the latents of a step, the expected transition into it
 PREVIOUS, FIRST, NOISY = "(previous)", "(first)", "(noisy)"  # likewise: see `Transition`
+WHICH = "(member)"  # the place of the member that a run describes
+WEIGHTS = "(weights)"  # by site: how often it counts in the log-density, if not once
+GENERATING = "(generating)"
 
 
 class Latent(NamedTuple):
@@ -33,6 +36,22 @@ class Latent(NamedTuple):
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        """Of a discrete one's values."""
+        return len(self.levels or ()) ** self.size
+
+    def reported(self, value: Array) -> Array:
+        """A discrete one as indicators of its levels."""
+        return value[..., None] == np.array(self.levels) if self.levels else value
+
+    def value_of(self, index: Array) -> Array:
+        """One of those values, the last entry varying fastest."""
+        assert self.levels is not None
+        base = len(self.levels)
+        codes = index if self.size == 1 else index // base ** np.arange(self.size)[::-1] % base
+        return jnp.reshape(codes + self.levels[0], self.shape)
+
 
 @dataclass(frozen=True)
 class Outline:
@@ -45,6 +64,11 @@ class Outline:
     latents: tuple[Latent, ...]
     roles: dict[str, str]  # of the sites
     markov: str | None  # the name of the chain
+    members: int | None = None  # how many a row has room for, if the program has `members`
+    inside: frozenset[str] = frozenset()  # the sites of a member
+    # If the joint states are too many, `states` are only enough to give each site all its own.
+    # Each latent then has a stride and a period, in which its values follow each other.
+    covering: dict[str, tuple[int, int]] | None = None
 
     @property
     def discrete(self) -> list[Latent]:
@@ -63,6 +87,8 @@ class Outline:
     @property
     def states(self) -> range:
         """One latent's own levels; for several, their combinations, the last varying fastest."""
+        if self.covering:
+            return range(max(stride * period for stride, period in self.covering.values()))
         levels = [latent.levels for latent in self.discrete for _ in range(latent.size)]
         return levels[0] if len(levels) == 1 else range(math.prod(map(len, levels)))  # type: ignore[arg-type,return-value]
 
@@ -82,19 +108,27 @@ class Outline:
         return {name: jnp.ones(shape) for name, shape in self.shapes.items()}
 
     def any_latents(self, state: Any = None) -> Latents:
+        found = {
+            z.name: jnp.full(z.shape, min(z.levels)) if z.levels else jnp.ones(z.shape)
+            for z in self.latents
+        }
         if chain := self.state_space:
             ones = jnp.ones(chain.shape)
-            return self.named(Transition(ones, ones, jnp.array(False), ones > 0))
-        discrete = self.of_state(self.states[0] if state is None else state)
-        return discrete | {latent.name: jnp.ones(latent.shape) for latent in self.continuous}
+            found |= self.named(Transition(ones, ones, jnp.array(False), ones > 0))
+        found |= {WHICH: jnp.zeros((), int)} if self.members else {}
+        return found if state is None else found | self.of_state(state)
 
     def of_state(self, state: Any) -> Latents:
         index, stride, values = jnp.asarray(state, int) - self.states[0], len(self.states), {}
-        for name, shape, levels, *_ in self.discrete:
-            assert levels is not None
-            strides = stride // len(levels) ** np.arange(1, math.prod(shape) + 1)
-            codes = index if len(levels) == len(self.states) else index // strides % len(levels)
-            values[name], stride = jnp.reshape(codes + levels[0], shape), int(strides[-1])
+        for latent in self.discrete:
+            if self.covering:
+                stride, period = self.covering[latent.name]
+            else:
+                stride, period = stride // latent.count, latent.count
+            own = index if period == len(self.states) else index // stride % period
+            values[latent.name] = latent.value_of(
+                own % latent.count if period > latent.count else own
+            )
         return values
 
     def index_of(self, z: Any) -> Array:
@@ -122,6 +156,12 @@ class Outline:
         return self.of_state(state) | (split(vector, shapes) if shapes else {})
 
 
+def weighted(z: Any, site: str, term: Array) -> Array:
+    """A site's `term`, as often as it counts at the latents `z`. 0 times anything is 0."""
+    weight = z[WEIGHTS].get(site) if isinstance(z, dict) and WEIGHTS in z else None
+    return term if weight is None else weight * jnp.where(weight == 0, 0, term)
+
+
 @dataclass(frozen=True)
 class Runner:
     function: Callable[[Any], Any]
@@ -136,7 +176,15 @@ class Runner:
             return choose(name, distribution) if choose else distribution.mean.astype(real())
 
         move = Transition(None, z[PREVIOUS], z[FIRST], z[NOISY]) if PREVIOUS in z else None
-        tape = Tape(params, value, self.outline.missing, z.get(TRANSITIONS), move)
+        tape = Tape(
+            params,
+            value,
+            self.outline.missing,
+            z.get(TRANSITIONS),
+            move,
+            z.get(WHICH, 0),
+            GENERATING in z,
+        )
         return tape.record(self.function, x)
 
     def guarded(self, function: Callable[[Any], Any], x: Any) -> Any:
@@ -149,10 +197,14 @@ class Runner:
 
     def log_density(self, params: Params, x: Any, z: Latents, *roles: str) -> Array:
         """Summed over the sites that have one of `roles`."""
+        return self.summed(
+            params, x, z, [n for n, role in self.outline.roles.items() if role in roles]
+        )
 
+    def summed(self, params: Params, x: Any, z: Latents, sites: Collection[str]) -> Array:
         def total(tape: Tape) -> Array:
-            sites = (site for site in tape.sites.values() if site.role in roles)
-            return sum((site.log_density() for site in sites), jnp.zeros(()))
+            terms = (weighted(z, name, tape.sites[name].log_density()) for name in sites)
+            return sum(terms, jnp.zeros(()))
 
         return self.read(params, x, z, total)
 

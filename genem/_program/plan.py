@@ -140,6 +140,8 @@ def _fault(runner: Runner, inputs: Inputs, site: str, option: Option, reaching: 
             if not _same(innermost(outline.constraints[name]), term.rule.constraint):
                 return f"the closed form at {site!r} needs {name!r} to be {term.rule.constraint}"
     constant = outline.shapes.keys() | {latent.name for latent in outline.discrete}
+    if option.terms[0].rule == NATURAL and outline.covering:
+        return "the joint states are too many for sums in each"
     if option.terms[0].rule == NATURAL and not inputs.distribution[site] <= constant:
         return f"the arguments of {site!r} vary within a state"
     if reaching - covered or any(leaf.tag for leaf in jax.tree.leaves(others)):

@@ -8,8 +8,9 @@ from jax import Array
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
+from genem._core.errors import InputError
 from genem._core.protocols import innermost, unwrapped
-from genem._core.runtime import traced
+from genem._core.runtime import epsilon, traced
 from genem._parameters.charts import chart_type
 from genem._program.unknowns import is_unknown
 from genem._statistics import densities
@@ -148,3 +149,30 @@ def masked_site(normal: dist.Distribution, value: Array, counts: Any, noisy: Any
         counts = counts & noisy
         normal = dist.Normal(normal.loc, jnp.where(counts, normal.scale, 1.0), validate_args=False)
     return Site("latent", normal, value, jnp.broadcast_to(counts, value.shape))
+
+
+def partly_observed(
+    prior: dist.Distribution, latent: Array, value: Array, missing: bool, generating: bool
+) -> tuple[Site, Array]:
+    """For a latent whose `value` may be known: a site that ties it to that, and the value to use.
+
+    A known discrete value rules out the other levels. A known continuous one takes the place of the
+    latent, which then enters only a narrow normal about it, whose integral is 1.
+    """
+    if prior.is_discrete:
+        levels = jnp.arange(int(np.max(getattr(innermost(prior.support), "upper_bound", 1))) + 1)
+        certain = dist.CategoricalProbs(1.0 * (latent[..., None] == levels), validate_args=False)
+        return make_site("observed", certain, value, missing), latent
+    support = innermost(prior.support)
+    if support.event_dim:
+        raise InputError(f"latent takes no value= for a {type(prior).__name__}. Use observe.")
+    known = ~is_unknown(value) if missing else np.True_
+    value, narrow = (
+        jnp.where(known, value, support.feasible_like(latent * 1.0)),
+        epsilon() ** 0.25,
+    )
+    gaps = [abs(value - getattr(support, side, np.inf)) for side in ("lower_bound", "upper_bound")]
+    width = jnp.minimum(jnp.minimum(*gaps), abs(value) + narrow)
+    near = dist.Normal(latent, 0.0 if generating else narrow * width, validate_args=False)
+    link = Site("observed", near, value, known if missing else None)
+    return link, latent if generating else jnp.where(known, value, latent)

@@ -14,6 +14,7 @@ from genem._core.runtime import real, traced
 from genem._data.groups import MEMBER
 from genem._program.analysis import Analysis, analyse
 from genem._program.discovery import discover
+from genem._program.e_step import Rule
 from genem._program.families import REGISTERED
 from genem._program.recording import Recording, Replay, RowType
 
@@ -24,7 +25,7 @@ class Specification:
 
     recording: Recording
     missing: bool
-    nodes: int | None
+    rule: Rule
     families: int  # how many are registered
     values: tuple[bytes, ...]
 
@@ -33,7 +34,7 @@ class Specification:
             recording, row = self.recording, self.recording.row.ones()
             with jax.enable_x64(recording.row.precision == np.float64):
                 try:
-                    found.append(analyse(Replay(recording, arrays), row, self.missing, self.nodes))
+                    found.append(analyse(Replay(recording, arrays), row, self.missing, self.rule))
                 except (TypeError, ValueError, LookupError) as error:
                     if not isinstance(error, InputError):  # a run of its own can name the line
                         discover(recording.source.restore(arrays).describe, row, self.missing)
@@ -55,7 +56,7 @@ def specify(model: Any, data: Any) -> tuple[Specification, tuple[Any, ...]]:
     specification = Specification(
         recording,
         bool(missing),
-        getattr(model, "nodes", None),
+        Rule(getattr(model, "nodes", None), getattr(model, "points", None)),
         sum(map(len, REGISTERED.values())),
         _values_analysed(recording, arrays),
     )

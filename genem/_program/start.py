@@ -6,17 +6,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to
 
 from genem._core.protocols import Params, Transition, innermost
-from genem._core.runtime import split
+from genem._core.runtime import split, without_running
 from genem._data.sampling import SAMPLE_SIZE
 from genem._parameters.coordinates import Coordinates, is_probability, outside
 from genem._program.analysis import Analysis
 from genem._program.e_step import centred
 from genem._program.families import as_normal, whitened
-from genem._program.language import Tape
+from genem._program.language import Tape, observed_site
 from genem._program.m_step import maximise, over_rows
 from genem._program.outline import TRANSITIONS, Latents, Runner
 from genem._program.plan import MStep
@@ -46,17 +47,24 @@ class Starter:
         data = self._thinned(data, params, attempt)
         keys, features = jax.random.split(key), self._features(params, data)
         states, weights = jnp.full(len(features), outline.states[0]), jnp.ones(len(features))
-        if len(outline.states) > 1:
+        if outline.covering:
+            guesses, weights = self._by_neighbours(keys[0], params, data, features)
+            data = jax.tree.map(lambda a: jnp.concatenate([a, a]), data)
+        elif len(outline.states) > 1:
             states, weights = self._states(keys[0], params, data, features, attempt, bool(given))
             data, features = jax.tree.map(lambda a: jnp.concatenate([a, a]), (data, features))
-        latents = jax.vmap(partial(centred, self.runner, params))(data, states)
+        latents = (
+            guesses
+            if outline.covering
+            else jax.vmap(partial(centred, self.runner, params))(data, states)
+        )
         if self.analysis.collapsed:  # which it is, if there are continuous latents
             means = {latent.name for latent in outline.continuous if latent.gaussian}
             others = {name: value for name, value in latents.items() if name not in means}
             params = self._refit(self.analysis.collapsed, params, held, data, others, weights)
             latents = self._scattered(keys[1], params, data, states, features)
         if outline.state_space:
-            latents = self._as_steps(params, data, latents[str(outline.markov)])
+            latents |= self._as_steps(params, data, latents[str(outline.markov)])
         elif outline.markov:
             latents[TRANSITIONS] = _transitions_into(
                 latents[outline.markov], len(outline.discrete[0].levels or ()), attempt
@@ -125,8 +133,54 @@ class Starter:
         alike = (observed[:, :, None] == observed[:, None]).all(0) if count <= _MOST_CLUSTERS else 1
         follow = (jnp.sum(alike) == count) & ~jnp.isnan(observed).any() & ((attempt == 0) | given)
         best = jnp.where(follow, jnp.where(possible, observed, -jnp.inf).argmax(1), dealt)
-        weights = jnp.repeat(jnp.array([1, min(count / (2 * size), 0.1)]), size)
-        return states[0] + jnp.concatenate([best, noise.argmax(1)]), weights
+        return states[0] + jnp.concatenate([best, noise.argmax(1)]), _weights(count, size)
+
+    def _by_neighbours(
+        self, key: Array, params: Params, data: Any, features: Array
+    ) -> tuple[Latents, Array]:
+        """As `_states`, for each latent of a network by itself, from the nearest observed cells."""
+        outline, size = self.runner.outline, len(features)
+        sites = without_running(
+            lambda: self.runner.tape(params, outline.row, outline.any_latents()).sites
+        )
+        observed = outline.sites("observed")
+        ends = np.cumsum([0, *(sites[name].value.size for name in observed)])
+        table, guesses = _standardised(features), dict[str, Array]()
+        for count in sorted({latent.count for latent in outline.latents}):
+            alike = [latent for latent in outline.latents if latent.count == count]
+            near = [self._nearest_sites(latent.name) for latent in alike]
+            columns = [np.concatenate([np.arange(*ends[i : i + 2]) for i in own]) for own in near]
+            padded = np.array([np.resize(own, max(map(len, columns))) for own in columns])
+
+            def guess(pair: tuple[Array, Array], count: int = count) -> Array:
+                keys, own = jax.random.split(pair[0], 3), table[:, pair[1]]
+                own += jax.random.normal(keys[0], own.shape) / 10  # codes may have fewer values
+                clusters = seeding.kmeans(keys[1], own, min(count, _MOST_CLUSTERS))
+                return jnp.append(clusters, jax.random.randint(keys[2], (size,), 0, count))
+
+            found = jax.lax.map(
+                guess, (jax.random.split(jax.random.fold_in(key, count), len(alike)), padded)
+            )
+            guesses |= {
+                z.name: jax.vmap(z.value_of)(own) for z, own in zip(alike, found, strict=True)
+            }
+        for latent in (z for z in outline.latents if observed_site(z.name) in observed):
+            first = ends[observed.index(observed_site(latent.name))]
+            cells = features[:, first : first + latent.size].round().reshape(size, *latent.shape)
+            guesses[latent.name] = guesses[latent.name].at[:size].set(cells.astype(int))
+        return guesses, _weights(size // 5, size)
+
+    def _nearest_sites(self, latent: str) -> list[int]:
+        """Their places among the observed sites. All of them, if the latent reaches none."""
+        outline, reached = self.runner.outline, {latent}
+        scopes = {
+            s: self.analysis.inputs.of(s) & {z.name for z in outline.latents} for s in outline.roles
+        }
+        for _ in outline.latents:
+            if found := [i for i, s in enumerate(outline.sites("observed")) if scopes[s] & reached]:
+                return found
+            reached = reached.union(*(scope for scope in scopes.values() if scope & reached))
+        return list(range(len(outline.sites("observed"))))
 
     def _scattered(
         self, key: Array, params: Params, data: Any, states: Any, features: Array
@@ -195,6 +249,11 @@ class Starter:
         ruled_out = jnp.isneginf(jax.vmap(partial(runner.log_joint, params))(data, latents))
         new = gradient_step(q, Coordinates(runner.outline, params, {}, names), None, accuracy=1e-2)
         return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a).all(), a, b), new, params)
+
+
+def _weights(count: int, size: int) -> Array:
+    """Of the rows with their guesses, and then with random states, of which there are `count`."""
+    return jnp.repeat(jnp.array([1, min(count / (2 * size), 0.1)]), size)
 
 
 def _transitions_into(states: Array, count: int, attempt: Array) -> Array:

@@ -28,7 +28,7 @@ def dynamics(runner: Runner, params: Params, x: Any) -> Dynamics:
             return _moments(tape.sites[first_site(chain.name) if first else chain.name])
 
         z = Transition(zeros, previous, np.bool_(first), np.True_)
-        return runner.read(params, x, runner.outline.named(z), read)
+        return runner.read(params, x, runner.outline.any_latents() | runner.outline.named(z), read)
 
     offset, covariance = moments(zeros, False)
     matrix = jax.jacfwd(lambda previous: moments(previous, False)[0])(zeros)

@@ -42,6 +42,7 @@ def save(result: Result, path: archive.Path) -> None:
             "findings": _plain_findings(to_host(result._findings)),
             "columns": schema and _plain_columns(schema),
             "fixed": result._fixed,
+            "log_likelihood_error": np.asarray(result.log_likelihood_error),
             "shortfalls": result._shortfalls,
             **contents,
         },
@@ -90,6 +91,7 @@ def _result(saved: dict[str, Any], model: Any) -> Result:
             _status=np.int64(Status[saved["status"].upper()]),
             _findings=_findings(saved["findings"]),
             _model=frozen,
+            log_likelihood_error=np.reshape(saved.get("log_likelihood_error", 0.0), ())[()],
             _shortfalls=saved.get("shortfalls"),
             _schema=saved["columns"] and _schema(saved["columns"]),
         )

@@ -5,6 +5,7 @@ from importlib import resources as _resources
 import numpy as _np
 
 __all__ = [
+    "abundance",
     "airquality",
     "biochemists",
     "blood_groups",
@@ -16,7 +17,9 @@ __all__ = [
     "lsat",
     "macro",
     "nile",
+    "pupils",
     "sleepstudy",
+    "ticks",
     "tobin",
     "tone",
     "vans",
@@ -107,6 +110,25 @@ def macro() -> _np.ndarray:
 def nile() -> _np.ndarray:
     """The yearly flow of the Nile at Aswan, 1871 to 1970, in 10⁸ m³. From Cobb (1978)."""
     return _read("nile").astype(float)
+
+
+def abundance() -> _np.ndarray:
+    """Simulated counts of eight species at 500 sites, with correlated log-normal rates."""
+    return _read("abundance").astype(int)
+
+
+def pupils() -> dict[str, _np.ndarray]:
+    """Simulated answers of 3,343 pupils to six binary `items`, and each pupil's `school`."""
+    table = _read("pupils").astype(int)
+    return {"items": table[:, :6], "school": table[:, 6]}
+
+
+def ticks() -> dict[str, _np.ndarray]:
+    """The ticks `y` on each of 403 grouse chicks, with a covariate `x` and its brood, `group`.
+
+    From Elston and others (2001).
+    """
+    return _columns("ticks")
 
 
 def sleepstudy() -> dict[str, _np.ndarray]:

@@ -11,7 +11,7 @@ from genem._api.functions import posterior
 from genem._api.result import Result
 from genem._api.sequences import forecast as forecast_of
 from genem._core.errors import InputError
-from genem._core.protocols import has
+from genem._core.protocols import is_state_space
 from genem.plot._style import GREY, axes, colour, legend_on_top
 from genem.plot._view import View, view
 
@@ -100,7 +100,7 @@ def forecast(
 
 def _one_sequence(result: Result, data: Any) -> View:
     fit = view(result, data, None)
-    if not has(fit.model, "dynamics"):
+    if not is_state_space(fit.model):
         raise InputError("This picture needs a state-space model. For discrete states, use states.")
     if len(fit.table.lengths) > 1:
         raise InputError("This picture shows one sequence. Pass it as data.")

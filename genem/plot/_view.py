@@ -10,7 +10,7 @@ from matplotlib.axis import Axis
 from genem._api.result import Result
 from genem._calls.call import prepare_call_at
 from genem._core.errors import InputError, listed
-from genem._core.protocols import Params, has
+from genem._core.protocols import Params, has, is_state_space
 from genem._data.groups import MEMBER
 from genem._data.table import Table
 
@@ -50,7 +50,7 @@ class View:
     def per_row(self, function: Any) -> np.ndarray:
         """For the posterior of a discrete latent, or its prediction."""
         found = self.apply(function)
-        if not isinstance(found, np.ndarray | list) or has(self.model, "dynamics"):
+        if not isinstance(found, np.ndarray | list) or is_state_space(self.model):
             raise InputError("This picture needs a discrete latent, and the model has none.")
         return np.concatenate(found) if isinstance(found, list) else found
 
