@@ -6,7 +6,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest --quiet --numprocesses 2 --dist loadgroup
 BENCHMARKS ?= everyday optimum state_space many_latents first update markov whole memory acceleration selection
 
-.PHONY: demo test test-more lint bench test-install clean
+.PHONY: demo docs gallery test test-more lint bench test-install clean
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.installed
@@ -24,6 +24,12 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build
+
+gallery: $(VENV)/.installed
+	$(BIN)/python docs/make_gallery.py
+
 bench: $(VENV)/.has-bench
 	@status=0; for name in $(BENCHMARKS); do \
 	  $(BIN)/python benchmarks/$$name.py || status=1; \
@@ -33,7 +39,7 @@ test-install:
 	PYTHON=$(PYTHON) bash tests/install.sh
 
 clean:
-	rm -rf $(VENV) output
+	rm -rf $(VENV) output build
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -48,6 +48,12 @@ class GaussianMixture(mixture.GaussianMixture):
     - `reg_covar` enters the E-step too, so that the updates climb one objective: `lower_bounds_`.
     - `lower_bound_` is the mean log-likelihood at the fitted parameters, not one update earlier.
     - With `means_init` the start is not random, so `init_params` and `n_init` have no effect.
+
+    Example:
+        >>> import genem
+        >>> from genem.sklearn import GaussianMixture
+        >>> GaussianMixture(2, random_state=0).fit(genem.datasets.faithful()).means_.shape
+        (2, 2)
     """
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:

@@ -21,7 +21,7 @@ def two_kinds(eruption: Array) -> None:
     genem.observe("eruption", dist.MultivariateNormal(means[kind], covariances[kind]), eruption)
 
 
-def main(picture: str = "output/faithful.png") -> None:
+def main(picture: str = "output/faithful.png") -> genem.Result:
     data = genem.datasets.faithful()
     print(inspect.getsource(two_kinds.function))
     print(genem.explain(two_kinds, data))
@@ -37,6 +37,7 @@ def main(picture: str = "output/faithful.png") -> None:
     Path(picture).parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(picture, dpi=120)
     print("Wrote", picture)
+    return result
 
 
 if __name__ == "__main__":

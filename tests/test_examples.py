@@ -137,6 +137,20 @@ def test_the_manual_prints_what_it_says(page, capsys):
         assert printed.split() == shown.split()
 
 
+def test_the_gallery_shows_the_programs_as_they_are():
+    maker, page = runpy.run_path(str(ROOT / "docs/make_gallery.py")), ROOT / "docs/gallery.md"
+    for entry in maker["ENTRIES"]:
+        script = runpy.run_path(str(ROOT / f"models/{entry.script}.py"))
+        assert maker["program_of"](script) in page.read_text("utf-8")
+
+
+def test_the_reference_has_every_public_name():
+    shown = set(
+        re.findall(r"^::: genem\.(\w+)", (ROOT / "docs/reference.md").read_text("utf-8"), re.M)
+    )
+    assert shown == {*genem.__all__, "plot", "sklearn"}
+
+
 def test_the_api_page_lists_the_public_names():
     rows = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
     assert set(re.findall(r"\w+", " ".join(rows))) == {*genem.__all__, "plot", "sklearn"}

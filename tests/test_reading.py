@@ -94,6 +94,10 @@ def sample(path):
 def test_each_way_of_saving_each_sample_gives_its_numbers(read, way):
     for path in SAMPLES:
         rows, expected = sample(path)
+        if len(rows[0]) == 1 and way in ("bare title", "footnote"):  # which could be a bad cell
+            with pytest.raises(InputError, match="is not a number"):
+                read(WAYS[way](rows))
+            continue
         assert read(WAYS[way](rows)) == expected, path.name
 
 
@@ -103,7 +107,7 @@ def test_without_a_header_no_row_is_lost(read, way):
         rows, expected = sample(path)
         rows = with_commas(rows)[1:] if way == "decimal commas" else rows[1:]
         assert list(read(WAYS[way](rows)).values()) == list(expected.values()), path.name
-        assert "No header" in read.notes
+        assert "No header" in read.notes or (way, len(rows[0])) == ("title", 1)  # it is a name
 
 
 @pytest.mark.parametrize(
@@ -116,6 +120,11 @@ def test_without_a_header_no_row_is_lost(read, way):
         ("a;b\n1.234,5;2.000\n-7,25;31\n", {"a": [1234.5, -7.25], "b": [2000, 31]}),
         ('a,b\n"1,234.5",1\n"2,000",2\n', {"a": [1234.5, 2000], "b": [1, 2]}),
         ("a;b\n1\xa0234,5;1'000\n−2;３\n", {"a": [1234.5, -2], "b": [1000, 3]}),
+        (
+            "a,b,c\n39.1 mm,20°C,1 kg\nNA,-3°C,5 g\n40 mm,7°C,2 kg\n",
+            {"a": [39.1, None, 40], "b": [20, -3, 7]},
+        ),
+        ("a;b\n1,5 m/s;2e3\n2,5 m/s;1e3\n", {"a": [1.5, 2.5], "b": [2000, 1000]}),
         ("a,b\n12%,$3.50\n7%,$4\n", {"a": [12, 7], "b": [3.5, 4]}),
         ("a,b\n1.234,5.678\n2.345,1.000\n", {"a": [1.234, 2.345], "b": [5.678, 1]}),
         (

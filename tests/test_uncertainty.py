@@ -87,6 +87,23 @@ def test_fixed_flat_and_bounded_entries_leave_the_rest_usable():
     assert "<b>" not in summary._repr_html_()
 
 
+def test_a_summary_keeps_the_declared_order_and_stays_short():
+    @genem.program
+    def model(x):
+        spread = genem.param("spread", (2, 2), dist.constraints.positive_definite)
+        genem.observe("pair", dist.MultivariateNormal(0, spread), x[:2])
+        genem.observe("rest", dist.Normal(genem.param("means", 120), 1), x[2:])
+
+    x = normal(16, 122)
+    summary = genem.fit(model, x).summary()
+    shown = [line.split("  ")[0] for line in summary.split("\n\n")[1].splitlines()[1:]]
+    assert shown[:4] == ["spread[0, 0]", "spread[0, 1]", "spread[1, 1]", "means[0]"]
+    assert shown[10:] == ["means[7]", "and 112 more"]
+    frame = summary.to_frame("polars")
+    assert_allclose(frame["estimate"][3:], x[:, 2:].mean(0))
+    assert_allclose(frame["std_error"][3:], 0.25)
+
+
 def test_a_structure_counts_only_its_free_directions():
     data = normal(200, 3) * 2
     errors = genem.fit(GaussianMixture(1, "EII"), data).standard_errors()

@@ -34,13 +34,22 @@ _AGREEMENT = 1e-7
 
 @dataclass(frozen=True)
 class Check:
-    """What `check` found."""
+    """What `check` found.
+
+    Attributes:
+        problems: sentences, each of which begins with the method at fault and names the parameters.
+
+    Example:
+        >>> import genem
+        >>> genem.Check([]).ok
+        True
+    """
 
     problems: list[str]
-    """Each begins with the method at fault, and names the parameters concerned."""
 
     @property
     def ok(self) -> bool:
+        """Whether there are no problems."""
         return not self.problems
 
     def __repr__(self) -> str:
@@ -59,7 +68,27 @@ def check(
     """Look for a `posterior`, `m_step` or `block_kernel` that does not follow from `log_joint`.
 
     It tests points scattered along the first updates from one start, since equal weights and other
-    round values hide mistakes. The options are those of `fit`.
+    round values hide mistakes.
+
+    Args:
+        model: a model object.
+        data: as in `fit`; a few hundred rows are enough.
+        init: the start, as in `fit`.
+        seed: an integer or a JAX key.
+        weights: (n,), how often each row counts.
+        labels: (n,), each row's discrete latent where it is known, and -1 where not.
+
+    Returns:
+        A `Check`.
+
+    Raises:
+        InputError: the data do not suit the model.
+
+    Example:
+        >>> import genem
+        >>> model, counts = genem.models.FourCandidates(), [125, 18, 20, 34]
+        >>> genem.check(model, counts)
+        No problems found.
     """
     with prepare_call(model, data, weights=weights, labels=labels) as call:
         call, starts = read_starts(call, init, read_key(seed), 1, None)

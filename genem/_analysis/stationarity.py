@@ -30,13 +30,20 @@ _KINDS = ("not stationary", "saddle", "boundary", "flat", "maximum")  # the firs
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Stationarity:
-    """The verdict on a point. It is a pytree, so it can leave `jit` and `vmap`."""
+    """What kind of point some parameters are. It is a pytree, so it can leave `jit` and `vmap`.
+
+    Attributes:
+        gradient: of the log-likelihood plus the log-prior, shaped as the parameters. The parts that
+            constraints, active bounds and fixed entries forbid are removed.
+
+    Example:
+        >>> import genem
+        >>> model, counts = genem.models.FourCandidates(), [125, 18, 20, 34]
+        >>> print(genem.stationarity(model, {"theta": 0.5}, counts).gradient["theta"].round(6))
+        42.0
+    """
 
     gradient: Params
-    """Of log-likelihood plus log-prior, shaped as the parameters.
-
-    The parts that constraints, active bounds and fixed entries forbid are removed.
-    """
     _kind: Any
 
     @property
@@ -74,9 +81,32 @@ def stationarity(
     dtype: DTypeLike | None = None,
     mesh: Mesh | None = None,
 ) -> Stationarity:
-    """Whether `params` is a maximum, a saddle, on a boundary, not identified, or none of these.
+    """Classify a point by the gradient and the Hessian of the observed-data objective.
 
-    It takes a few passes over the data for each parameter. The options are those of `fit`.
+    It takes a few passes over the data for each parameter.
+
+    Args:
+        model: a program or a model object.
+        params: a value for every parameter, by name.
+        data: as in `fit`.
+        weights: (n,), how often each row counts.
+        labels: (n,), each row's discrete latent where it is known, and -1 where not.
+        fixed: parameter name to values that are held. NaN entries stay free.
+        dtype: float32 or float64.
+        mesh: devices that share the rows.
+
+    Returns:
+        A `Stationarity`, whose `kind` is `"maximum"`, `"boundary"`, `"flat"` if the model is not
+        identified there, `"saddle"` or `"not stationary"`.
+
+    Raises:
+        InputError: the input does not suit the model, or there are more than 4,096 parameters.
+
+    Example:
+        >>> import genem
+        >>> model, counts = genem.models.FourCandidates(), [125, 18, 20, 34]
+        >>> genem.stationarity(model, {"theta": 0.626821498}, counts).kind
+        'maximum'
     """
     with examining(
         model, params, data, weights=weights, labels=labels, fixed=fixed, dtype=dtype, mesh=mesh

@@ -1,49 +1,47 @@
-"""Tables for a terminal and for a notebook, and the summary of a fit."""
+"""The summary of a fit."""
 
-import html
-from collections.abc import Sequence
-from functools import partial
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from genem._analysis.optima import evidence
+from genem._analysis.tables import Columns, Report, report
 from genem._analysis.uncertainty import Uncertainty, entry_name
-from genem._core.protocols import has
+from genem._core.protocols import Params, has
 from genem._data.frames import Schema
+from genem._parameters.coordinates import constraint_of
+
+_MOST_ENTRIES, _SHOWN = 100, 8  # past the first in all, the second of each parameter
+
+Entry = tuple[str, tuple[int, ...]]
 
 
-class Report(str):
-    """Text that a notebook shows as a table."""
-
-    _html: str
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def _repr_html_(self) -> str:
-        return self._html
+def estimates(result: Any, model: Any) -> Columns:
+    entries = _entries(result.params, model)
+    return {
+        "parameter": [_label(model, result._schema, *entry) for entry in entries],
+        "estimate": [float(result.params[name][index]) for name, index in entries],
+    }
 
 
-def report(lines: Sequence[str], rows: Sequence[Sequence[str]]) -> Report:
-    """Lines over a table, whose first row is its head. Its first and last columns are words."""
-    widths, last = [max(map(len, column)) for column in zip(*rows, strict=True)], len(rows[0]) - 1
-
-    def as_text(row: Sequence[str]) -> str:
-        sides = ("<" if i in (0, last) else ">" for i in range(len(row)))
-        return "  ".join(f"{c:{s}{w}}" for c, s, w in zip(row, sides, widths, strict=True)).rstrip()
-
-    def as_html(row: Sequence[str], tag: str) -> str:
-        left = ' style="text-align: left"'
-        cells = (
-            f"<{tag}{left * (i in (0, last))}>{html.escape(c)}</{tag}>" for i, c in enumerate(row)
+def _entries(params: Params, model: Any) -> list[Entry]:
+    """In the order of declaration, and of a symmetric matrix only the upper triangle."""
+    declared = [
+        *(getattr(model, "shapes", None) or getattr(model, "parameter_names", ())),
+        *sorted(params),
+    ]
+    entries = []
+    for name in sorted(params, key=declared.index):
+        value = np.asarray(params[name])
+        square = value.ndim > 1 and value.shape[-1] == value.shape[-2]
+        symmetric = (
+            square
+            and constraint_of(model, name).event_dim > 1
+            and np.allclose(value, value.mT, 1e-5, 0)
         )
-        return f"<tr>{''.join(cells)}</tr>"
-
-    text = Report("\n".join([*lines, "", *map(as_text, rows)]))
-    table = as_html(rows[0], "th") + "".join(as_html(row, "td") for row in rows[1:])
-    text._html = f"<p>{'<br>'.join(map(html.escape, lines))}</p><table>{table}</table>"
-    return text
+        entries += [(name, i) for i in np.ndindex(value.shape) if not symmetric or i[-2] <= i[-1]]
+    return entries
 
 
 def summarise(
@@ -60,23 +58,42 @@ def summarise(
         *([evidence(result.optima, result.starts)] if result.starts > 1 and result.optima else []),
         f"No standard errors. {found}" if isinstance(found, str) else f"Standard errors: {kind}",
     ]
-    entries = [(n, i) for n in sorted(result.params) for i in np.ndindex(result.params[n].shape)]
-    label = partial(_label, model, result._schema)
-    if isinstance(found, str):
-        rows = [[label(n, i), f"{result.params[n][i]:.6g}", ""] for n, i in entries]
-        return report(lines, [["", "estimate", ""], *rows])
-    ends, reasons, tail = found.intervals(level), found.reasons, 50 * (1 - level)
-    rows = [["", "estimate", "std. error", f"{tail:.4g}%", f"{100 - tail:.4g}%", ""]]
-    for name, index in entries:
-        value, error = result.params[name][index], found.standard_errors[name][index]
-        note = reasons.get(entry_name(name, index), "fixed" * bool(error == 0))
-        if note:
-            rows.append([label(name, index), f"{value:.6g}", "", "", "", note])
+    entries, columns = _entries(result.params, model), estimates(result, model)
+    head = ["", "estimate", ""]
+    if not isinstance(found, str):
+        ends, reasons, tail = found.intervals(level), found.reasons, 50 * (1 - level)
+        head[2:2] = "std. error", f"{tail:.4g}%", f"{100 - tail:.4g}%"
+        errors = [float(found.standard_errors[name][index]) for name, index in entries]
+        columns |= {
+            "std_error": errors,
+            "lower": [float(ends[name][0][index]) for name, index in entries],
+            "upper": [float(ends[name][1][index]) for name, index in entries],
+            "note": [
+                reasons.get(entry_name(*e), "fixed" * (s == 0))
+                for e, s in zip(entries, errors, strict=True)
+            ],
+        }
+    rows, sizes, seen = [head], Counter(name for name, _ in entries), Counter[str]()
+    for (name, _), (label, value, *more) in zip(
+        entries, zip(*columns.values(), strict=True), strict=True
+    ):
+        seen[name] += 1
+        if len(entries) > _MOST_ENTRIES and seen[name] > _SHOWN:
+            if seen[name] == sizes[name]:
+                rows.append(
+                    [
+                        f"and {sizes[name] - _SHOWN} more",
+                        *[""] * (len(head) - 2),
+                        "in summary().to_frame()",
+                    ]
+                )
+        elif not more or more[-1]:
+            rows.append([label, f"{value:.6g}", *[""] * (len(head) - 3), more[-1] if more else ""])
         else:
-            numbers = value, error, *(end[index] for end in ends[name])
-            cells = (_to_the_error(number, value, error) for number in numbers)
-            rows.append([label(name, index), *cells, ""])
-    return report(lines, rows)
+            rows.append(
+                [label, *(_to_the_error(n, value, more[0]) for n in (value, *more[:3])), ""]
+            )
+    return report(lines, rows, columns)
 
 
 def _label(model: Any, schema: Schema | None, name: str, index: tuple[int, ...]) -> str:

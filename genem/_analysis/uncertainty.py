@@ -37,15 +37,28 @@ _MOST_ENTRIES = 8192
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Uncertainty:
-    """What the curvature of the likelihood says of an estimate. It is a pytree."""
+    """The precision of an estimate, as `Result.uncertainty` returns it. It is a pytree.
+
+    Attributes:
+        params: the estimates.
+        standard_errors: shaped as those. 0 for a fixed entry, and NaN for one that has none: see
+            `reasons`.
+        covariance: of all entries, in the order of `names`.
+        convergence_rate: the largest fraction of missing information, which is the share of the
+            error that one EM update leaves.
+
+    Example:
+        >>> import genem
+        >>> model, counts = genem.models.FourCandidates(), [125, 18, 20, 34]
+        >>> found = genem.fit(model, counts).uncertainty()
+        >>> print(found.standard_errors["theta"].round(4), found.convergence_rate.round(4))
+        0.0515 0.1328
+    """
 
     params: Params
     standard_errors: Params
-    """0 for a fixed entry, and NaN for one that has none: see `reasons`."""
     covariance: Any
-    """Of all entries, in the order of `names`."""
     convergence_rate: Any
-    """The largest fraction of missing information: what one EM update leaves of the error."""
     _codes: Params
     _bounds: tuple[Params, Params]
 
@@ -65,9 +78,22 @@ class Uncertainty:
         return {name: _REASONS[code] for name, code in zip(self.names, codes, strict=True) if code}
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """Each parameter's lower and upper ends.
+        """Compute Wald confidence intervals.
 
         They are symmetric on the scale of a logarithm or a logit, and so keep within any bounds.
+
+        Args:
+            level: their coverage.
+
+        Returns:
+            For each parameter, its lower and upper ends.
+
+        Example:
+            >>> import genem
+            >>> model, counts = genem.models.FourCandidates(), [125, 18, 20, 34]
+            >>> lower, upper = genem.fit(model, counts).uncertainty().intervals()["theta"]
+            >>> print(lower.round(2), upper.round(2))
+            0.52 0.72
         """
         width = normal_quantile(level)
         return {

@@ -33,17 +33,55 @@ _MOST_AXES = 10  # that could be the components'
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap:
-    """The refits that converged."""
+    """The refits of a bootstrap that converged.
+
+    Attributes:
+        params: with the replicates on a first axis, and the components in the order of the fit.
+        failed: how many refits did not converge, and are left out.
+
+    Example:
+        >>> import genem
+        >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+        >>> refits = genem.bootstrap(result, 20)
+        >>> refits.params["means"].shape
+        (20, 2, 2)
+    """
 
     params: Params
-    """With the replicates on a first axis, and the components in the order of the fit."""
     failed: int
 
     def standard_errors(self) -> Params:
+        """Compute the standard deviation of each estimate over the replicates.
+
+        Returns:
+            A dict shaped as the parameters.
+
+        Example:
+            >>> import genem
+            >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+            >>> refits = genem.bootstrap(result, 20)
+            >>> refits.standard_errors()["means"].shape
+            (2, 2)
+        """
         return {name: values.std(0, ddof=1) for name, values in self.params.items()}
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """Each parameter's lower and upper percentiles."""
+        """Compute percentile intervals.
+
+        Args:
+            level: their coverage.
+
+        Returns:
+            For each parameter, its lower and upper ends.
+
+        Example:
+            >>> import genem
+            >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+            >>> refits = genem.bootstrap(result, 20)
+            >>> lower, upper = refits.intervals(0.9)["weights"]
+            >>> print((lower < upper).all())
+            True
+        """
         tail = upper_tail(level)
         return {name: tuple(np.quantile(v, [1 - tail, tail], 0)) for name, v in self.params.items()}
 
@@ -53,19 +91,53 @@ class Bootstrap:
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodRatio:
-    """Twice the gain in log-likelihood, against its distribution under the smaller model."""
+    """The outcome of `likelihood_ratio_test`.
+
+    Attributes:
+        statistic: twice the gain in log-likelihood of the larger model.
+        p_value: (1 + the replicates at or above the statistic) / (1 + the replicates).
+        simulated: the statistic in each replicate that did not fail.
+        failed: how many did.
+
+    Example:
+        >>> import genem
+        >>> genem.LikelihoodRatio(9.1, 0.01, [], 0).p_value
+        0.01
+    """
 
     statistic: float
     p_value: float
     simulated: np.ndarray = field(repr=False)
-    """The statistic in each replicate that did not fail."""
     failed: int
 
 
 def bootstrap(
     result: Result, replicates: int = 200, *, seed: ArrayLike = 0, parametric: bool = False
 ) -> Bootstrap:
-    """Refit from the estimate, to rows drawn with replacement, or if `parametric` to new ones."""
+    """Estimate the sampling distribution of a fit by the bootstrap (Efron, 1979).
+
+    The refits start from the estimate, and run together under `vmap`.
+
+    Args:
+        result: an eager fit, which keeps its data.
+        replicates: how many refits.
+        seed: an integer or a JAX key.
+        parametric: whether to simulate from the fit. Otherwise rows, groups or whole sequences are
+            drawn with replacement.
+
+    Returns:
+        A `Bootstrap`.
+
+    Raises:
+        InputError: the result keeps no data, or they cannot be resampled in this way.
+
+    Example:
+        >>> import genem
+        >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+        >>> refits = genem.bootstrap(result, 20)
+        >>> refits.failed
+        0
+    """
     model, table = _model_and_table(result, replicates, parametric)
     data, labels, _ = result._inputs(None)
     weights = None if parametric else table.several_units("This bootstrap")
@@ -92,10 +164,30 @@ def bootstrap(
 def likelihood_ratio_test(
     null: Result, alternative: Result, replicates: int = 99, *, seed: ArrayLike = 0
 ) -> LikelihoodRatio:
-    """Whether the larger of two fits to the same data, as with one more component, is needed.
+    """Test whether the larger of two fits is needed, by the parametric bootstrap (McLachlan, 1987).
 
-    Both models are refitted to data simulated from `null`, the larger with the `restarts` of its
-    own fit (McLachlan, 1987).
+    For one more component of a mixture, the usual chi-squared distribution does not hold. Both
+    models are refitted to data simulated from `null`, the larger with the `restarts` of its own
+    fit.
+
+    Args:
+        null: the fit of the smaller model.
+        alternative: that of the larger, to the same data.
+        replicates: how many data sets to simulate.
+        seed: an integer or a JAX key.
+
+    Returns:
+        A `LikelihoodRatio`.
+
+    Raises:
+        InputError: the fits have other data, or `alternative` has no more free parameters.
+
+    Example:
+        >>> import genem
+        >>> data, model = genem.datasets.faithful(), genem.models.GaussianMixture
+        >>> one, two = (genem.fit(model(k, "tied"), data, restarts=2) for k in (1, 2))
+        >>> genem.likelihood_ratio_test(one, two, replicates=9).p_value
+        0.1
     """
     model, table = _model_and_table(null, replicates, True)
     larger, same = _model_and_table(alternative, replicates, True)

@@ -18,19 +18,28 @@ _PASSES = {
 
 @dataclass(frozen=True)
 class Explanation:
-    """What `explain` found."""
+    """How a program is fitted, as `explain` returns it. Printing it gives all of this.
+
+    Attributes:
+        e_step: for each latent, `"enumeration"`, `"elimination"`, `"gaussian"`, `"quadrature"`,
+            `"importance sampling"`, `"forward-backward"`, `"kalman"` or `"laplace"`.
+        m_step: for each parameter, `"closed form"` or `"gradient"`.
+        reasons: for each of both, the method in words, or what stands in the way of a better one.
+        data_pass: `"matrix products"`, `"shared nodes"`, `"Gram matrices"` or `"row-wise"`.
+        data_pass_reason: that pass in words, or what stands in the way of a faster one.
+
+    Example:
+        >>> import genem, numpyro.distributions as dist
+        >>> found = genem.explain(genem.models.Mixture(2, dist.Poisson), [0, 1, 5])
+        >>> found.e_step
+        {'component': 'enumeration'}
+    """
 
     e_step: dict[str, str]
-    """Latent to `"enumeration"`, `"elimination"`, `"gaussian"`, `"quadrature"`, `"importance
-    sampling"`, `"forward-backward"`, `"kalman"` or `"laplace"`."""
     m_step: dict[str, str]
-    """Parameter to `"closed form"` or `"gradient"`."""
     reasons: dict[str, str]
-    """For each latent and parameter, the method in words, or what stands in the way of a better."""
     data_pass: str = ROW_WISE
-    """`"matrix products"`, `"shared nodes"`, `"Gram matrices"` or `"row-wise"`."""
     data_pass_reason: str = ""
-    """That pass in words, or what stands in the way of a faster one."""
 
     def __repr__(self) -> str:
         lines, width = [], max(map(len, self.reasons))
@@ -43,7 +52,24 @@ class Explanation:
 
 
 def explain(model: Any, data: Any) -> Explanation:
-    """How a program would be fitted to such data."""
+    """Say which E-step and M-step genem derives for a program, and why. Nothing is fitted.
+
+    Args:
+        model: a program, a `Mixture` or a `HiddenMarkov`.
+        data: as in `fit`. Their shape and their gaps matter.
+
+    Returns:
+        An `Explanation`.
+
+    Raises:
+        InputError: the model is not a program, or has a mistake.
+
+    Example:
+        >>> import genem, numpyro.distributions as dist
+        >>> found = genem.explain(genem.models.Mixture(2, dist.Poisson), [0, 1, 5])
+        >>> found.m_step
+        {'weights': 'closed form', 'rate': 'closed form'}
+    """
     with prepare_call(model, data) as call:
         bound = call.problem.model.source
     if not isinstance(bound, BoundProgram):

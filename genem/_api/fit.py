@@ -63,6 +63,9 @@ def fit(
 ) -> Result:
     """Maximise the likelihood, times the model's prior if it has one, by EM.
 
+    Each update maximises Q(θ | θ₀) = Σᵢ E[log p(xᵢ, z | θ) | xᵢ, θ₀] (Dempster, Laird and Rubin,
+    1977). At the end, automatic differentiation checks that the gradient vanishes.
+
     Args:
         model: an object with `log_joint` and `posterior`; see `Model`.
         data: an array with a row for each observation, a dict of columns, a data frame, a memory
@@ -87,11 +90,20 @@ def fit(
         checkpoint: a file that the fit keeps up to date, and resumes from if it exists.
         mesh: devices that share the rows. Under `jax.distributed`, each process passes its own.
 
+    Returns:
+        A `Result`, with the estimates in `params` and the outcome in `status` and `message`.
+
     Raises:
         InputError: the input cannot be used.
 
     Warns:
         FitWarning: the fit did not converge. Inside `jit` or `vmap`, read `Result.status`.
+
+    Example:
+        >>> import genem
+        >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+        >>> print(result.status, round(result.log_likelihood, 2))
+        converged -1130.26
     """
     with failing_together(mesh):
         _require_options(restarts, stop, tol, max_iter)

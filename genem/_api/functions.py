@@ -38,7 +38,33 @@ def step(
     dtype: DTypeLike | None = None,
     mesh: Mesh | None = None,
 ) -> Params:
-    """The parameters after one EM update."""
+    """Make one EM update.
+
+    It is the θ that maximises Σᵢ E[log p(xᵢ, z | θ) | xᵢ, params], plus any log-prior.
+
+    Args:
+        model: a program or a model object.
+        params: a value for every parameter, by name.
+        data: as in `fit`.
+        weights: (n,), how often each row counts.
+        labels: (n,), each row's discrete latent where it is known, and -1 where not.
+        fixed: parameter name to values that are held. NaN entries stay free.
+        optimizer: an optax optimiser for the parameters without a closed form.
+        dtype: float32 or float64.
+        mesh: devices that share the rows.
+
+    Returns:
+        The new parameters, shaped as `params`.
+
+    Raises:
+        InputError: the data or the parameters do not suit the model.
+
+    Example:
+        >>> import genem
+        >>> model, counts = genem.models.FourCandidates(), [125, 18, 20, 34]
+        >>> print(genem.step(model, {"theta": 0.5}, counts)["theta"].round(6))
+        0.608247
+    """
     with prepare_call_at(
         model,
         params,
@@ -66,7 +92,31 @@ def log_likelihood(
     dtype: DTypeLike | None = None,
     mesh: Mesh | None = None,
 ) -> Any:
-    """The weighted sum over rows of log p(x), without the prior. It is differentiable."""
+    """Compute the observed-data log-likelihood Σᵢ wᵢ log p(xᵢ | params), without any prior.
+
+    It is differentiable by `jax.grad`, in the parameters, the data and the weights.
+
+    Args:
+        model: a program or a model object.
+        params: a value for every parameter, by name.
+        data: as in `fit`.
+        weights: (n,), how often each row counts.
+        labels: (n,), each row's discrete latent where it is known, and -1 where not.
+        dtype: float32 or float64.
+        mesh: devices that share the rows.
+
+    Returns:
+        A number.
+
+    Raises:
+        InputError: the data or the parameters do not suit the model.
+
+    Example:
+        >>> import genem
+        >>> model, counts = genem.models.FourCandidates(), [125, 18, 20, 34]
+        >>> print(genem.log_likelihood(model, {"theta": 0.5}, counts).round(3))
+        -10.303
+    """
     options = {"weights": weights, "labels": labels, "dtype": dtype, "mesh": mesh}
     with prepare_call_at(model, params, data, **options) as (call, at):
         total, faults = to_host(likelihood.log_likelihood(call.problem, at))
@@ -84,10 +134,28 @@ def posterior(
     labels: Any = None,
     dtype: DTypeLike | None = None,
 ) -> Any:
-    """p(z | x) for each row, whatever its weight.
+    """Compute the E-step: p(z | xᵢ, params) for each row.
 
-    A latent with K states gives n x K probabilities. Any other gives the model's NumPyro
-    distribution, with the rows as its first batch axis.
+    Args:
+        model: a program or a model object.
+        params: a value for every parameter, by name.
+        data: as in `fit`.
+        weights: ignored, as a row has the same posterior whatever its weight.
+        labels: (n,), each row's discrete latent where it is known, and -1 where not.
+        dtype: float32 or float64.
+
+    Returns:
+        For a latent with K states, the probabilities (n, K). For any other, a NumPyro distribution
+        with the rows on its first batch axis. For a list of sequences, a list of those.
+
+    Raises:
+        InputError: the input does not suit the model, or a row has probability 0.
+
+    Example:
+        >>> import genem
+        >>> model, counts = genem.models.FourCandidates(), [125, 18, 20, 34]
+        >>> print(genem.posterior(model, {"theta": 0.5}, counts).mean)
+        [25.]
     """
     with prepare_call_at(model, params, data, labels=labels, dtype=dtype) as (call, at):
         if call.problem.model.dynamics:
@@ -105,9 +173,31 @@ def elbo(
     labels: Any = None,
     dtype: DTypeLike | None = None,
 ) -> Any:
-    """The weighted sum over rows of E_q[log p(x, z) - log q(z)], for `q` shaped as `posterior`'s.
+    """Compute EM's lower bound, Σᵢ wᵢ E_q[log p(xᵢ, z) - log qᵢ(z)] (Neal and Hinton, 1998).
 
-    It falls short of the log-likelihood by the KL divergence from `q` to the posterior.
+    It falls short of the log-likelihood by the Kullback-Leibler divergence from q to the posterior.
+
+    Args:
+        model: a program or a model object.
+        params: a value for every parameter, by name.
+        data: as in `fit`.
+        q: a distribution of the latent for each row, in the form that `posterior` returns.
+        weights: (n,), how often each row counts.
+        labels: (n,), each row's discrete latent where it is known, and -1 where not.
+        dtype: float32 or float64.
+
+    Returns:
+        A number.
+
+    Raises:
+        InputError: `q` has another form, or the model has a continuous chain.
+
+    Example:
+        >>> import genem
+        >>> model, counts = genem.models.FourCandidates(), [125, 18, 20, 34]
+        >>> q = genem.posterior(model, {"theta": 0.5}, counts)
+        >>> print(genem.elbo(model, {"theta": 0.5}, counts, q).round(3))
+        -10.303
     """
     options = {"weights": weights, "labels": labels, "dtype": dtype}
     with prepare_call_at(model, params, data, spread=False, **options) as (call, at):

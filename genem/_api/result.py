@@ -12,7 +12,8 @@ from jax.typing import ArrayLike
 from genem._analysis.optima import Optimum, advice, optima_of
 from genem._analysis.point import examining
 from genem._analysis.stationarity import stationarity_at
-from genem._analysis.summary import summarise
+from genem._analysis.summary import estimates, summarise
+from genem._analysis.tables import as_frame
 from genem._analysis.uncertainty import (
     Uncertainty,
     uncertainty,
@@ -35,25 +36,40 @@ from genem._engine.verdict import Findings
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """A fitted model. It is a pytree, so under `vmap` every field gains an axis.
+    """A fitted model, as `fit` returns it.
 
-    The methods that take `data` default to the data and labels of an eager fit.
+    It is a pytree, so under `vmap` every field gains an axis. The methods that take `data` default
+    to the data and labels of an eager fit.
+
+    Attributes:
+        params: the estimates, as a dict of arrays.
+        log_likelihood: the total at `params`, without the prior.
+        log_prior: the log-density of the prior at `params`; 0 without one.
+        history: the objective, which is the sum of those two, at the start and after each update. A
+            traced fit has `max_iter + 1` entries, and repeats the last value to fill them.
+        iterations: the updates made from the winning start, those inside acceleration included.
+        free_parameters: their number, allowing for constraints and fixed values.
+        observations: the number of rows, or the sum of their weights.
+        starts: how many starts were run.
+        failed_starts: how many of those failed or were degenerate.
+        log_likelihood_error: the standard error of a log-likelihood that importance sampling
+            estimates, and else 0.
+        histories: the history from every start of an eager fit, unless they competed on a sample.
+
+    Example:
+        >>> import genem
+        >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+        >>> print(result.params["means"].shape, result.free_parameters)
+        (2, 2) 11
     """
 
     params: Params
     log_likelihood: Any
-    """The total at `params`, without the prior."""
     log_prior: Any
     history: Any
-    """The objective, log-likelihood plus log-prior, at the start and after each update.
-
-    A traced fit has `max_iter + 1` entries, and repeats the last value to fill them.
-    """
     iterations: Any
-    """The updates made from the winning start, those inside acceleration included."""
     free_parameters: Any
     observations: Any
-    """The number of rows, or the sum of their weights."""
     starts: Any
     failed_starts: Any
     _fixed: Params
@@ -62,11 +78,9 @@ class Result:
     _model: Snapshot
     _shortfalls: Any = None  # below the objective, for each start; None in a file that lacks them
     log_likelihood_error: Any = 0.0
-    """The standard error of a log-likelihood that importance sampling estimates, and else 0."""
     _schema: Schema | None = None
     # These four are not part of the pytree.
     histories: tuple[Any, ...] = ()
-    """The history from every start of an eager fit, unless they competed on a sample."""
     _data: tuple[Any, ...] | None = None  # with labels and weights
     _mesh: Any = None
     _restarts: int | None = None  # as given to `fit`
@@ -90,7 +104,7 @@ class Result:
     def message(self) -> str:
         """The status in words, with its cause and remedy."""
         if not self._is_single:
-            return "A traced or batched result has a status, but no message, for each lane."
+            return "A traced or batched result has a status, but no message, for each of its fits."
         findings, started = to_host(self._findings), np.isfinite(np.asarray(self.history)[0])
         derived = getattr(self._model.restore(), "steps_are_derived", False)
         text = describe(self.status, findings, int(self.iterations), bool(started), derived)
@@ -126,41 +140,130 @@ class Result:
 
     @property
     def aic(self) -> Any:
-        """Akaike's criterion. Lower is better."""
+        """Akaike's criterion, 2 p - 2 log L, for p free parameters. Lower is better."""
         return 2 * self.free_parameters - 2 * self.log_likelihood
 
     @property
     def bic(self) -> Any:
-        """Schwarz's criterion. Lower is better."""
+        """Schwarz's criterion, p log n - 2 log L, for p free parameters. Lower is better."""
         log = namespace(self.observations).log
         return self.free_parameters * log(self.observations) - 2 * self.log_likelihood
 
     def posterior(self, data: Any = None) -> Any:
-        """p(z | x) for each row, as `genem.posterior` gives it."""
+        """Compute p(z | x) for each row, at the estimates.
+
+        Args:
+            data: rows like those of the fit; by default those themselves.
+
+        Returns:
+            The responsibilities (n, K), or a NumPyro distribution, as `genem.posterior` does.
+
+        Example:
+            >>> import genem
+            >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+            >>> result.posterior().shape
+            (272, 2)
+        """
         return self._apply(functions.posterior, data)
 
     def predict(self, data: Any = None) -> Any:
-        """Each row's most probable state, a continuous latent's mean, or Viterbi's path."""
+        """Predict each row's latent.
+
+        Args:
+            data: rows like those of the fit; by default those themselves.
+
+        Returns:
+            The most probable state (n,), which for a hidden Markov model is Viterbi's path; or the
+            posterior mean of a continuous latent. For a network, a dict by the latents' names.
+
+        Example:
+            >>> import genem
+            >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+            >>> import numpy as np
+            >>> print(sorted(np.bincount(result.predict()).tolist()))
+            [97, 175]
+        """
         return self._apply(functions.predict, data)
 
     def score(self, data: Any = None) -> Any:
-        """Each row's log-likelihood: a step's given the earlier ones, or a listed sequence's."""
+        """Compute each row's log-likelihood.
+
+        Args:
+            data: rows like those of the fit; by default those themselves.
+
+        Returns:
+            (n,). For a step of a sequence it is given the earlier steps. For a list of sequences,
+            there is one number for each.
+
+        Example:
+            >>> import genem
+            >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+            >>> print(result.score().sum().round(2))
+            -1130.26
+        """
         return self._apply(functions.score, data)
 
     def latents(self, data: Any = None) -> dict[str, Any]:
-        """For each latent of a program, by name: each row's probabilities, or posterior mean."""
+        """Compute the marginal posterior of each of a program's latents.
+
+        Args:
+            data: rows like those of the fit; by default those themselves.
+
+        Returns:
+            By name, a discrete latent's probabilities (n, ..., levels), and a continuous one's
+            mean.
+
+        Raises:
+            InputError: the model does not name its latents.
+
+        Example:
+            >>> import genem, numpyro.distributions as dist
+            >>> counts, days = genem.datasets.deaths()
+            >>> result = genem.fit(genem.models.Mixture(2, dist.Poisson), counts, weights=days)
+            >>> result.latents()["component"].shape
+            (10, 2)
+        """
         return self._apply(functions.latents, data)
 
     def impute(self, data: Any = None) -> Any:
-        """The data, with each missing cell at its expectation given the rest of its row."""
+        """Fill each missing cell with its expectation, given the rest of its row or sequence.
+
+        Args:
+            data: rows like those of the fit; by default those themselves.
+
+        Returns:
+            The data in their own form, without NaN.
+
+        Example:
+            >>> import genem
+            >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+            >>> print(result.impute([[2.0, float("nan")]]).round())
+            [[ 2. 54.]]
+        """
         data, rows = self._inputs(data)[0], self._apply(functions.impute, data)
         named = isinstance(data, Framed) and not traced(rows)
         return data.schema.decode(rows, data.data, within=True) if named else rows
 
     def sample(self, n: int | None = None, seed: ArrayLike = 0, *, data: Any = None) -> Any:
-        """`n` new rows from the fitted model.
+        """Draw new rows from the fitted model.
 
-        Their covariates come from random rows of the data; without `n`, from each row in turn.
+        Args:
+            n: how many, with any covariates from random rows of the data; for a chain, the length
+                of one sequence. Without it, one row is drawn for each row of the data.
+            seed: an integer or a JAX key.
+            data: the rows to take covariates from; by default those of the fit.
+
+        Returns:
+            Rows in the form of the data.
+
+        Raises:
+            InputError: the model cannot sample, or needs covariates and has none.
+
+        Example:
+            >>> import genem
+            >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+            >>> result.sample(5, seed=1).shape
+            (5, 2)
         """
         data, _, weights = (None,) * 3 if data is None and not self._data else self._inputs(data)
         model = self._fitted_model()
@@ -169,13 +272,48 @@ class Result:
         )
 
     def filter(self, data: Any = None) -> Any:
-        """For a chain: each step's state given no later steps, in the form of `posterior`."""
+        """Compute p(stateₜ | x₁..ₜ) for each step of a chain.
+
+        Args:
+            data: rows like those of the fit; by default those themselves.
+
+        Returns:
+            Probabilities (n, K), or for a continuous state a NumPyro normal distribution.
+
+        Raises:
+            InputError: the rows of the model are not the steps of a chain.
+
+        Example:
+            >>> import genem, numpyro.distributions as dist
+            >>> waits = genem.datasets.geyser()["waiting"]
+            >>> result = genem.fit(genem.models.HiddenMarkov(2, dist.Normal), waits, restarts=2)
+            >>> result.filter().shape
+            (299, 2)
+        """
         return self._apply(sequences.filtered, data)
 
     def forecast(self, horizon: int, data: Any = None, *, level: float = 0.95) -> Any:
-        """For a chain: the `.states` and `.values` of the steps after each sequence.
+        """Forecast the steps after each sequence.
 
-        A state-space model also gives `.lower` and `.upper`, the prediction intervals at `level`.
+        Args:
+            horizon: how many steps.
+            data: the sequences so far; by default those of the fit.
+            level: of the prediction intervals of a state-space model.
+
+        Returns:
+            A named tuple with the distribution of the `states` and the expected `values`, and for a
+            state-space model the ends `lower` and `upper`. For a list of sequences, a list of
+            those.
+
+        Raises:
+            InputError: the rows of the model are not the steps of a chain.
+
+        Example:
+            >>> import genem, numpyro.distributions as dist
+            >>> waits = genem.datasets.geyser()["waiting"]
+            >>> result = genem.fit(genem.models.HiddenMarkov(2, dist.Normal), waits, restarts=2)
+            >>> result.forecast(3).states.shape
+            (3, 2)
         """
         found = self._apply(partial(sequences.forecast, horizon=horizon, level=level), data)
         data = self._inputs(data)[0]
@@ -188,9 +326,29 @@ class Result:
     def uncertainty(
         self, data: Any = None, *, sandwich: bool = False, weights: Any = None, labels: Any = None
     ) -> Uncertainty:
-        """Standard errors, intervals, the covariance and the rate of convergence.
+        """Compute standard errors, intervals and the covariance from the observed information.
 
-        A result that has been through JAX needs the data, weights and labels of its fit again.
+        That is minus the Hessian of the objective, by automatic differentiation. A result that has
+        been through JAX or a file needs the data, weights and labels of its fit again.
+
+        Args:
+            data: those of the fit.
+            sandwich: whether to use the sandwich form (White, 1982), which assumes only that the
+                rows are independent, and not that the model is right.
+            weights: those of the fit.
+            labels: those of the fit.
+
+        Returns:
+            An `Uncertainty`.
+
+        Raises:
+            InputError: there are too many parameters, or no likelihood, or no data.
+
+        Example:
+            >>> import genem
+            >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+            >>> result.uncertainty().covariance.shape
+            (14, 14)
         """
         given = data, labels, weights
         if self._data and any(value is not None for value in given):
@@ -200,11 +358,48 @@ class Result:
         return self._at_the_fit(partial(uncertainty, sandwich=sandwich), data, weights, labels)
 
     def standard_errors(self, data: Any = None, **options: Any) -> Params:
-        """Those of `uncertainty`, shaped as `params`. It warns of any that are NaN."""
+        """Compute the standard error of each estimate.
+
+        Args:
+            data: as in `uncertainty`.
+            **options: likewise.
+
+        Returns:
+            A dict shaped as `params`. A fixed entry has 0.
+
+        Warns:
+            FitWarning: some are NaN, as on a boundary or where the model is not identified.
+
+        Example:
+            >>> import genem
+            >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+            >>> print(result.standard_errors()["weights"].round(3))
+            [0.029 0.029]
+        """
         return warn_of_gaps(self.uncertainty(data, **options)).standard_errors
 
     def summary(self, *, level: float = 0.95, sandwich: bool = False) -> str:
-        """The estimates with errors and intervals, the criteria, the status and the verdict."""
+        """Report the estimates with errors and intervals, the criteria, and how the fit ended.
+
+        Of more than 100 entries, it shows only the first few of each parameter.
+
+        Args:
+            level: of the confidence intervals.
+            sandwich: as in `uncertainty`.
+
+        Returns:
+            Text, which a notebook shows as a table. Its method `to_frame()` gives a data frame with
+            every entry.
+
+        Raises:
+            InputError: the result is traced or batched.
+
+        Example:
+            >>> import genem
+            >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+            >>> print(result.summary().splitlines()[1])
+            Stationarity: maximum
+        """
         if not self._is_single:
             raise InputError("A traced or batched result has no summary.")
         upper_tail(level)
@@ -219,6 +414,25 @@ class Result:
             found = str(error)
         kind = "sandwich" if sandwich else "observed information"
         return summarise(to_host(self), self._model.restore(), found, verdict, level, kind)
+
+    def to_frame(self, backend: str = "pandas") -> Any:
+        """List the estimates as a data frame. For their errors too, use `summary().to_frame()`.
+
+        Args:
+            backend: the library whose frame it is to be: `"pandas"`, `"polars"` or `"pyarrow"`.
+
+        Returns:
+            A frame with the columns `parameter` and `estimate`, and a row for each entry.
+
+        Example:
+            >>> import genem
+            >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+            >>> result.to_frame()["parameter"].tolist()[:3]
+            ['weights[0]', 'weights[1]', 'means[0, 0]']
+        """
+        if not self._is_single:
+            raise InputError("A traced or batched result has no data frame.")
+        return as_frame(estimates(to_host(self), self._model.restore()), backend)
 
     def __repr__(self) -> str:
         if not self._is_single:

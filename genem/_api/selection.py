@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from genem._analysis.summary import Report, report
+from genem._analysis.tables import Columns, Report, report
 from genem._api.fit import fit
 from genem._api.functions import log_likelihood, posterior
 from genem._api.result import Result
@@ -31,26 +31,57 @@ _MOST_PADDED_CELLS = 2**15  # on more data, spare components cost more than comp
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Selection:
-    """Fits of several models, in the order given."""
+    """The fits of several models, as `select` returns them. Printing it gives a table.
+
+    Attributes:
+        criterion: the name of the score.
+        models: as they were given. The other lists have their order.
+        results: each fit, or None for a model that could not be fitted.
+        scores: lower is better. NaN for a fit that did not converge, which therefore never wins.
+        notes: each fit's status, or why there is no fit.
+
+    Example:
+        >>> import genem
+        >>> models = [genem.models.GaussianMixture(k) for k in (1, 2)]
+        >>> selection = genem.select(models, genem.datasets.faithful())
+        >>> print(selection.scores.round())
+        [2608. 2322.]
+    """
 
     criterion: str
     models: list[Any]
     results: list[Result | None]
-    """None for a model that could not be fitted."""
     scores: np.ndarray
-    """Lower is better. NaN for a fit that did not converge, which therefore never wins."""
     notes: list[str]
-    """Each fit's status, or why there is no fit."""
 
     @property
     def best(self) -> Result:
+        """The `Result` with the lowest score."""
         result = self.results[self._winner]
         assert result is not None
         return result
 
     @property
     def best_model(self) -> Any:
+        """The model with the lowest score."""
         return self.models[self._winner]
+
+    def to_frame(self, backend: str = "pandas") -> Any:
+        """List the fits as a data frame, in the order of the models.
+
+        Args:
+            backend: the library whose frame it is to be: `"pandas"`, `"polars"` or `"pyarrow"`.
+
+        Returns:
+            A frame with each model's name, log-likelihood, free parameters, score and status.
+
+        Example:
+            >>> import genem
+            >>> models = [genem.models.GaussianMixture(k) for k in (1, 2)]
+            >>> genem.select(models, genem.datasets.faithful()).to_frame()["parameters"].tolist()
+            [5.0, 11.0]
+        """
+        return self._report().to_frame(backend)
 
     def __len__(self) -> int:
         return len(self.models)
@@ -78,7 +109,16 @@ class Selection:
             )
             shown = "" if np.isnan(score) else f"{score:.2f}"
             rows.append([_name(self.models[index]), *fitted, shown, self.notes[index]])
-        return report([f"By {self.criterion}, from best to worst."], rows)
+        columns: Columns = {
+            "model": list(map(_name, self.models)),
+            "log_likelihood": [
+                float(one.log_likelihood) if one else np.nan for one in self.results
+            ],
+            "parameters": [float(one.free_parameters) if one else np.nan for one in self.results],
+            self.criterion: self.scores.tolist(),
+            "status": self.notes,
+        }
+        return report([f"By {self.criterion}, from best to worst."], rows, columns)
 
 
 def select(
@@ -89,13 +129,32 @@ def select(
     held_out: Any = None,
     **options: Any,
 ) -> Selection:
-    """Fit each model, with the `options` of `fit`, and score it.
-
-    `criterion` is `"bic"`, `"aic"`, `"icl"` or `"held-out"`. ICL is BIC minus twice the
-    log-probability of each row's most probable state. The last is minus twice the log-likelihood
-    of `held_out`, or without that, of each fifth of the data under a fit to the rest.
+    """Fit several models to the same data, and rank them by a criterion.
 
     Every model gets its first starts, and those that might then still win get the whole search.
+
+    Args:
+        models: the candidates, such as mixtures with several numbers of components.
+        data: as in `fit`.
+        criterion: `"bic"` (Schwarz, 1978), `"aic"`, `"icl"` or `"held-out"`. ICL is BIC minus twice
+            the log-probability of each row's most probable state (Biernacki, Celeux and Govaert,
+            2000). The last is minus twice the log-likelihood of `held_out`, or without that, of
+            each fifth of the data under a fit to the rest.
+        held_out: rows for the criterion `"held-out"`.
+        **options: those of `fit`.
+
+    Returns:
+        A `Selection`.
+
+    Raises:
+        InputError: no model can be fitted to the data.
+
+    Example:
+        >>> import genem
+        >>> models = [genem.models.GaussianMixture(k) for k in (1, 2)]
+        >>> selection = genem.select(models, genem.datasets.faithful())
+        >>> selection.best_model.components
+        2
     """
     if criterion not in _CRITERIA:
         raise InputError(f"criterion must be one of {_CRITERIA}, not {criterion!r}.")

@@ -33,6 +33,7 @@ def parser() -> argparse.ArgumentParser:
     add("-k", required=True, type=_sizes, help="components, states or factors; 1..6 chooses by BIC")
     add("--model", default="gaussian", choices=MODELS, metavar="NAME", help=", ".join(MODELS))
     add("--covariance", metavar="NAME", help="full (default), tied, diag, spherical, or as mclust")
+    add("--sigma", type=float, metavar="SD", help="of each component, for known-variance")
     add("--columns", metavar="A,B", help="names, or places from 1 (default: all that suit)")
     add("--weights", metavar="COLUMN", help="how many times each row counts")
     add("--seed", type=int, default=0, metavar="N", help="of the random starts (default: 0)")

@@ -95,14 +95,18 @@ class Column:
 
     @cached_property
     def _symbol(self) -> str | None:
-        """A currency or percent sign, which is only a unit if every number has it."""
+        """A currency or percent sign, or a unit, which counts only if every number has it."""
         cells = self._known.filter(self._known.str.contains("[0-9]"))
-        symbols = cells.str.extract(spelling.SYMBOLS, 0).str.strip_chars().unique()
+        signs = cells.str.extract(spelling.SYMBOLS, 0).str.strip_chars()
+        symbols = signs.fill_null(cells.str.extract(spelling.UNIT)).unique()
         return symbols[0] if len(symbols) == 1 else None
 
     @cached_property
     def _tidy(self) -> pl.Series:
-        return self._known.str.replace(spelling.SYMBOLS, "") if self._symbol else self._known
+        if not self._symbol:
+            return self._known
+        bare = self._known.str.replace(spelling.SYMBOLS, "")
+        return bare.str.replace(rf"([0-9.])\s?{pl.escape_regex(self._symbol)}$", "${1}")
 
     @cached_property
     def _valid(self) -> dict[str, pl.Series]:

@@ -24,11 +24,14 @@ def fit(options: Namespace, note: Note) -> int:
     require_free(outputs, [options.file])
     if options.plot:
         picture.require_drawable(options.plot)
-    if options.weights and options.model.startswith("hmm"):
+    if options.weights and options.model.startswith(("hmm", "state-space")):
         raise InputError("--weights is for independent rows, and not the steps of a sequence.")
     with _reading(options, note) as sheet:
         frame, weights = data_to_fit(sheet, options)
-    models = [make_model(options.model, k, options.covariance, frame.width) for k in options.k]
+    models = [
+        make_model(options.model, k, options.covariance, options.sigma, frame.width)
+        for k in options.k
+    ]
     settings = {"weights": weights, "seed": options.seed, "restarts": options.restarts}
     with _by_line(sheet):
         selection = genem.select(models, frame, **settings) if len(models) > 1 else None

@@ -39,7 +39,8 @@ def find_layout(records: list[Record], header: int | None, note: Note) -> Layout
     with_numbers = [r for r in sample if any(map(is_number, r.cells))]
     body = (with_numbers if len(with_numbers) > len(sample) / 4 else sample)[::-1]
     numeric = numeric_columns(body)
-    header = header_line(sample, numeric) if header is None else header
+    if header is None:
+        header = header_line(sample, numeric) or _name_over_numbered_rows(sample)
     names = next((record.cells for record in records if record.line == header), None)
     if header and names is None:
         raise InputError(f"Line {header} is empty, or past the end. Name another --header.")
@@ -59,6 +60,15 @@ def find_layout(records: list[Record], header: int | None, note: Note) -> Layout
     width = max(width, extent(names)) if names else max(width, *(j + 1 for j in numeric or [0]))
     _require_width(rows, max(numeric, default=width - 1) + 1, width)
     return Layout(names and [*names, *[""] * width][:width], width, rows)
+
+
+def _name_over_numbered_rows(sample: list[Record]) -> int:
+    """R writes one column so, and its name looks like a title. The line of that, or 0."""
+    top, *rows = sample
+    numbered = all(
+        len(r.cells) == 2 and r.cells[0].strip() == str(i) for i, r in enumerate(rows, 1)
+    )
+    return top.line if numbered and rows and len(top.cells) == 1 and is_word(top.cells[0]) else 0
 
 
 def _tell(records: list[Record], rows: list[Record], header: int, note: Note) -> None:

@@ -26,7 +26,9 @@ def draw(path: Path, result: genem.Result, selection: genem.Selection | None, mo
     picture: Any = plot.clusters if columns > 1 else plot.density
     if model.startswith("hmm"):
         picture = plot.states
-    elif model == "factors" or (model == "kmeans" and columns == 1):
+    elif model == "state-space":
+        picture = plot.smoothed
+    elif model in ("factors", "ppca", "four-candidates") or (model == "kmeans" and columns == 1):
         picture = plot.trace
     width, height = (9, 9) if picture is plot.clusters and columns > 2 else (7.5, 5)
     widths = [width, *([5] if selection else [])]

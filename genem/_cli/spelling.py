@@ -8,6 +8,7 @@ _MISSING_WORDS = ("none", "nil", "missing", "n.a.", "#na", "#nv", "-nan")
 MISSING = (*MISSING_TEXT, *_MISSING_WORDS, ".", "..", "-", "--", "---", "–", "—")
 
 SYMBOLS = r"^[$€£¥]\s?|\s?[%$€£¥]$"
+UNIT = r"[0-9.]\s?([^\W0-9_][^\s0-9.,]*|°[CF]?)$"  # as in 39.1 mm, 12 m/s or 20°C
 # Not all of NFKC, which would make 102 of 10².
 LOOKALIKES = dict(
     zip("０１２３４５６７８９．，＋－−–’\xa0\u202f\u2009", "0123456789.,+---'   ", strict=True)

@@ -14,11 +14,29 @@ _columns: ContextVar[Sequence[str]] = ContextVar("columns", default=())
 
 
 class InputError(ValueError):
-    """Data, parameters, options or a model that cannot be used. The message names the cause."""
+    """Data, parameters, options or a model that cannot be used. The message names the cause.
+
+    Example:
+        >>> import genem
+        >>> try:
+        ...     genem.models.GaussianMixture(0)
+        ... except genem.InputError as error:
+        ...     print("components" in str(error))
+        True
+    """
 
 
 class FitWarning(UserWarning):
-    """A result that should not be taken at face value. The message says why."""
+    """A result that should not be taken at face value. The message says why.
+
+    Example:
+        >>> import genem
+        >>> model, counts = genem.models.FourCandidates(), [125, 18, 20, 34]
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=genem.FitWarning):
+        ...     print(genem.fit(model, counts, max_iter=1).status)
+        max_iter
+    """
 
 
 def listed(names: Iterable[str], most: int = 8) -> str:

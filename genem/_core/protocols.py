@@ -79,6 +79,7 @@ class Model(Protocol):
     - `init_accepts_repeats`: if true, rows may be repeated for `init`, so that it is compiled for
       only a few numbers of rows.
     - `shapes`: parameter name to shape.
+    - `parameter_names`: their order in the summary, if there are no `shapes` to give it.
     - `m_step(params, expect)`: the parameters that have a closed form. The rest get gradients. If
       it takes `fixed`, it must allow for those values and for the prior. If it takes `one_pass`
       and that JAX boolean is true, it may approximate its maximum in order to call `expect` once.
@@ -125,6 +126,17 @@ class Model(Protocol):
     - `variances(params, x, expect)`: as `impute`, the variances of missing normal cells.
     - `tried_first`: a cheaper model with the same parameters. If its fit is not sound, as when the
       verdict finds its posterior inexact, `fit` goes on to the model itself.
+
+    Example:
+        >>> import genem, jax.numpy as jnp, numpyro.distributions as dist
+        >>> class Heads:  # one of two coins is tossed ten times
+        ...     constraints = {"p": dist.constraints.unit_interval}
+        ...     def log_joint(self, params, x, z):
+        ...         return dist.Binomial(10, params["p"][z]).log_prob(x) - jnp.log(2)
+        ...     def posterior(self, params, x):
+        ...         return dist.Categorical(logits=self.log_joint(params, x, jnp.arange(2)))
+        >>> print(genem.step(Heads(), {"p": [0.5, 0.6]}, [5, 9, 8, 4, 7])["p"].round(2))
+        [0.58 0.71]
     """
 
     def log_joint(self, params: Params, x: Any, z: Any) -> Array:

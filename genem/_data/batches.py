@@ -17,8 +17,17 @@ _NUMBERS = 2**19  # in one slice of an array
 class Batches:
     """Data that are read anew on each pass, and never held whole.
 
-    `make_iterator()` must give the same rows in the same order each time, in batches of any size.
-    A batch is anything that `fit` takes as data. For a Markov model it is whole sequences.
+    Args:
+        make_iterator: a function that gives the same rows in the same order each time, in batches
+            of any size. A batch is anything that `fit` takes as data. For a Markov model it is
+            whole sequences.
+
+    Example:
+        >>> import genem
+        >>> model, counts = genem.models.FourCandidates(), [125, 18, 20, 34]
+        >>> polls = genem.Batches(lambda: ([counts] for _ in range(2)))
+        >>> print(genem.log_likelihood(model, {"theta": 0.5}, polls).round(3))
+        -20.606
     """
 
     make_iterator: Callable[[], Iterable[Any]]

@@ -60,15 +60,26 @@ jax.tree_util.register_pytree_node(
 
 
 def group(frame: Any, by: str) -> MutableMapping[str, np.ndarray]:
-    """Gather the rows that share a value of the column `by`, for a model of one whole group.
+    """Gather the rows that share a value of a column, for a model of one whole group.
 
-    `frame` is a dict of columns or a data frame. The result has a row for each group, in sorted
-    order, in which each column is a vector over the members. Smaller groups are padded at the end:
-    programs treat the padding as missing, and `row["_member"]` is false there. If `by` holds
-    numbers, `row[by]` is the group's own. Other text must be declared as categories.
+    Args:
+        frame: a dict of columns or a data frame. Text, other than in `by`, must be declared as
+            categories.
+        by: the column that names the groups.
 
-    Where the padding would take much room, a column is padded only when you read it. A program is
-    fitted to the groups sorted into a few widths.
+    Returns:
+        A mapping from each column to an array (groups, members), the groups in sorted order.
+        Smaller groups are padded at the end: programs treat the padding as missing, and the column
+        `"_member"` is false there. If `by` holds numbers, that column has the group's own. Where
+        the padding would take much room, a column is padded only when you read it.
+
+    Raises:
+        InputError: `by` is not a column or has a gap, or the columns differ in length.
+
+    Example:
+        >>> import genem
+        >>> genem.group({"id": [7, 7, 9], "y": [1.0, 2.0, 3.0]}, by="id")["y"].tolist()
+        [[1.0, 2.0], [3.0, nan]]
     """
     if is_into_dataframe(frame):
         frame = nw.from_native(frame, eager_only=True).to_dict()

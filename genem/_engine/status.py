@@ -6,7 +6,13 @@ RUNNING = -1
 
 
 class Status(IntEnum):
-    """How a fit ended. Under `jit` and `vmap` it is an array of these integers."""
+    """How a fit ended. Under `jit` and `vmap` it is an array of these integers.
+
+    Example:
+        >>> import genem
+        >>> print(genem.Status(0))
+        converged
+    """
 
     CONVERGED = 0
     """The gradient of the objective vanishes."""

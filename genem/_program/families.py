@@ -73,12 +73,26 @@ def register_family(
     statistics: Callable[[Any, Array], tuple[Any, ...]],
     estimate: Callable[..., Array],
 ) -> None:
-    """Give programs a closed form for one argument of a class of NumPyro distributions.
+    """Give programs a closed-form M-step for one argument of a class of NumPyro distributions.
 
-    `statistics(d, x)` is a tuple of numbers for the value `x` of the instance `d`. `estimate` takes
-    their weighted sums, and returns the maximum-likelihood value, entry by entry. It is used where
-    the argument selects from a parameter with the argument's constraint, and no parameter enters
-    the other arguments. `genem.check` tests it.
+    It is used where the argument selects from a parameter with the argument's constraint, and no
+    parameter enters the other arguments. `genem.check` tests it.
+
+    Args:
+        distribution: the class.
+        argument: the name of one of its arguments.
+        statistics: from an instance and a value, to a tuple of sufficient statistics.
+        estimate: from their weighted sums, to the maximum-likelihood value, entry by entry.
+
+    Raises:
+        InputError: the class has no such argument.
+
+    Example:
+        >>> import genem, numpyro.distributions as dist
+        >>> class Magnitude(dist.HalfNormal): ...
+        >>> genem.register_family(
+        ...     Magnitude, "scale", lambda d, x: (x**2, 1), lambda squares, n: (squares / n) ** 0.5
+        ... )
     """
     declared = getattr(distribution, "arg_constraints", None)
     if not isinstance(distribution, type) or not isinstance(declared, dict):

@@ -96,10 +96,25 @@ def param(
     init: Any = None,
     prior: Distribution | None = None,
 ) -> Array:
-    """An array to estimate, within a NumPyro `constraint`.
+    """Declare a parameter: an array to estimate, which all rows share.
 
-    `init` is its start, by default derived from the data. With a `prior`, the fit is the maximum a
-    posteriori. Both are broadcast to `shape`.
+    Args:
+        name: its key in `Result.params`.
+        shape: of the array.
+        constraint: one of `numpyro.distributions.constraints`, such as `positive` or `simplex`.
+        init: its start, by default derived from the data. It is broadcast to `shape`.
+        prior: a distribution, likewise broadcast. With one, the fit is the maximum a posteriori.
+
+    Returns:
+        Its current value.
+
+    Example:
+        >>> import genem, numpyro.distributions as dist
+        >>> @genem.program
+        ... def shrunk(y):
+        ...     genem.observe("y", dist.Normal(genem.param("mean", prior=dist.Normal(0, 1)), 1), y)
+        >>> print(genem.step(shrunk, {"mean": 0.0}, [2.0, 4.0])["mean"].round(6))
+        2.0
     """
     tape = _claim("param", name)
     try:
@@ -314,9 +329,24 @@ def discrete_state(name: str, initial: ArrayLike, transitions: ArrayLike) -> Arr
 
 @_statement
 def observe(name: str, distribution: Distribution, value: ArrayLike) -> Array:
-    """State that `value` came from `distribution`, and return it. A NaN in the data is missing.
+    """State that a value in the row came from a distribution.
 
-    A distribution with fewer entries than the value applies to each independently.
+    Args:
+        name: of the statement, for messages.
+        distribution: any of NumPyro's. If it has fewer entries than the value, it applies to each
+            independently.
+        value: cells of the row, or a function of them. A NaN is missing, and is marginalised.
+
+    Returns:
+        The value.
+
+    Example:
+        >>> import genem, numpyro.distributions as dist
+        >>> @genem.program
+        ... def normal(y):
+        ...     genem.observe("y", dist.Normal(genem.param("mean"), 1), y)
+        >>> print(genem.step(normal, {"mean": 0.0}, [2.0, float("nan"), 4.0])["mean"].round(6))
+        3.0
     """
     if isinstance(value, dict):
         raise InputError(f"The value of {name!r} is the whole row. Pick one of {list(value)}.")

@@ -107,6 +107,8 @@ class Starter:
         states, keys = self.runner.outline.each_state, jax.random.split(key, 5)
         count, size = len(states), len(features)
         parts = seeding.random_partition(keys[0], features, count)
+        if features.shape[1] == 1:  # equal parts would be all but a saddle, which EM hardly leaves
+            parts = abs(features - seeding.random_rows(keys[0], features, count).T).argmin(1)
         if count <= _MOST_CLUSTERS:
             clusters = seeding.kmeans(
                 keys[1], seeding.random_metric(keys[2], features, True, attempt), count

@@ -24,11 +24,29 @@ _SCALARS = (
 
 
 def save(result: Result, path: archive.Path) -> None:
-    """Write a fit, without its data, to one .npz file. A crash leaves any old file whole."""
+    """Write a fit, without its data, to one .npz file. Every later release of genem reads it.
+
+    Args:
+        result: one fit, neither traced nor batched.
+        path: of the file. It is replaced atomically, so a crash leaves any old file whole.
+
+    Raises:
+        InputError: the result or the path cannot be used.
+
+    Example:
+        >>> import genem
+        >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     genem.save(result, f"{folder}/fit.npz")
+        ...     loaded = genem.load(f"{folder}/fit.npz")
+        >>> print(loaded.log_likelihood == result.log_likelihood)
+        True
+    """
     if not isinstance(result, Result):
         raise InputError(f"save takes a Result and then a path, not a {type(result).__name__}.")
     if traced(result) or not result._is_single:
-        raise InputError("A traced or batched result cannot be saved. Save each lane, outside jit.")
+        raise InputError("A traced or batched result cannot be saved. Save each fit, outside jit.")
     schema = result._schema
     contents = {
         name: getattr(result, name) for name in (*_SCALARS, "params", "history", "histories")
@@ -52,11 +70,26 @@ def save(result: Result, path: archive.Path) -> None:
 def load(path: archive.Path, model: Model | None = None) -> Result:
     """Read a saved fit. No code in the file is run.
 
-    An included model is rebuilt. A model or program of your own is passed as `model`, and checked
-    against the file. The result has no data, so pass them to its methods.
+    Args:
+        path: of the file.
+        model: a model or program of your own, which is checked against the file. An included model
+            is rebuilt without this.
+
+    Returns:
+        A `Result`. It has no data, so pass them to its methods.
 
     Raises:
         InputError: the file is damaged, oversized, foreign or newer, or `model` is another one.
+
+    Example:
+        >>> import genem
+        >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     genem.save(result, f"{folder}/fit.npz")
+        ...     loaded = genem.load(f"{folder}/fit.npz")
+        >>> loaded.predict([[2.0, 55.0]]).shape
+        (1,)
     """
     saved = archive.read(path)
     try:

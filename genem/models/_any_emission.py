@@ -72,14 +72,25 @@ class _WithEmissions(ProgramModel):
 
 @dataclass(frozen=True)
 class Mixture(_WithEmissions):
-    """x ~ Σₖ weights[k] emission(θ[k]).
+    """A finite mixture of any family: x ~ Σₖ weights[k] emission(θ[k]).
 
-    `emission` is a NumPyro family, which applies to each column independently unless it is
-    multivariate; or a dict from column to family. `functools.partial` gives an argument that is
-    known. `levels` is the number of codes of a Categorical, by default read from the data.
+    With `dist.Categorical` or `dist.Bernoulli` it is a latent class model. The parameters are
+    `weights` (K,), and the family's own arguments, (K, *row shape), under names such as `"rate"`,
+    or `"age.loc"` for a column.
 
-    Parameters: `weights` (K,), and the family's own arguments, (K, *row shape), under names such as
-    `"rate"`, or `"age.loc"` for a column.
+    Args:
+        components: their number, K.
+        emission: a NumPyro family, which applies to each column independently unless it is
+            multivariate; or a dict from column to family. `functools.partial` gives an argument
+            that is known.
+        levels: the number of codes of a Categorical, by default read from the data.
+
+    Example:
+        >>> import genem, numpyro.distributions as dist
+        >>> counts, days = genem.datasets.deaths()
+        >>> result = genem.fit(genem.models.Mixture(2, dist.Poisson), counts, weights=days)
+        >>> print(sorted(result.params["rate"].round(2).tolist()))
+        [1.26, 2.66]
     """
 
     components: int
@@ -110,12 +121,24 @@ class Mixture(_WithEmissions):
 
 @dataclass(frozen=True)
 class HiddenMarkov(_WithEmissions):
-    """A state that moves by `transitions`, and at each step emits as in `Mixture`.
+    """A hidden Markov model with any emission, fitted by Baum-Welch (Baum and others, 1970).
 
     The data are one sequence with a row for each step, a list of sequences, or the groups of
-    `genem.group`. Parameters: `initial` (K,), `transitions` (K, K) from row to column, and the
-    emission's. An exact zero in the start of `initial` or `transitions` is structural: it is held,
-    and not counted as free.
+    `genem.group`. The parameters are `initial` (K,), `transitions` (K, K) from row to column, and
+    the emission's. An exact zero in the start of the first two is structural: it is held, and not
+    counted as free.
+
+    Args:
+        states: their number, K.
+        emission: as in `Mixture`.
+        levels: likewise.
+
+    Example:
+        >>> import genem, numpyro.distributions as dist
+        >>> waits = genem.datasets.geyser()["waiting"]
+        >>> result = genem.fit(genem.models.HiddenMarkov(2, dist.Normal), waits, restarts=2)
+        >>> print(sorted(result.params["loc"].round().tolist()))
+        [59.0, 82.0]
     """
 
     states: int

@@ -95,11 +95,25 @@ class _UpToRotation(OwnConstraint):
 
 @dataclass(frozen=True)
 class FactorAnalysis:
-    """x = mean + loadings z + noise, for standard normal factors z.
+    """Factor analysis: x = mean + loadings z + noise, for standard normal z.
 
-    Parameters: `mean` (d,), `loadings` (d, factors), and `noise_variance`: (d,) if `noise` is
-    `"diag"`, and one number if it is `"isotropic"`, which is probabilistic PCA. Any rotation of the
-    loadings is as good, and the free parameters and the stationarity verdict allow for that.
+    EM for it is from Rubin and Thayer (1982).
+
+    The parameters are `mean` (d,), `loadings` (d, factors) and `noise_variance`. Any rotation of
+    the loadings is as good, and the free parameters and the test of stationarity allow for that.
+    Any cell may be NaN.
+
+    Args:
+        factors: their number, less than that of the columns.
+        noise: `"diag"` for variances (d,), or `"isotropic"` for one, which is probabilistic PCA
+            (Tipping and Bishop, 1999).
+
+    Example:
+        >>> import genem
+        >>> params = {"mean": [0, 0], "loadings": [[1], [1]], "noise_variance": [1, 1]}
+        >>> model = genem.models.FactorAnalysis(1)
+        >>> print(genem.posterior(model, params, [[3.0, 3.0]]).mean.round(3))
+        [[2.]]
     """
 
     factors: int
@@ -109,6 +123,7 @@ class FactorAnalysis:
         "loadings": _UpToRotation(),
         "noise_variance": dist.constraints.positive,
     }
+    parameter_names: ClassVar = "mean", "loadings"
     accepts_missing: ClassVar = True
     default_restarts: ClassVar = 3
     init_accepts_repeats: ClassVar = True

@@ -17,6 +17,14 @@ class FourCandidates:
 
     The latent is the part of the first count that belongs to θ/4. The data are the four counts, or
     a row of four for each of several polls. The one parameter is `theta`.
+
+    It is the first example of Dempster, Laird and Rubin (1977).
+
+    Example:
+        >>> import genem
+        >>> model, counts = genem.models.FourCandidates(), [125, 18, 20, 34]
+        >>> print(genem.fit(model, counts).params["theta"].round(6))
+        0.626821
     """
 
     constraints: ClassVar = {"theta": dist.constraints.unit_interval}

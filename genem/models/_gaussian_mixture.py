@@ -36,12 +36,24 @@ _MOST_DENSE_COLUMNS = 2048
 
 @dataclass(frozen=True)
 class GaussianMixture(NormalMixture):
-    """x ~ Σₖ weights[k] N(means[k], covariances[k]).
+    """A mixture of normal distributions: x ~ Σₖ weights[k] N(means[k], covariances[k]).
 
-    Parameters: `weights` (K,), `means` (K, d), and `covariances`, whose shape follows `covariance`:
-    `"full"` (K, d, d), `"tied"` (d, d), `"diag"` (K, d) or `"spherical"` (K,). Those are VVV, EEE,
-    VVI and VII among mclust's 14 codes; the other ten have (K, d) if they end in I, else (K, d, d).
-    `prior` is a `ConjugatePrior`, or True for the default one.
+    The data are (n, d), or (n,) for one column, and any cell may be NaN. The parameters are
+    `weights` (K,), `means` (K, d) and `covariances`.
+
+    Args:
+        components: their number, K.
+        covariance: the structure, which sets the shape of `covariances`: `"full"` (K, d, d),
+            `"tied"` (d, d), `"diag"` (K, d) or `"spherical"` (K,). Those are VVV, EEE, VVI and VII
+            among mclust's 14 codes (Celeux and Govaert, 1995). The other ten have (K, d) if they
+            end in I, and else (K, d, d).
+        prior: a `ConjugatePrior`, or True for the default one, which prevents a collapse.
+
+    Example:
+        >>> import genem
+        >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+        >>> print(sorted(result.params["weights"].round(2).tolist()))
+        [0.36, 0.64]
     """
 
     covariance: str = "full"
@@ -77,14 +89,44 @@ class GaussianMixture(NormalMixture):
         return type(self).log_prior is GaussianMixture.log_prior
 
     def marginal(self, params: Params, columns: Any) -> Params:
-        """The mixture of some columns alone, as parameters of the `"full"` model."""
+        """Find the mixture of some columns alone.
+
+        Args:
+            params: of this model.
+            columns: the positions of those to keep.
+
+        Returns:
+            Parameters of the `"full"` model.
+
+        Example:
+            >>> import genem
+            >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+            >>> genem.models.GaussianMixture(2).marginal(result.params, [1])["means"].shape
+            (2, 1)
+        """
         with precision(None):
             now = self._dense(params)
             kept = _read_columns(columns, now.means.shape[1])
             return _part(jnp.asarray(params["weights"]), now.means, now.covariances, kept)
 
     def conditional(self, params: Params, columns: Any, values: Any) -> Params:
-        """The mixture of the other columns, given `values` for `columns`; as in `marginal`."""
+        """Find the mixture of the other columns, given values for some.
+
+        Args:
+            params: of this model.
+            columns: the positions of those that are given.
+            values: one for each.
+
+        Returns:
+            Parameters of the `"full"` model.
+
+        Example:
+            >>> import genem
+            >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+            >>> given = genem.models.GaussianMixture(2).conditional(result.params, [0], [2.0])
+            >>> print((given["weights"] @ given["means"]).round())
+            [54.]
+        """
         with precision(None):
             now = self._dense(params)
             d = now.means.shape[1]

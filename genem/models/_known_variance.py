@@ -14,9 +14,20 @@ from genem.models._normal_mixture import NormalMixture, weights_and_means
 
 @dataclass(frozen=True)
 class KnownVarianceMixture(NormalMixture):
-    """x ~ Σₖ weights[k] N(means[k], σ² I), with σ given: one number, or one for each component.
+    """A mixture of normals of known spread: x ~ Σₖ weights[k] N(means[k], σ² I).
 
-    Parameters: `weights` (K,) and `means` (K, d).
+    The parameters are `weights` (K,) and `means` (K, d).
+
+    Args:
+        components: their number, K.
+        sigma: σ, as one number or one for each component.
+
+    Example:
+        >>> import genem
+        >>> model = genem.models.KnownVarianceMixture(2, sigma=1.0)
+        >>> start = {"weights": [0.5, 0.5], "means": [0, 20]}
+        >>> print(genem.step(model, start, [1.0, 3.0, 19.0])["means"].round(3).ravel())
+        [ 2. 19.]
     """
 
     sigma: Any = 1.0
@@ -46,6 +57,15 @@ class KMeans(NormalMixture):
 
     The one parameter is `means` (K, d). In place of a log-likelihood it reports minus half the sum
     of squared distances to the nearest mean.
+
+    Args:
+        components: the number of clusters, K.
+
+    Example:
+        >>> import genem
+        >>> new = genem.step(genem.models.KMeans(2), {"means": [0, 20]}, [1.0, 3.0, 19.0])
+        >>> print(new["means"].ravel())
+        [ 2. 19.]
     """
 
     hard: ClassVar = True

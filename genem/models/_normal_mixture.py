@@ -37,6 +37,7 @@ class NormalMixture(ABC):
     components: int
 
     accepts_missing: ClassVar = True
+    parameter_names: ClassVar = "weights", "means"  # in the order of the summary
 
     def __post_init__(self) -> None:
         require_count(self.components, "components")

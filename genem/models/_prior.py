@@ -15,11 +15,23 @@ from genem.extend import Components, InputError, Moments, as_numbers, cholesky, 
 
 @dataclass(frozen=True, eq=False)
 class ConjugatePrior:
-    """For each component, Σ ~ InverseWishart(dof, scale) and mean ~ N(mean, Σ / shrinkage).
+    """A prior for `GaussianMixture`.
 
-    The weights are Dirichlet(concentration). The defaults are those of Fraley and Raftery (2007):
-    the mean of the data, d + 2, and the covariance of the data over K^(2/d). `scale` is a matrix,
-    or its diagonal, or one number.
+    Σₖ ~ InverseWishart(dof, scale), meanₖ ~ N(mean, Σₖ / shrinkage).
+
+    The defaults are those of Fraley and Raftery (2007).
+
+    Args:
+        mean: (d,); by default that of the data.
+        shrinkage: how many rows the prior mean is worth.
+        dof: by default d + 2.
+        scale: a matrix, its diagonal or one number; by default the data's covariance over K^(2/d).
+        concentration: of the Dirichlet prior on the weights.
+
+    Example:
+        >>> import genem
+        >>> genem.models.GaussianMixture(2, prior=genem.models.ConjugatePrior(dof=10)).prior.dof
+        10
     """
 
     mean: Any = None

@@ -85,6 +85,7 @@ class StateSpace:
     noise: str = "diag"
 
     constraints: ClassVar = FactorAnalysis.constraints | {"transition": _TurnsWithLoadings()}
+    parameter_names: ClassVar = "transition", "mean", "loadings"
     accepts_missing: ClassVar = True
     default_restarts: ClassVar = 3
     uses_every_column: ClassVar = True

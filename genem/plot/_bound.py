@@ -38,6 +38,25 @@ def bound(
 
     `along` names the entry as `summary` does, such as `"means[0, 1]"`. The others stay at their
     estimates, except that probabilities keep their sum, and a covariance matrix its symmetry.
+
+    Args:
+        result: a fit.
+        data: the rows to draw; by default those of the fit.
+        along: the entry that varies.
+        start: its value before the first update.
+        updates: how many bounds to draw.
+        weights: theirs, likewise.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import genem
+        >>> model, counts = genem.models.FourCandidates(), [125, 18, 20, 34]
+        >>> from matplotlib.figure import Figure
+        >>> result = genem.fit(model, counts)
+        >>> ax = genem.plot.bound(result, along="theta", start=0.1, ax=Figure().subplots())
     """
     fit = view(result, data, weights)
     model = fit.model

@@ -37,6 +37,22 @@ def clusters(
     A row fades with its uncertainty, and has a black edge below 90%. Its area is its weight. If it
     lacks one of the two cells, it is a tick on the other's axis. With more than two `columns`, by
     default the first five, there is a panel for each pair in `ax.child_axes`.
+
+    Args:
+        result: a fit.
+        data: the rows to draw; by default those of the fit.
+        columns: the names or positions of two or more.
+        weights: theirs, likewise.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import genem
+        >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+        >>> from matplotlib.figure import Figure
+        >>> ax = genem.plot.clusters(result, ax=Figure().subplots())
     """
     fit = view(result, data, weights)
     wanted = range(min(len(fit.names), _MOST_COLUMNS)) if columns is None else columns

@@ -41,7 +41,24 @@ def density(
     """The histogram of a column, the fitted density or probabilities, and each component's part.
 
     Other columns are integrated out as missing cells. The states of a Markov model are mixed in
-    the shares that they have in the data. `bins` is a number of bins, or their edges.
+    the shares that they have in the data.
+
+    Args:
+        result: a fit.
+        data: the rows to draw; by default those of the fit.
+        column: its name or position.
+        bins: their number, or their edges.
+        weights: theirs, likewise.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import genem
+        >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+        >>> from matplotlib.figure import Figure
+        >>> ax = genem.plot.density(result, column=1, ax=Figure().subplots())
     """
     fit = view(result, data, weights)
     if resolve(fit.model).hard:

@@ -19,7 +19,21 @@ _SIZES = "components", "states", "factors"
 
 
 def trace(result: Result, *, ax: Axes | None = None) -> Axes:
-    """The objective after each update, from the winning start and from each of the others."""
+    """The objective after each update, from the winning start and from each of the others.
+
+    Args:
+        result: a fit.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import genem
+        >>> result = genem.fit(genem.models.GaussianMixture(2), genem.datasets.faithful())
+        >>> from matplotlib.figure import Figure
+        >>> ax = genem.plot.trace(result, ax=Figure().subplots())
+    """
     best = np.asarray(single(result).history)[: int(result.iterations) + 1]
     others = list(result.histories)
     for index, history in enumerate(others):
@@ -61,6 +75,20 @@ def criterion(selection: Selection, *, ax: Axes | None = None) -> Axes:
     """The scores of `genem.select` against K, with a line for each kind of model.
 
     Models that have no `components`, `states` or `factors` are listed by name.
+
+    Args:
+        selection: what `genem.select` returned.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import genem
+        >>> models = [genem.models.GaussianMixture(k) for k in (1, 2)]
+        >>> selection = genem.select(models, genem.datasets.faithful())
+        >>> from matplotlib.figure import Figure
+        >>> ax = genem.plot.criterion(selection, ax=Figure().subplots())
     """
     if not isinstance(selection, Selection):
         raise InputError(f"selection must come from genem.select, not be {type(selection)}.")

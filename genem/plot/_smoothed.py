@@ -42,8 +42,9 @@ def smoothed(
 
     Example:
         >>> import genem
-        >>> result = genem.fit(genem.models.StateSpace(1), genem.datasets.macro())  # doctest: +SKIP
-        >>> ax = smoothed(result, horizon=8)  # doctest: +SKIP
+        >>> from matplotlib.figure import Figure
+        >>> result = genem.fit(genem.models.StateSpace(1), genem.datasets.macro()[:, :3])
+        >>> ax = genem.plot.smoothed(result, horizon=8, ax=Figure().subplots())
     """
     fit, width = _one_sequence(result, data), normal_quantile(level)
     ax, steps = axes(ax, (9, 4)), len(fit.table)
@@ -86,8 +87,9 @@ def forecast(
 
     Example:
         >>> import genem
-        >>> result = genem.fit(genem.models.StateSpace(1), genem.datasets.macro())  # doctest: +SKIP
-        >>> ax = forecast(result, 8, column=3)  # doctest: +SKIP
+        >>> from matplotlib.figure import Figure
+        >>> result = genem.fit(genem.models.StateSpace(1), genem.datasets.macro()[:, :3])
+        >>> ax = genem.plot.forecast(result, 8, column=2, ax=Figure().subplots())
     """
     fit = _one_sequence(result, data)
     chosen, ahead = fit.column(column), _forecast(fit, horizon, level)

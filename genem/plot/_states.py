@@ -25,6 +25,23 @@ def states(
     """A column by step, in the colours of `predict`'s path, over a strip of `posterior`.
 
     Several sequences follow each other, with a line between them. The strip is `ax.child_axes[0]`.
+
+    Args:
+        result: a fit.
+        data: the rows to draw; by default those of the fit.
+        column: its name or position.
+        weights: theirs, likewise.
+        ax: the axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import genem, numpyro.distributions as dist
+        >>> waits = genem.datasets.geyser()["waiting"]
+        >>> result = genem.fit(genem.models.HiddenMarkov(2, dist.Normal), waits, restarts=2)
+        >>> from matplotlib.figure import Figure
+        >>> ax = genem.plot.states(result, ax=Figure().subplots())
     """
     fit = view(result, data, weights)
     chosen, shares = fit.column(column), fit.per_row(posterior)
