@@ -25,7 +25,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.has-docs
-	$(BIN)/mkdocs build
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 gallery: $(VENV)/.installed
 	$(BIN)/python docs/make_gallery.py

@@ -86,7 +86,18 @@ def test_a_fit_that_fails_is_printed_and_has_status_1(run, tmp_path):
 
 
 def test_every_name_makes_a_different_model():
-    assert len({make_model(name, 2, None, 2) for name in MODELS}) == len(MODELS)
+    sigmas = {"known-variance": 1.0}
+    assert len({make_model(name, 1, None, sigmas.get(name), 2) for name in MODELS}) == len(MODELS)
+
+
+@pytest.mark.more
+def test_four_candidates_and_a_state_space_model(run, tmp_path):
+    (tmp_path / "poll.csv").write_text("a,b,c,d\n125,18,20,34\n")
+    found = json.loads(run("fit poll.csv -k 1 --model four-candidates --json")[1])
+    assert_allclose(found["params"]["theta"], (15 + 53809**0.5) / 394)
+    out = run("fit macro.csv -k 1 --model state-space --json --plot p.png --assignments a.csv")[1]
+    assert_allclose(json.loads(out)["log_likelihood"], ANSWERS["macro"]["log_likelihood"], 0, 1e-6)
+    assert len(table((tmp_path / "a.csv").read_text("utf-8-sig"))["factor_0"]) == 202
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ class Optimum(NamedTuple):
     objective: float
     """The log-likelihood, plus the log-prior if there is one."""
     starts: int
-    """How many reached it. 0 if only a split-and-merge move did."""
+    """How many reached it. 0 if only a later stage of the search did, such as a split."""
 
 
 def optima_of(best: float, shortfalls: np.ndarray) -> list[Optimum]:
@@ -36,7 +36,7 @@ def evidence(optima: list[Optimum], starts: int) -> str:
     """A line for the summary."""
     best, *others = optima
     text = f"Best value reached by {best.starts} of {starts} starts"
-    text += "" if best.starts else ", and by a split-and-merge move"
+    text += "" if best.starts else ", and only later in the search"
     listed = [f"{other.objective:.2f} ({other.starts})" for other in others[:_LISTED]]
     listed += [f"{len(others) - _LISTED} more"] * (len(others) > _LISTED)
     return text + (f"   other optima {', '.join(listed)}" if others else "")

@@ -49,13 +49,14 @@ def summarise(
 ) -> Report:
     """`found` is the errors, or why there are none."""
     prior = f"   log-prior {result.log_prior:.4f}" if result.log_prior else ""
+    has_evidence = result.converged and result.starts > 1 and result.optima
     lines = [
         result.message,
         f"Stationarity: {verdict}",
         f"Observations {result.observations:.10g}   free parameters {result.free_parameters}",
         f"Log-likelihood {result.log_likelihood:.4f}{prior}   "
         f"AIC {result.aic:.2f}   BIC {result.bic:.2f}",
-        *([evidence(result.optima, result.starts)] if result.starts > 1 and result.optima else []),
+        *([evidence(result.optima, result.starts)] if has_evidence else []),
         f"No standard errors. {found}" if isinstance(found, str) else f"Standard errors: {kind}",
     ]
     entries, columns = _entries(result.params, model), estimates(result, model)

@@ -5,8 +5,8 @@ from typing import Any
 
 from genem._calls.call import prepare_call
 from genem._core.errors import InputError
+from genem._program.bound import BoundProgram
 from genem._program.e_step import explained
-from genem._program.model import BoundProgram
 from genem._program.passes import GRAM, PRODUCTS, ROW_WISE, SHARED_NODES
 
 _PASSES = {

@@ -10,7 +10,7 @@ import polars as pl
 from genem._api.result import Result
 from genem._cli.sheet import Sheet
 from genem._core.errors import InputError, listed
-from genem._program.model import BoundProgram
+from genem._program.bound import BoundProgram
 
 
 def data_to_fit(sheet: Sheet, options: Namespace) -> tuple[pl.DataFrame, Any]:

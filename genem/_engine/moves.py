@@ -18,7 +18,7 @@ from genem._core.runtime import epsilon, real
 from genem._data.rows import Rows
 from genem._engine import rowwise
 from genem._engine.problem import Problem
-from genem._engine.starts import fit_partition, hedged, probabilities
+from genem._engine.starts import fit_partition, hedged, structural_zeros
 from genem._statistics.seeding import filled
 
 MOST_STATES = 256
@@ -99,9 +99,7 @@ def moved(
     `start` is the one that led to the `optimum`, and shows its structural zeros.
     """
     rows, states = problem.rows, jnp.asarray(problem.inference(optimum).states)
-    zeros = jnp.array(
-        [False, *((start[n] == 0).any() for n in probabilities(problem, start))]
-    ).any()
+    zeros = jnp.array([False, *map(jnp.any, structural_zeros(problem, start).values())]).any()
     ordered = zeros | bool(problem.model.states_are_joint or problem.fixed)
     keys = jax.random.split(jax.random.fold_in(key, 2**20 + count))
     parts = _partition(rows, found, keys[0], turn, ordered)

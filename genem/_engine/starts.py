@@ -125,9 +125,14 @@ def fit_partition(problem: Problem, params: Params) -> Params:
     return jax.lax.fori_loop(0, 2, refit, params)
 
 
-def probabilities(problem: Problem, params: Params) -> list[str]:
-    model = problem.model
-    return [name for name in params if is_probability(constraint_of(model, name))]
+def structural_zeros(problem: Problem, start: Params) -> dict[str, Any]:
+    """For each probability, or other parameter with two bounds, where it starts at a bound of 0."""
+    declared = {name: constraint_of(problem.model, name) for name in start}
+    return {
+        name: (start[name] == 0) & (np.asarray(getattr(constraint, "lower_bound", 0)) == 0)
+        for name, constraint in declared.items()
+        if is_probability(constraint)
+    }
 
 
 def hedged(problem: Problem, params: Params, start: Params) -> Params:
@@ -137,9 +142,9 @@ def hedged(problem: Problem, params: Params, start: Params) -> Params:
     leave 0.
     """
     xp, params = namespace(params, start), dict(params)
-    for name in probabilities(problem, params):
+    for name, zeros in structural_zeros(problem, start).items():
         value = params[name] + _HEDGE * (start[name] - params[name])
-        kept = xp.where(start[name] == 0, 0, value)
+        kept = xp.where(zeros, 0, value)
         if constraint_of(problem.model, name) is constraints.simplex:
             changed = (kept != value).any(-1, keepdims=True)
             kept = xp.where(changed, kept / kept.sum(-1, keepdims=True), kept)

@@ -157,7 +157,7 @@ def latent(name: str, distribution: Distribution, *, value: ArrayLike | None = N
         >>> import genem, numpyro.distributions as dist
         >>> @genem.program
         ... def regression(row):  # with a covariate that may be missing
-        ...     x = latent("x", dist.Normal(genem.param("mean"), 1.0), value=row["x"])
+        ...     x = genem.latent("x", dist.Normal(genem.param("mean"), 1.0), value=row["x"])
         ...     genem.observe("y", dist.Normal(genem.param("slope") * x, 1.0), row["y"])
         >>> genem.explain(regression, {"x": [1.0, jnp.nan], "y": [2.0, 3.0]}).e_step
         {'x': 'gaussian'}
@@ -199,7 +199,7 @@ def members(group: Any) -> Iterator[Any]:
         >>> @genem.program
         ... def two_levels(school):
         ...     level = genem.latent("level", dist.Normal(genem.param("mean"), 1.0))
-        ...     with members(school) as pupil:
+        ...     with genem.members(school) as pupil:
         ...         tries = genem.latent("tries", dist.Bernoulli(0.8))
         ...         genem.observe("score", dist.Normal(level * tries, 1.0), pupil["score"])
         >>> data = genem.group({"school": [1, 1, 2], "score": [3.0, 0.0, 2.0]}, by="school")
@@ -252,7 +252,8 @@ def markov(name: str, initial: Any, transitions: Any) -> Array:
         >>> @genem.program
         ... def local_level(y):
         ...     drift = genem.param("drift", (), dist.constraints.positive)
-        ...     level = markov("level", dist.Normal(0, 100), lambda last: dist.Normal(last, drift))
+        ...     move = lambda last: dist.Normal(last, drift)
+        ...     level = genem.markov("level", dist.Normal(0, 100), move)
         ...     genem.observe("y", dist.Normal(level, 1.0), y)
         >>> genem.explain(local_level, [1.0, 2.0]).e_step
         {'level': 'kalman'}

@@ -14,7 +14,8 @@ from genem._calls.call import prepare_call
 from genem._core.errors import FitWarning, InputError
 from genem._core.protocols import Params, require_model
 from genem._core.runtime import entry
-from genem._program.model import BoundProgram, ProgramModel
+from genem._program.bound import BoundProgram
+from genem._program.model import ProgramModel
 from genem._storage.recipes import NotIncluded, made, recipe_of
 
 _PROBES = [2, 1, 0], [1, 0], [1], [0]  # made-up rows, each with one value in all its cells
