@@ -13,10 +13,10 @@ demo: $(VENV)/.installed
 	$(BIN)/python models/faithful.py
 
 test: $(VENV)/.has-test
-	$(PYTEST) -m "not more"
+	$(PYTEST) -m "not more" $(TESTS)
 
 test-more: $(VENV)/.has-test
-	$(PYTEST) -m more
+	$(PYTEST) -m more $(TESTS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check

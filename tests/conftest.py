@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 
@@ -9,6 +10,7 @@ flags = ["--xla_backend_optimization_level=0"]
 if version("jaxlib").startswith("0.10."):
     flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+gc.set_threshold(50_000, 20, 100)  # compiled code fills the heap, which is slow to search
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=15

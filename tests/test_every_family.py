@@ -26,6 +26,7 @@ CLASSES = {
     if isinstance(family := getattr(dist, name), type) and issubclass(family, dist.Distribution)
 }
 KINKED = "Laplace", "AsymmetricLaplace", "AsymmetricLaplaceQuantile"  # no gradient at the optimum
+CODED = "CategoricalLogits", "OrderedLogistic"  # their vectors are as long as a row
 QUICK = "MultivariateStudentT", "Weibull"
 
 
@@ -51,13 +52,13 @@ def example(name):
 
 def test_a_refusal_names_the_family():
     refused = {name: text for name in CLASSES if (text := refusal(name))}
-    assert {"Uniform", "Wishart", "LKJ", "Independent", "OrderedLogistic"} <= refused.keys()
+    assert {"Uniform", "Wishart", "LKJ", "Independent", "MatrixNormal"} <= refused.keys()
     assert all(name in text for name, text in refused.items())
 
 
 @pytest.mark.parametrize(
     "name",
-    mostly_more([name for name in CLASSES if not refusal(name)], QUICK),
+    mostly_more([name for name in CLASSES if not refusal(name) and name not in CODED], QUICK),
 )
 def test_the_fit_is_a_little_more_likely_than_the_truth(name):
     with jax.enable_x64():
@@ -72,3 +73,15 @@ def test_the_fit_is_a_little_more_likely_than_the_truth(name):
     assert result.converged or name in KINKED
     # Twice the gain is chi-squared, with at most as many degrees of freedom as parameters.
     assert -1e-6 < result.log_likelihood - at_truth < result.free_parameters + 6
+
+
+@pytest.mark.more
+@pytest.mark.parametrize("name", CODED)
+def test_families_of_codes_reach_the_likelihood_of_the_shares(name):
+    codes = np.random.default_rng(0).integers(3, size=(100, 3))
+    family = CLASSES[name]
+    if name == "OrderedLogistic":  # with two codes, its one predictor makes their shares free
+        family, codes = partial(family, cutpoints=np.zeros(1)), codes % 2
+    counts = np.bincount(codes.ravel())
+    expected = counts @ np.log(counts / counts.sum())
+    assert abs(genem.fit(Mixture(1, family), codes).log_likelihood - expected) < 1e-6

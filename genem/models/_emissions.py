@@ -27,9 +27,8 @@ _CLASSES = {
 _COUNTS = dist.MultinomialProbs, dist.MultinomialLogits, dist.DirichletMultinomial
 _LOWER_ENDS = {dist.Pareto: "scale", dist.Levy: "loc"}  # EM cannot move the end of a support
 _UNSUITED = (
-    *(dist.CategoricalLogits, dist.OrderedLogistic, dist.Unit, dist.CirculantNormal),
-    *(dist.GaussianCopulaBeta, dist.MatrixNormal, dist.SineBivariateVonMises),
-    dist.LowRankMultivariateNormal,
+    *(dist.Unit, dist.CirculantNormal, dist.GaussianCopulaBeta),
+    *(dist.MatrixNormal, dist.SineBivariateVonMises),
 )
 _OTHER_FORMS = "precision_matrix", "scale_tril", "rate_matrix"  # of an argument that comes earlier
 
