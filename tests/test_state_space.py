@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from common import ANSWERS, ROOT, assert_params, assert_rises, mostly_more, normal, troubled
 from numpy.testing import assert_allclose
@@ -71,6 +72,27 @@ def test_the_nile():
     explained = genem.explain(local_level, NILE)
     assert explained.e_step == {"level": "kalman"}
     assert set(explained.m_step.values()) == {"closed form"}
+
+
+@pytest.mark.more
+def test_a_drifting_coefficient_is_printed_and_forecast_from_inputs():
+    @genem.program
+    def model(row):
+        slope = markov("slope", dist.Normal(0, 10), walk)
+        observe("y", dist.Normal(slope * row["x"], 0.5), row["y"])
+
+    x = normal(40)
+    result = genem.fit(model, pd.DataFrame({"x": x, "y": x * np.linspace(1, 4, 40)}))
+    assert "Converged" in str(result)
+    with pytest.raises(genem.InputError, match="inputs="):
+        result.forecast(2)
+    ahead, last = result.forecast(2, inputs=pd.DataFrame({"x": [1, -3]})), result.posterior()
+    assert last.mean.dtype == last.variance.dtype == np.float64
+    variances = np.array([1, 9]) * (last.variance[-1] + result.params["sd"] ** 2 * np.array([1, 2]))
+    assert_allclose(ahead.values["y"], last.mean[-1] * np.array([1, -3]))
+    assert_allclose(
+        ahead.upper["y"] - ahead.values["y"], 1.959964 * np.sqrt(variances + 0.25), 1e-6
+    )
 
 
 @pytest.mark.more

@@ -292,13 +292,17 @@ class Result:
         """
         return self._apply(sequences.filtered, data)
 
-    def forecast(self, horizon: int, data: Any = None, *, level: float = 0.95) -> Any:
+    def forecast(
+        self, horizon: int, data: Any = None, *, level: float = 0.95, inputs: Any = None
+    ) -> Any:
         """Forecast the steps after each sequence.
 
         Args:
             horizon: how many steps.
             data: the sequences so far; by default those of the fit.
             level: of the prediction intervals of a state-space model.
+            inputs: the covariates of those steps, if the model has any: a frame or a dict of
+                numeric columns, or for data that are an array, whole rows with NaN for the rest.
 
         Returns:
             A named tuple with the distribution of the `states` and the expected `values`, and for a
@@ -315,7 +319,9 @@ class Result:
             >>> result.forecast(3).states.shape
             (3, 2)
         """
-        found = self._apply(partial(sequences.forecast, horizon=horizon, level=level), data)
+        found = self._apply(
+            partial(sequences.forecast, horizon=horizon, level=level, inputs=inputs), data
+        )
         data = self._inputs(data)[0]
         named = [
             type(one)(one.states, *(self._named(rows, data) for rows in one[1:]))

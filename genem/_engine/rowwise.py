@@ -109,8 +109,8 @@ def posteriors(problem: Problem, params: Params) -> tuple[Any, Array]:
         )
     if model.has_parts:
         raise InputError(
-            "These latents are integrated in parts, so there is no joint posterior to show. Use "
-            "result.latents() for the marginal ones, or result.predict()."
+            "genem never forms the joint posterior of these latents, which may be huge. "
+            "Use result.latents() for the marginal ones, or result.predict()."
         )
     return jax.vmap(lambda x: posterior_of(model, params, x))(rows.data), scores(problem, params)
 

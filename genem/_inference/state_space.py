@@ -33,6 +33,21 @@ class StepMessages(NamedTuple):
     log_likelihood: Array  # p(xₜ | x₁..ₜ₋₁)
 
 
+class _Normal(dist.Normal):
+    """Its moments keep the type of its arrays, where NumPyro's would drop to JAX's float32."""
+
+    mean = property(lambda self: self.loc)
+    variance = property(lambda self: self.scale**2)
+
+
+class _MultivariateNormal(dist.MultivariateNormal):
+    """Likewise."""
+
+    mean = property(lambda self: self.loc)
+    variance = property(lambda self: (self.scale_tril**2).sum(-1))
+    covariance_matrix = property(lambda self: self.scale_tril @ self.scale_tril.mT)
+
+
 class Normals(NamedTuple):
     """A normal distribution of the state for each row."""
 
@@ -40,9 +55,13 @@ class Normals(NamedTuple):
     factor: Any  # of the covariance; for a scalar state, the standard deviation
 
     def distribution(self) -> dist.Distribution:
-        if self.factor.ndim == self.mean.ndim:
-            return dist.Normal(self.mean, self.factor, validate_args=False)
-        return dist.MultivariateNormal(self.mean, scale_tril=self.factor, validate_args=False)
+        scalar = self.factor.ndim == self.mean.ndim
+        family: Any
+        family, spread = (_Normal, "scale") if scalar else (_MultivariateNormal, "scale_tril")
+        arguments: dict[str, Any] = {"loc": self.mean, spread: self.factor}
+        normal: Any = family(**arguments, validate_args=False)
+        vars(normal).update(arguments)
+        return normal
 
 
 class Kalman(Inference):

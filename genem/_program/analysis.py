@@ -15,7 +15,7 @@ from genem._program.nesting import plan_nesting
 from genem._program.outline import Outline, Runner
 from genem._program.passes import ROW_WISE, Pass, plan_pass
 from genem._program.plan import MStep, plan_m_step
-from genem._program.state_space import without_density
+from genem._program.state_space import observes_normals, without_density
 from genem._program.structure import Structure, apart
 
 
@@ -30,6 +30,7 @@ class Analysis:
     data_pass: Pass
     without_density: str | None  # why a continuous chain has no Q, if it has none
     structure: Structure | None  # if the latents are not integrated all at once
+    observes_normals: bool  # and nothing else; asked only of a continuous chain
 
     @property
     def fitted_sites(self) -> list[str]:
@@ -47,7 +48,7 @@ def analyse(function: Callable[[Any], Any], row: Any, missing: bool, rule: Rule)
     runner = Runner(function, outline := structure.outline if structure else outline)
     require_indices_inside(runner)
     if structure:
-        data_pass = Pass(ROW_WISE, "the latents are integrated in parts", (), (), (), 0)
+        data_pass = Pass(ROW_WISE, "each row has its own sums over the latents", (), (), (), 0)
     else:
         data_pass = plan_pass(runner, inputs, e_step, rule.nodes)
     exact_chain = outline.state_space and not (e_step.obstacle or structure)
@@ -61,6 +62,7 @@ def analyse(function: Callable[[Any], Any], row: Any, missing: bool, rule: Rule)
         data_pass,
         without_density(runner) if exact_chain else None,
         structure,
+        bool(exact_chain) and observes_normals(runner),
     )
 
 

@@ -109,7 +109,7 @@ class BoundProgram:
 
     @property
     def variances(self) -> Any:
-        normal = self.dynamics and not self.approximate and generate.observes_normals(self._runner)
+        normal = self.analysis.observes_normals and not self.approximate
         return partial(generate.variances, self._runner) if normal else None
 
     @property

@@ -14,7 +14,7 @@ from numpyro.distributions import constraints
 
 from genem._core.errors import InputError
 from genem._core.protocols import Params, innermost, unwrapped
-from genem._core.runtime import real, without_running
+from genem._core.runtime import real
 from genem._data.groups import MEMBER
 from genem._program.discovery import Inputs, column_names
 from genem._program.forms import offsets, with_forms
@@ -128,15 +128,6 @@ def impute(runner: Runner, gaussian: bool, params: Params, x: Any, expect: Any) 
     return jax.tree.map(lambda a, b, out: jnp.where(jnp.isnan(a) & ~out, b, a), x, filled, padding)
 
 
-def observes_normals(runner: Runner) -> bool:
-    outline = runner.outline
-    sites = without_running(
-        lambda: runner.tape(outline.any_params(), outline.row, outline.any_latents()).sites
-    )
-    normals = dist.Normal, dist.MultivariateNormal
-    return all(sites[name].family in normals for name in outline.sites("observed"))
-
-
 def variances(runner: Runner, params: Params, x: Any, expect: Any) -> Any:
     """Of the cells of a row that is wholly missing, by the law of total variance."""
     cells = _cells(runner, params, x)
@@ -150,7 +141,7 @@ def variances(runner: Runner, params: Params, x: Any, expect: Any) -> Any:
 
     means = expect(moments)
     found = expect(lambda z: {n: v + (m - means[n][0]) ** 2 for n, (m, v) in moments(z).items()})
-    return _written(x, cells, found)
+    return _written(jax.tree.map(jnp.zeros_like, x), cells, found)
 
 
 def _mean_and_variance(normal: Site) -> Array:

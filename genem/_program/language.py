@@ -147,8 +147,8 @@ def latent(name: str, distribution: Distribution, *, value: ArrayLike | None = N
     Args:
         name: of the variable.
         distribution: its prior, given the latents declared before it.
-        value: cells of the row. The variable is observed where they are there, and latent only
-            where they are NaN.
+        value: cells of the row. The variable is observed where a cell has a number, and latent
+            only where it is NaN.
 
     Returns:
         Its value, for use in later distributions.

@@ -81,7 +81,11 @@ def _plan(runner: Runner, inputs: Inputs, loosely: bool, collapsed: bool) -> MSt
         faults = [_fault(runner, inputs, site, o, reaching[site]) for o in found[site]]
         choice = faults.index(None) if None in faults else 0
         if None not in faults:
-            fault = faults[-1] if faults else f"the distribution of {site!r} has no closed form"
+            fault = (
+                faults[-1]
+                if faults
+                else f"the distribution of {site!r} has no closed form in these arguments"
+            )
             obstacles = dict.fromkeys(reaching[site], str(fault)) | obstacles
         if None in faults or (loosely and faults):
             choices[site] = choice

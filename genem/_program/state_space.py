@@ -11,7 +11,8 @@ from jax.extend.core import jaxpr_as_fun
 from numpyro import distributions as dist
 
 from genem._core.protocols import Dynamics, Params, Transition
-from genem._core.runtime import real, traced
+from genem._core.runtime import real, traced, without_running
+from genem._program.discovery import example_arguments
 from genem._program.language import Tape, first_site
 from genem._program.outline import Runner
 from genem._program.sites import Site
@@ -42,6 +43,12 @@ def _moments(site: Site) -> tuple[Array, Array]:
         return mean, densities.covariance(normal)
     variances = jnp.broadcast_to(jnp.where(normal.scale >= 0, normal.scale**2, jnp.nan), shape)
     return mean, jnp.diag(variances) if shape else variances
+
+
+def observes_normals(runner: Runner) -> bool:
+    outline, normals = runner.outline, (dist.Normal, dist.MultivariateNormal)
+    sites = without_running(lambda: runner.tape(*example_arguments(outline)[0]).sites)
+    return all(sites[name].family in normals for name in outline.sites("observed"))
 
 
 def without_density(runner: Runner) -> str | None:

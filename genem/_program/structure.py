@@ -171,7 +171,7 @@ class Apart(Structure):
     def explained(self, latent: Latent) -> tuple[str, str]:
         plans = (plan for part, plan in self.parts if latent in part.latents)
         how, text = e_step.explained(latent, next(plans, None))
-        return how, text + ", apart from the other latents" * (not latent.levels)
+        return how, text + ", separately from the others" * (not latent.levels)
 
 
 def apart(runner: Runner, inputs: Inputs, rule: e_step.Rule) -> Apart | None:

@@ -77,7 +77,7 @@ class StateSpace:
     Example:
         >>> import genem
         >>> params = {"mean": [0], "loadings": [[1]], "noise_variance": [1], "transition": [[0.5]]}
-        >>> print(genem.posterior(StateSpace(1), params, [[2.0]]).mean.round(3))
+        >>> print(genem.posterior(genem.models.StateSpace(1), params, [2.0]).mean.round(3))
         [[1.]]
     """
 
