@@ -6,17 +6,20 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest --quiet --numprocesses 2 --dist loadgroup
 BENCHMARKS ?= everyday optimum state_space many_latents first update markov whole memory acceleration selection
 
-.PHONY: demo docs gallery test test-more lint bench test-install clean
+.PHONY: demo docs gallery test test-more test-sweeps lint bench test-install clean
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.installed
 	$(BIN)/python models/faithful.py
 
 test: $(VENV)/.has-test
-	$(PYTEST) -m "not more" $(TESTS)
+	$(PYTEST) -m "not more and not sweep" $(TESTS)
 
 test-more: $(VENV)/.has-test
 	$(PYTEST) -m more $(TESTS)
+
+test-sweeps: $(VENV)/.has-test
+	$(PYTEST) -m sweep $(TESTS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check

@@ -113,6 +113,6 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def mostly_more(values, quick):
+def mostly_more(values, quick, mark=pytest.mark.more):
     """Parameters of a test, of which `make test` runs only the `quick` ones."""
-    return [pytest.param(v, marks=[] if v in quick else pytest.mark.more) for v in values]
+    return [pytest.param(v, marks=[] if v in quick else mark) for v in values]

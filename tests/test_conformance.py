@@ -85,7 +85,22 @@ CASES = {  # the model, data, and the kind of its optimum
 WITHOUT_ELBO = "state-space", "program-kalman", "program-laplace", "program-elimination"
 
 QUICK = "full", "gradient", "program"
+ONE_OF_EACH_KIND = (
+    *QUICK,
+    "k-means",
+    "quadrature",
+    "hidden-markov",
+    "state-space",
+    "program-members",
+)
 every_model = pytest.mark.parametrize("case", mostly_more(CASES, QUICK))
+
+
+def compiled_anew(quick):
+    """For a test that compiles a whole fit again. Most cases of that are left to the sweeps."""
+    marks = dict.fromkeys(ONE_OF_EACH_KIND, pytest.mark.more) | dict.fromkeys(quick, ())
+    cases = [pytest.param(case, marks=marks.get(case, pytest.mark.sweep)) for case in CASES]
+    return pytest.mark.parametrize("case", cases)
 
 
 @cache
@@ -167,7 +182,7 @@ def test_the_kernel_equals_the_row_wise_methods(case):
     assert genem.check(model, data).problems == []
 
 
-@pytest.mark.parametrize("case", mostly_more(CASES, ["full"]))
+@compiled_anew(quick=["full"])
 def test_jit_and_vmap_equal_eager(case):
     model, data, _ = CASES[case]
     data_sets = np.stack([data, np.resize(data[: 2 * len(data) // 3], data.shape)])
@@ -180,7 +195,7 @@ def test_jit_and_vmap_equal_eager(case):
         assert_params({n: v[index] for n, v in fits.params.items()}, eager.params, rtol=1e-5)
 
 
-@pytest.mark.parametrize("case", mostly_more(CASES, ["full"]))
+@compiled_anew(quick=["full"])
 def test_both_precisions(case):
     model, data, _ = CASES[case]
     single, double = genem.fit(model, data, init=start(case), dtype="float32"), fitted(case)
@@ -190,8 +205,7 @@ def test_both_precisions(case):
     assert_allclose(single.log_likelihood, double.log_likelihood, rtol=1e-5)
 
 
-@every_model
-@pytest.mark.more
+@compiled_anew(quick=[])
 def test_batches_give_the_same_updates(case):
     model, data, _ = CASES[case]
     options = {"init": start(case), "accelerate": False, "tol": 0, "max_iter": 3}

@@ -58,7 +58,11 @@ def test_a_refusal_names_the_family():
 
 @pytest.mark.parametrize(
     "name",
-    mostly_more([name for name in CLASSES if not refusal(name) and name not in CODED], QUICK),
+    mostly_more(
+        [name for name in CLASSES if not refusal(name) and name not in CODED],
+        QUICK,
+        pytest.mark.sweep,
+    ),
 )
 def test_the_fit_is_a_little_more_likely_than_the_truth(name):
     with jax.enable_x64():
