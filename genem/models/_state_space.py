@@ -156,8 +156,8 @@ class StateSpace:
     ) -> Params:
         """Two regressions: of the rows on the states, and of the states on those before.
 
-        An accelerated fit also estimates the covariance of the states' noise, and rescales the
-        states to make that the identity again, which is PX-EM (Liu, Rubin and Wu, 1998).
+        An accelerated fit also estimates the level of the states and the covariance of their noise,
+        and then makes those 0 and the identity again, which is PX-EM (Liu, Rubin and Wu, 1998).
         """
         fixed = fixed or {}
         if "transition" in fixed and "loadings" not in fixed and self.states > 1:
@@ -169,9 +169,10 @@ class StateSpace:
         def sums(x: Array, z: Transition) -> Any:
             before = jnp.where(z.first, 0, z.previous)
             moments = self._factors._moments(params, x, z.state)
-            return moments, jnp.outer(before, before), jnp.outer(before, z.state)
+            ends = before, z.first * jnp.append(1, z.state)
+            return moments, jnp.outer(before, before), jnp.outer(before, z.state), ends
 
-        (moments, gram, cross), least = expect(sums), epsilon() ** 1.2
+        (moments, gram, cross, (before, firsts)), least = expect(sums), epsilon() ** 1.2
         new = (
             {} if fixed.keys() - {"transition"} else self._factors._maximise(params, moments, least)
         )
@@ -179,6 +180,13 @@ class StateSpace:
         if fixed:
             return new
         noise = (moments.prior[1:, 1:] - new["transition"] @ cross) / moments.prior[0, 0]
+        # The level enters a first state as it is, and a later one through 1 - transition.
+        laters, through = moments.prior[0] - firsts, jnp.eye(self.states) - new["transition"]
+        whiten = cholesky(noise).inverse
+        weigh, moved = whiten.T @ whiten, laters[1:] - new["transition"] @ before
+        information = firsts[0] * weigh + laters[0] * through.T @ weigh @ through
+        level = _solved(information, weigh @ firsts[1:] + through.T @ weigh @ moved)
+        new["mean"] += jnp.where(one_pass, new["loadings"] @ level, 0)
         return _standardised(new, jnp.where(one_pass, noise, jnp.eye(self.states)))
 
     def cautions(self, params: Params) -> dict[str, Array]:
