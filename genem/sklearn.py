@@ -57,7 +57,23 @@ class GaussianMixture(mixture.GaussianMixture):
     """
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Estimate the parameters. `y` is not used."""
+        """Estimate the parameters by EM.
+
+        Args:
+            X: the data, (n, d). A NaN cell is missing.
+            y: ignored.
+            sample_weight: (n,), how often each row counts.
+
+        Returns:
+            The estimator.
+
+        Example:
+            >>> import genem
+            >>> from genem.sklearn import GaussianMixture
+            >>> X = genem.datasets.faithful()
+            >>> GaussianMixture(2, random_state=0).fit(X).converged_
+            True
+        """
         self._validate_params()
         X = validate_data(self, X, ensure_min_samples=2, **_ARRAY)
         weights, given = _weights(sample_weight, X), self._given()
@@ -101,30 +117,137 @@ class GaussianMixture(mixture.GaussianMixture):
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        """Estimate the parameters, and predict each row's component.
+
+        Args:
+            X: the data, (n, d). A NaN cell is missing.
+            y: ignored.
+            sample_weight: (n,), how often each row counts.
+
+        Returns:
+            The most probable components, (n,).
+
+        Example:
+            >>> import genem
+            >>> from genem.sklearn import GaussianMixture
+            >>> X = genem.datasets.faithful()
+            >>> GaussianMixture(2, random_state=0).fit_predict(X).shape
+            (272,)
+        """
         return self.fit(X, y, sample_weight).predict(X)
 
     def predict(self, X: Any) -> np.ndarray:
-        """Each row's most probable component."""
+        """Predict each row's component.
+
+        Args:
+            X: the data, (n, d). A NaN cell is missing.
+
+        Returns:
+            The most probable components, (n,).
+
+        Example:
+            >>> import genem
+            >>> from genem.sklearn import GaussianMixture
+            >>> X = genem.datasets.faithful()
+            >>> GaussianMixture(2, random_state=0).fit(X).predict(X).shape
+            (272,)
+        """
         return self.predict_proba(X).argmax(1)
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """The responsibilities, given each row's observed cells."""
+        """Compute the responsibilities, given each row's observed cells.
+
+        Args:
+            X: the data, (n, d). A NaN cell is missing.
+
+        Returns:
+            Probabilities, (n, K).
+
+        Example:
+            >>> import genem
+            >>> from genem.sklearn import GaussianMixture
+            >>> X = genem.datasets.faithful()
+            >>> GaussianMixture(2, random_state=0).fit(X).predict_proba(X).shape
+            (272, 2)
+        """
         return self._each_row(functions.posterior, self._read(X))
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """The log-density of each row's observed cells."""
+        """Compute the log-density of each row's observed cells.
+
+        Args:
+            X: the data, (n, d). A NaN cell is missing.
+
+        Returns:
+            An array (n,).
+
+        Example:
+            >>> import genem
+            >>> from genem.sklearn import GaussianMixture
+            >>> X = genem.datasets.faithful()
+            >>> GaussianMixture(2, random_state=0).fit(X).score_samples(X).shape
+            (272,)
+        """
         return self._each_row(functions.score, self._read(X))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The mean log-likelihood."""
+        """Compute the mean log-likelihood.
+
+        Args:
+            X: the data, (n, d). A NaN cell is missing.
+            y: ignored.
+            sample_weight: (n,), how often each row counts.
+
+        Returns:
+            A number.
+
+        Example:
+            >>> import genem
+            >>> from genem.sklearn import GaussianMixture
+            >>> X = genem.datasets.faithful()
+            >>> round(GaussianMixture(2, random_state=0).fit(X).score(X), 1)
+            -4.2
+        """
         scores = self.score_samples(X)
         return _mean(scores, _weights(sample_weight, scores))
 
     def aic(self, X: Any, sample_weight: Any = None) -> float:
+        """Compute Akaike's criterion, 2 p - 2 log L.
+
+        Args:
+            X: the data, (n, d). A NaN cell is missing.
+            sample_weight: (n,), how often each row counts.
+
+        Returns:
+            A number. Lower is better.
+
+        Example:
+            >>> import genem
+            >>> from genem.sklearn import GaussianMixture
+            >>> X = genem.datasets.faithful()
+            >>> print(round(GaussianMixture(2, random_state=0).fit(X).aic(X), -1))
+            2280.0
+        """
         deviance, _ = self._deviance(X, sample_weight)
         return deviance + 2 * self._n_parameters()
 
     def bic(self, X: Any, sample_weight: Any = None) -> float:
+        """Compute Schwarz's criterion, p log n - 2 log L, where n is the sum of the weights.
+
+        Args:
+            X: the data, (n, d). A NaN cell is missing.
+            sample_weight: (n,), how often each row counts.
+
+        Returns:
+            A number. Lower is better.
+
+        Example:
+            >>> import genem
+            >>> from genem.sklearn import GaussianMixture
+            >>> X = genem.datasets.faithful()
+            >>> print(round(GaussianMixture(2, random_state=0).fit(X).bic(X), -1))
+            2320.0
+        """
         deviance, observations = self._deviance(X, sample_weight)
         return deviance + np.log(observations) * self._n_parameters()
 
@@ -189,7 +312,7 @@ class _Regularised(models.GaussianMixture):
     start: str | None = None  # the strategy that completes a partial `init`
 
     def validate(self, data: np.ndarray) -> None:
-        require_distinct_rows(data, self.components, "components")
+        require_distinct_rows(data, self.components)
 
     def init(
         self, key: Array, data: Array, given: Params | None = None, attempt: Any = 0

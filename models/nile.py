@@ -15,8 +15,8 @@ positive = dist.constraints.positive
 
 @genem.program
 def local_level(flow: Array) -> None:
-    drift, noise = genem.param("drift", (), positive), genem.param("noise", (), positive)
-    level = genem.markov("level", dist.Normal(1000, 1000), lambda last: dist.Normal(last, drift))
+    sd, noise = genem.param("level_sd", (), positive), genem.param("noise", (), positive)
+    level = genem.markov("level", dist.Normal(1000, 1000), lambda last: dist.Normal(last, sd))
     genem.observe("flow", dist.Normal(level, noise), flow)
 
 

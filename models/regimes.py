@@ -46,9 +46,7 @@ def main() -> genem.Result:
     print(genem.explain(switching, days))
     result = genem.fit(switching, days, restarts=2)
     print(result)
-    print(
-        f"Viterbi's path has the true regime on {np.mean(result.predict() == regimes):.0%} of days."
-    )
+    print(f"The Viterbi path is right on {np.mean(result.predict() == regimes):.0%} of days.")
     return result
 
 

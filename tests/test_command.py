@@ -115,7 +115,7 @@ def test_predict_codes_text_as_the_fit_did(run, tmp_path):
     _, out, err = run("predict survey.npz new.csv")
     joint = [0.25, 0.75] * stats.binom.pmf([[4], [0]], 5, [0.2, 0.6]) * [[0.2, 0.8], [0.3, 0.1]]
     assert_allclose(np.array(table(out)["probability_0"], float), joint[:, 0] / joint.sum(1))
-    assert "the saved fit is not sound" in err
+    assert "the saved fit did not converge" in err
     (tmp_path / "new.csv").write_text("colour,hits\nred,4\n\npink,0\n")
     assert "line 4: 'pink' is not among" in run("predict survey.npz new.csv")[2]
 

@@ -99,7 +99,7 @@ def test_the_trace_has_each_start_once(faithful):
     runs = {"history": best, "iterations": 2, "histories": (best - 1, collapse, best)}
     ax = drawn(plot.trace, replace(faithful, **runs))
     assert_array_equal(line(ax, "other starts (1)"), [range(3), best - 1])
-    assert_array_equal(line(ax, "rejected as unsound (1)")[1], collapse)
+    assert_array_equal(line(ax, "degenerate or rejected (1)")[1], collapse)
     assert -2 < ax.get_ylim()[1] < 5
 
 
@@ -214,7 +214,7 @@ def test_the_criterion_has_a_line_for_each_kind():
     assert_array_equal(line(ax, "full"), [[1, 2, 3], [9, 4, np.nan]])
     assert_array_equal(line(ax, "tied"), [[1, 2, 3], [8, 6, 5]])
     assert_array_equal(line(ax, "best"), [[2], [4]])
-    assert line(ax, "no sound fit")[0] == [3]
+    assert line(ax, "no score")[0] == [3]
 
     unlike = [GaussianMixture(2), HiddenMarkov(2, dist.Normal)]
     ax = drawn(plot.criterion, genem.Selection("aic", unlike, [], scores[1:3], []))

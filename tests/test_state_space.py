@@ -66,7 +66,8 @@ def test_the_nile():
     assert result.converged
     assert not result.approximate
     assert_allclose(result.log_likelihood, answer["log_likelihood"], 0, 1e-6)
-    assert_params(result.params, {"drift": answer["drift_sd"], "noise": answer["noise_sd"]}, 1e-5)
+    expected = {"level_sd": answer["drift_sd"], "noise": answer["noise_sd"]}
+    assert_params(result.params, expected, 1e-5)
     assert_allclose(result.posterior().loc[:3], answer["smoothed_first_three"], 1e-6)
     assert_allclose(result.posterior().scale[:3], answer["smoothed_sd_first_three"], 1e-5)
     explained = genem.explain(local_level, NILE)
@@ -98,7 +99,7 @@ def test_a_drifting_coefficient_is_printed_and_forecast_from_inputs():
 @pytest.mark.more
 def test_all_that_follows_a_fit():
     result = nile()
-    drift, noise = result.params["drift"], result.params["noise"]
+    drift, noise = result.params["level_sd"], result.params["noise"]
     _, mean, variance = dense_level(drift, noise, np.r_[NILE, [np.nan] * 5])
     assert_allclose(result.predict(), mean[:100, 0])
     assert_allclose(result.latents()["level"], mean[:100, 0])
@@ -126,7 +127,7 @@ def test_all_that_follows_a_fit():
     hessian = [[at(a + b) - at(a - b) - at(b - a) + at(-a - b) for a in steps] for b in steps]
     errors = np.sqrt(np.diag(np.linalg.inv(-np.array(hessian) / 0.01)))
     assert_params(
-        result.standard_errors(), dict(zip(("drift", "noise"), errors, strict=True)), 1e-3
+        result.standard_errors(), dict(zip(("level_sd", "noise"), errors, strict=True)), 1e-3
     )
 
 
@@ -291,14 +292,14 @@ def test_states_without_noise_of_their_own(kind):
 
 @pytest.mark.more
 @pytest.mark.filterwarnings("ignore:.*a variance all but 0")
-@pytest.mark.parametrize("vanishing", ["drift", "noise"])
+@pytest.mark.parametrize("vanishing", ["level_sd", "noise"])
 def test_a_variance_whose_optimum_is_zero(vanishing):
     smooth = np.cumsum(np.convolve(normal(102), np.ones(3), "valid"))
     y = 1000 + (smooth if vanishing == "noise" else np.diff(normal(101)))
     result = genem.fit(local_level, y)
     assert result.converged, result.message
     best = dense_optimum(
-        lambda sd: dense_level(*((0, sd) if vanishing == "drift" else (sd, 0)), y)[0], [1]
+        lambda sd: dense_level(*((0, sd) if vanishing == "level_sd" else (sd, 0)), y)[0], [1]
     )
     assert_allclose(result.log_likelihood, best, 0, 1e-5)
 
@@ -389,7 +390,7 @@ def test_the_included_model_is_chosen_saved_and_counted_without_its_rotation(tmp
 def test_the_gradient_of_the_likelihood_and_of_a_fit():
     with jax.enable_x64():
         slope = jax.grad(
-            lambda drift: genem.log_likelihood(local_level, {"drift": drift, "noise": 100.0}, NILE)
+            lambda sd: genem.log_likelihood(local_level, {"level_sd": sd, "noise": 100.0}, NILE)
         )(30.0)
         scaled = jax.grad(
             lambda c: genem.fit(local_level, 1000 + c * (NILE - 1000), restarts=1).params["noise"]
@@ -406,7 +407,7 @@ def test_a_long_sequence_goes_through_a_sample_and_parts():
     y[::7] = np.nan
     result = genem.fit(local_level, y)
     assert result.converged
-    assert_params(result.params, {"drift": 1, "noise": 3}, 0.04)
+    assert_params(result.params, {"level_sd": 1, "noise": 3}, 0.04)
 
 
 def walk(last):

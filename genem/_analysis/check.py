@@ -1,4 +1,4 @@
-"""Hold a hand-written model's methods against its `log_joint`."""
+"""Test a hand-written model's methods against its `log_joint`."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass

@@ -26,7 +26,14 @@ class Report(str):
     _columns: Columns
 
     def to_frame(self, backend: str = "pandas") -> Any:
-        """All the table's rows, as a frame of `"pandas"`, `"polars"` or `"pyarrow"`."""
+        """List all the table's rows as a data frame.
+
+        Args:
+            backend: the library whose frame it is to be: `"pandas"`, `"polars"` or `"pyarrow"`.
+
+        Returns:
+            A frame with a row for each entry, also those that the text leaves out.
+        """
         return as_frame(self._columns, backend)
 
     def __repr__(self) -> str:

@@ -64,7 +64,7 @@ class Uncertainty:
 
     @property
     def names(self) -> list[str]:
-        """Such as `"means[0, 1]"`."""
+        """The name of each entry, such as `"means[0, 1]"`, in the order of `covariance`."""
         shapes = {
             name: np.shape(value)[np.ndim(self.convergence_rate) :]
             for name, value in self.params.items()

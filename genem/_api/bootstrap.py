@@ -27,7 +27,7 @@ from genem._data.processes import is_shared
 from genem._data.table import Table
 from genem._engine.status import Status
 
-_MOST_CELLS, _MOST_LANES = 2**21, 100  # in one batch of replicates
+_MOST_CELLS, _MOST_REPLICATES = 2**21, 100  # in one batch of replicates
 _MOST_AXES = 10  # that could be the components'
 
 
@@ -97,7 +97,7 @@ class LikelihoodRatio:
         statistic: twice the gain in log-likelihood of the larger model.
         p_value: (1 + the replicates at or above the statistic) / (1 + the replicates).
         simulated: the statistic in each replicate that did not fail.
-        failed: how many did.
+        failed: how many replicates failed, and are left out.
 
     Example:
         >>> import genem
@@ -261,7 +261,7 @@ def _in_batches(
     function: Callable[[Array], Any], result: Result, table: Table, count: int, seed: ArrayLike
 ) -> Any:
     cells = sum(column.size for column in table.columns().values())
-    batches = -(-count // int(np.clip(_MOST_CELLS // cells, 1, _MOST_LANES)))
+    batches = -(-count // int(np.clip(_MOST_CELLS // cells, 1, _MOST_REPLICATES)))
     with precision(result._dtype):
         keys = jax.random.split(read_key(seed), (batches, -(-count // batches)))
         compiled = jax.jit(jax.vmap(function))

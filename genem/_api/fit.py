@@ -35,7 +35,7 @@ from genem._data.processes import failing_together
 from genem._engine.implicit import with_implicit_jvp
 from genem._engine.problem import Problem
 from genem._engine.search import Run
-from genem._engine.stages import Means, Outcome, search
+from genem._engine.stages import EagerSupport, Outcome, search
 from genem._engine.status import Status
 from genem._engine.stopping import RULES, make_options
 from genem._parameters.read import read_fixed, require_inside
@@ -67,23 +67,25 @@ def fit(
     1977). At the end, automatic differentiation checks that the gradient vanishes.
 
     Args:
-        model: an object with `log_joint` and `posterior`; see `Model`.
+        model: a program, or an object with `log_joint` and `posterior`; see `Model`.
         data: an array with a row for each observation, a dict of columns, a data frame, a memory
             map, a SciPy sparse matrix, or `Batches`.
         init: a dict of parameters, completed if partial; a state for each row; or the name of one
             of the model's strategies. By default, the model's `init`.
         seed: an integer or a JAX key; the only source of randomness.
         restarts: the number of starts, each run to its end on all the data. By default there is a
-            search: ten starts race, and if they disagree, more starts and split-and-merge moves
-            follow. A whole dict or a partition in `init` is one start.
+            search: ten starts, and if they reach different optima, more starts and split-and-merge
+            moves. A whole dict or a partition in `init` is one start.
         weights: frequencies: weight 3 equals three copies of the row, and weight 0 no row.
         labels: the discrete latent of each row where it is known, and -1 where not.
         fixed: parameter name to values that are held. NaN entries stay free.
-        optimizer: an optax optimiser for the parameters without a closed form. Default: L-BFGS.
+        optimizer: an optax optimiser for the parameters without a closed form. By default they get
+            a Newton step on Q (Lange, 1995), or L-BFGS past 128 of them or without `accelerate`.
         accelerate: whether to extrapolate by Anderson mixing, and to take partial M-steps.
         stop: `"optimum"` stops when the gain still to come is estimated below `tol`; `"absolute"`
             and `"relative"`, when one update's change in the objective is.
-        tol: by default, suited to the rule and the precision. 0 runs exactly `max_iter` updates.
+        tol: for the total objective, not per observation. By default it suits the rule and the
+            precision. 0 runs exactly `max_iter` updates.
         max_iter: the most updates from one start.
         dtype: float32 or float64. By default float64, or inside `jit` or `vmap` the caller's.
         progress: whether to show a bar. By default, in a terminal or notebook once a fit is slow.
@@ -97,7 +99,8 @@ def fit(
         InputError: the input cannot be used.
 
     Warns:
-        FitWarning: the fit did not converge. Inside `jit` or `vmap`, read `Result.status`.
+        FitWarning: the fit did not converge, or its message has a note such as a Heywood case.
+            Inside `jit` or `vmap`, read `Result.status`.
 
     Example:
         >>> import genem
@@ -133,8 +136,8 @@ def fit(
         sample = None if starts.sample is None else starts.sample.rows()
         problem = call.problem._replace(rows=call.searched_rows())
         with watching(call, starts, (init, key), progress, checkpoint) as (watchers, starts):
-            means = Means(watchers, starts.draw, lambda: call.table.excerpt().rows())
-            find = _traced_search if transformed() else partial(search, means=means)
+            support = EagerSupport(watchers, starts.draw, lambda: call.table.excerpt().rows())
+            find = _traced_search if transformed() else partial(search, support=support)
             plan = int(max_iter), restarts is None, starts.draw is not None
             found = find(problem, starts.values, sample, options, key, *plan)
             if problem.snapshot is not exact and found.best.verdict.status > Status.SADDLE:

@@ -87,7 +87,7 @@ class Result:
 
     @property
     def columns(self) -> tuple[str, ...] | None:
-        """The names of those that the model read, if the data were a data frame."""
+        """The names of the columns that the model read, if the data were a data frame."""
         return self._schema.names if self._schema else None
 
     @property
@@ -97,7 +97,7 @@ class Result:
 
     @property
     def converged(self) -> Any:
-        """Whether the gradient of the objective vanishes, at a sound point."""
+        """Whether the gradient of the objective vanishes, and the status is `CONVERGED`."""
         return self.status == Status.CONVERGED
 
     @property
@@ -173,8 +173,8 @@ class Result:
             data: rows like those of the fit; by default those themselves.
 
         Returns:
-            The most probable state (n,), which for a hidden Markov model is Viterbi's path; or the
-            posterior mean of a continuous latent. For a network, a dict by the latents' names.
+            The most probable state (n,), which for a hidden Markov model is the Viterbi path; or
+            the posterior mean of a continuous latent. For a network, a dict by the latents' names.
 
         Example:
             >>> import genem
@@ -227,6 +227,9 @@ class Result:
 
     def impute(self, data: Any = None) -> Any:
         """Fill each missing cell with its expectation, given the rest of its row or sequence.
+
+        In a program, `Mixture` or `HiddenMarkov`, a count is rounded, and a categorical cell gets
+        its most probable level.
 
         Args:
             data: rows like those of the fit; by default those themselves.

@@ -95,7 +95,7 @@ class Selection:
     @property
     def _winner(self) -> int:
         if not np.isfinite(self.scores).any():
-            raise InputError(f"No model has a sound fit: {'; '.join(dict.fromkeys(self.notes))}.")
+            raise InputError(f"No model has a score: {'; '.join(dict.fromkeys(self.notes))}.")
         return int(np.nanargmin(self.scores))
 
     def _report(self) -> Report:
@@ -178,7 +178,7 @@ def select(
     if all(errors):
         raise errors[0]
     if not np.isfinite(scores).any():
-        warn("No model has a sound fit.")
+        warn("No model has a score. See the notes of the selection.")
     return Selection(criterion, models, results, np.array(scores), notes)
 
 

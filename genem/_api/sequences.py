@@ -18,16 +18,16 @@ from genem._engine import continuous_states, rowwise
 
 
 class Forecast(NamedTuple):
-    """Of a hidden Markov model, for each step to come."""
+    """The forecast of a hidden Markov model, for each future step."""
 
     states: Any
-    """Their probabilities."""
+    """The state probabilities, (horizon, K)."""
     values: Any
     """The expected row, or for a categorical column the most probable level."""
 
 
 class StateSpaceForecast(NamedTuple):
-    """Of a state-space model, for each step to come. The parameters are taken as known."""
+    """The forecast of a state-space model, by step. The parameters are taken as known."""
 
     states: Any
     """A NumPyro normal distribution, with `.mean` and `.variance`."""

@@ -55,7 +55,7 @@ def predict(options: Namespace, note: Note) -> int:
     require_free({"--assignments": options.assignments}, [options.fit, options.file])
     result = genem.load(options.fit)
     if not result.converged:
-        note(f"Warning: the saved fit is not sound. {result.message}")
+        note(f"Warning: the saved fit did not converge. {result.message}")
     with _reading(options, note) as sheet:
         data = data_for(result, sheet)
     with _by_line(sheet):

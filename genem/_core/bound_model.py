@@ -17,7 +17,10 @@ _RESTING_ON = {"block_kernel": _STEPS, "equivalent_rows": _STEPS, "init_accepts_
 
 @dataclass(frozen=True)
 class BoundModel:
-    """The members that `Model` describes. One that the model lacks is None, or false."""
+    """The members that `Model` describes. One that the model lacks is None, or false.
+
+    Programs also set `transitions`, `predict`, `has_parts` and `by_importance_sampling`.
+    """
 
     source: Any
     log_joint: Method

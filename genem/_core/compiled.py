@@ -45,7 +45,7 @@ class Compiled(Generic[P, T]):
         static: tuple[int, ...],
         hot: bool,
         skip_optimisation: Callable[..., bool],
-        is_long: Callable[..., bool],
+        has_much_code: Callable[..., bool],
     ) -> None:
         @wraps(function)
         def noted(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -59,7 +59,7 @@ class Compiled(Generic[P, T]):
 
         self._jit = cache(partial(_jit, noted, static=static))
         self._static, self._hot, self._skip_optimisation = static, hot, skip_optimisation
-        self._is_long = is_long
+        self._has_much_code = has_much_code
         update_wrapper(self, function)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
@@ -75,7 +75,7 @@ class Compiled(Generic[P, T]):
             return
         _prepared.add(key)
         dtype, parts = real(), _parts_among(args)
-        if parts:  # a rehearsal compiles just the stretches that these arguments lead to
+        if parts:  # a dry run on one part compiles only the code that these arguments reach
             work = partial(self._on_host(_without_parts(args)), parts.stand_in())
         else:
             with _without_collection():
@@ -106,7 +106,7 @@ class Compiled(Generic[P, T]):
     def _for(self, args: tuple[Any, ...]) -> Any:
         numbers = sum(map(np.size, jax.tree.leaves(args)))
         skip = self._skip_optimisation(*args) and not (self._hot and _repeated.get())
-        return self._jit(*_options(self._hot and not self._is_long(*args), numbers, skip))
+        return self._jit(*_options(self._hot and not self._has_much_code(*args), numbers, skip))
 
     def _flattened(self, args: tuple[Any, ...]) -> tuple[list[Any], Any]:
         return jax.tree.flatten([a for i, a in enumerate(args) if i not in self._static])
@@ -122,8 +122,8 @@ class Compiled(Generic[P, T]):
             found, skip_optimisation = self._jit().trace(*args), self._skip_optimisation(*args)
 
             def jit(piece: Callable[..., Any], hot: bool, numbers: int) -> Any:
-                brief = not hot and (skip_optimisation or numbers <= _SMALL_BESIDE_A_PASS)
-                return _jit(piece, *_options(hot, numbers, brief))
+                skip = not hot and (skip_optimisation or numbers <= _SMALL_BESIDE_A_PASS)
+                return _jit(piece, *_options(hot, numbers, skip))
 
             _programs[key] = staged(found.jaxpr, jit), jax.tree.structure(found.out_info)
         program, results = _programs[key]
@@ -167,16 +167,20 @@ def compiled(
     static: tuple[int, ...] = (),
     hot: bool = False,
     skip_optimisation: Callable[..., bool] = lambda *_: False,
-    is_long: Callable[..., bool] = lambda *_: False,
+    has_much_code: Callable[..., bool] = lambda *_: False,
 ) -> Callable[[Callable[P, T]], Compiled[P, T]]:
     """`static` lists the arguments that are constants. A `hot` function is optimised at any size.
 
     `skip_optimisation` tells from the arguments that the work would be over before optimised code
-    was ready. `is_long` tells that there is so much code that the newer emitters would take
+    was ready. `has_much_code` tells that there is so much code that the newer emitters would take
     hundreds of MB more.
     """
     return partial(
-        Compiled, static=static, hot=hot, skip_optimisation=skip_optimisation, is_long=is_long
+        Compiled,
+        static=static,
+        hot=hot,
+        skip_optimisation=skip_optimisation,
+        has_much_code=has_much_code,
     )
 
 

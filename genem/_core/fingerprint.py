@@ -28,7 +28,7 @@ class Fingerprint:
     opaque: tuple[Any, ...] = field(default=(), hash=False)  # what tracing cannot look into
 
 
-_nested: WeakKeyDictionary[Jaxpr, Fingerprint] = WeakKeyDictionary()  # jax.numpy's own recur
+_nested: WeakKeyDictionary[Jaxpr, Fingerprint] = WeakKeyDictionary()  # a cache for inner jaxprs
 
 
 def fingerprint(*items: Any, derivatives: bool = True) -> Fingerprint:

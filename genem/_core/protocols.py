@@ -32,7 +32,7 @@ class PairPosterior(NamedTuple):
 
 
 class Dynamics(NamedTuple):
-    """How a continuous state moves into one row.
+    """The linear-Gaussian transition of a continuous state into one row.
 
     At the first step of a sequence it is N(initial_mean, initial_covariance), and later
     N(matrix @ previous + offset, covariance). For a scalar state all are scalars.
@@ -107,6 +107,8 @@ class Model(Protocol):
     - `steps_are_derived`: if true, no message suggests a mistake in `m_step`.
     - `states_are_joint`: if true, a state combines several latents, so the search also tries to
       swap the labels of two states.
+    - `reads_sequences(steps)`: whether a list is several sequences, and not rows. `steps` is the
+      first of them, or None. A chain needs it to take more than one sequence.
     - `groups_are_sequences`: if true, each group of `genem.group` is a sequence, and not a row.
     - `uses_every_column`: if true, a frame's column that looks like an id gets a warning.
     - `hard`: if true, each row goes wholly to its best state (classification EM).
@@ -121,11 +123,11 @@ class Model(Protocol):
       and `sample` takes `state`.
     - `approximate`: if true, `log_emission` is not a quadratic in the state, and the likelihood is
       Laplace's approximation.
-    - `lacks_log_joint`: if true, the state's moves have no density, and the likelihood is maximised
+    - `lacks_log_joint`: if true, the transitions have no density, and the likelihood is maximised
       directly.
     - `variances(params, x, expect)`: as `impute`, the variances of missing normal cells.
-    - `tried_first`: a cheaper model with the same parameters. If its fit is not sound, as when the
-      verdict finds its posterior inexact, `fit` goes on to the model itself.
+    - `tried_first`: a cheaper model with the same parameters. If its fit is degenerate, fails or
+      has an inexact posterior, `fit` goes on to the model itself.
 
     Example:
         >>> import genem, jax.numpy as jnp, numpyro.distributions as dist
@@ -167,7 +169,7 @@ class Kernel(Protocol):
         """
 
     def m_step(self, statistics: Any) -> Params:
-        """What the model's own `m_step` would return."""
+        """What the model's own `m_step` would return. Like that, it may take `fixed`."""
 
     def expected_log_joint(self, statistics: Any, params: Params) -> Array:
         """Q: the weighted sum over rows of E[log p(x, z)] at other parameters."""

@@ -75,7 +75,7 @@ def _can_slice(arrays: list[Any]) -> bool:
     return plain and len(set(map(len, arrays))) == 1
 
 
-class Fingerprint:
+class Checksum:
     """Of the rows of one pass, however they were batched."""
 
     def __init__(self) -> None:
@@ -87,7 +87,7 @@ class Fingerprint:
             self._sums[index] = zlib.crc32(cells, self._sums.get(index, 0))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Fingerprint) and self._sums == other._sums
+        return isinstance(other, Checksum) and self._sums == other._sums
 
 
 def changed(now: int | str, before: int) -> InputError:

@@ -16,7 +16,7 @@ from genem._data.groups import MEMBER, Groups, Members
 from genem._data.numbers import as_numbers, in_precision
 from genem._data.reading import read_states, read_weights
 from genem._data.rows import Rows
-from genem._data.sampling import Census, sample_of
+from genem._data.sampling import RowTotals, sample_of
 from genem._data.sequences import rounded
 from genem._data.table import Table
 
@@ -59,10 +59,10 @@ class Buckets:
     @cached_property
     def digest(self) -> Table:
         """The rows by which a model is bound and the data are checked."""
-        return self._table(self._telling, self.widths[0])
+        return self._table(self._checked_groups, self.widths[0])
 
     def numbering(self) -> AbstractContextManager[None]:
-        return renumbering(self._telling.__getitem__)
+        return renumbering(self._checked_groups.__getitem__)
 
     def relabelled(self, labels: Any) -> "Buckets":
         return replace(self, labels=labels)
@@ -79,7 +79,7 @@ class Buckets:
     def sample(self) -> Table:
         """With the first members of its largest groups."""
         weights = Table((), self.weights, None)
-        sample, groups = sample_of(weights, Census.of(weights))
+        sample, groups = sample_of(weights, RowTotals.of(weights))
         usual = int(np.quantile(self._sizes[groups], 0.75))
         width = min(max(usual, _SAMPLE_CELLS // len(groups), 2), self.widths[0])
         return replace(self._table(groups, width), weights=sample.weights)
@@ -107,7 +107,7 @@ class Buckets:
         return [np.flatnonzero((low < self._sizes) & (self._sizes <= top)) for low, top in bounds]
 
     @cached_property
-    def _telling(self) -> np.ndarray:
+    def _checked_groups(self) -> np.ndarray:
         """A few groups that count: some of a usual size, and the first with an infinite cell."""
         counts, owners = self.weights > 0, np.repeat(np.arange(len(self)), self._sizes)
         usual = np.quantile(self._sizes[counts], 0.5, method="lower")

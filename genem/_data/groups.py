@@ -2,7 +2,6 @@
 
 from collections import UserDict
 from collections.abc import Mapping, MutableMapping
-from itertools import pairwise
 from typing import Any
 
 import jax
@@ -11,9 +10,10 @@ import numpy as np
 from narwhals.stable.v2.dependencies import is_into_dataframe
 
 from genem._core.errors import InputError
-from genem._core.runtime import entry, traced
+from genem._core.runtime import traced
 from genem._data.columns import read_column
 from genem._data.numbers import refuse_cells
+from genem._data.table import per_sequence
 
 MEMBER = "_member"
 _MOST_CELLS = 2**28  # in one padded column
@@ -118,4 +118,4 @@ def as_sequences(groups: Mapping[str, Any], by_name: bool) -> list[Any]:
         columns = {n: Members(c[mask], members.sizes) for n, c in columns.items() if c.ndim > 1}
     cells = {n: c.cells for n, c in columns.items() if isinstance(c, Members) and n != MEMBER}
     steps = cells if by_name else np.column_stack([*cells.values()])
-    return [entry(steps, slice(*ends)) for ends in pairwise([0, *np.cumsum(members.sizes)])]
+    return per_sequence(steps, members.sizes)

@@ -17,7 +17,7 @@ from genem._core.runtime import entry, real
 from genem._core.threads import in_order
 from genem._data.processes import gathered, summed
 from genem._data.rows import Rows
-from genem._data.sequences import lanes_of
+from genem._data.sequences import lanes_of, rounded
 
 _USUAL_PARTS = 16
 _LEAST_ROWS = 2048  # in a part, unless they are too wide
@@ -52,8 +52,7 @@ class Layout(NamedTuple):
 
 def _divisible(size: int) -> int:
     """A little more, so that blocks of a good size divide it."""
-    unit = 2 ** max(size.bit_length() - 5, 0)
-    return -(-size // unit) * unit
+    return rounded(size, bits=5)
 
 
 class _Part(NamedTuple):

@@ -20,8 +20,12 @@ def read_table(model: Any, data: Any, weights: Any = None, labels: Any = None) -
     if sequences := _sequences(model, data):
         data, lengths = sequences
         weights = read_weights(weights, len(lengths), "sequences")
-        table = read_table(model, data, namespace(weights).repeat(weights, lengths), labels)
+        table = _read_rows(model, data, namespace(weights).repeat(weights, lengths), labels)
         return replace(table, lengths=lengths, listed=True)
+    return _read_rows(model, data, weights, labels)
+
+
+def _read_rows(model: Any, data: Any, weights: Any, labels: Any) -> Table:
     if isinstance(data, Mapping):
         data = {key: as_numbers(column, f"data[{key!r}]") for key, column in data.items()}
     elif isinstance(data, tuple) and any(getattr(item, "ndim", 0) for item in data):

@@ -30,11 +30,11 @@ class Rows(NamedTuple):
     steps: Any = None  # if the rows are not independent, their `Steps` in sequences
     partitioned: PartitionedData | None = None  # if so, these rows only show the shape of a part
     messages: Any = None  # during an E-step, what the other steps of its sequence tell each row
-    others: tuple["Rows", ...] = ()  # more rows, each lot with a shape of its own
+    others: tuple["Rows", ...] = ()  # more buckets of rows, each with a shape of its own
 
     @property
     def buckets(self) -> tuple["Rows", ...]:
-        """All the rows, in lots of one shape."""
+        """All the rows, in buckets of one shape."""
         return self._replace(others=()), *self.others
 
     @property

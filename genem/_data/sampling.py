@@ -16,23 +16,23 @@ _STRETCH = 128
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
-class Census(NamedTuple):
+class RowTotals(NamedTuple):
     rows: int = 0
     weight: Any = 0.0
     fractions: int = 0  # pieces whose weights are not known to be whole numbers
 
     @classmethod
-    def of(cls, table: Any) -> "Census":
+    def of(cls, table: Any) -> "RowTotals":
         weights = table.weights
         whole = not traced(weights) and np.array_equal(weights, np.floor(weights))
         return cls(len(table), weights.sum(dtype=float), int(not whole))
 
     @classmethod
-    def sum(cls, counts: Iterable["Census"]) -> "Census":
+    def sum(cls, counts: Iterable["RowTotals"]) -> "RowTotals":
         return cls(*map(sum, zip(cls(), *counts, strict=True)))
 
 
-def sample_of(table: Any, whole: Census, before: Census | None = None) -> tuple[Any, Any]:
+def sample_of(table: Any, whole: RowTotals, before: RowTotals | None = None) -> tuple[Any, Any]:
     """Equally weighted rows, the same for a row of weight 3 as for three copies; and their places.
 
     With `before`, the table is a piece of the `whole`, and follows that much.
@@ -43,7 +43,7 @@ def sample_of(table: Any, whole: Census, before: Census | None = None) -> tuple[
     else:
         size = int(min(whole.weight, SAMPLE_SIZE))
     size = min(size, max(_MOST_CELLS // max(table.width, 1), _LEAST_ROWS))
-    # One row from each of `size` equal strata, at offsets that no periodic data can echo.
+    # Stratified sampling. The golden-ratio offsets avoid aliasing with periodic data.
     strata = np.arange(size)
     positions = (strata + 0.1 + 0.8 * (strata * _GOLDEN_RATIO % 1)) / size * whole.weight
     ends = xp.cumsum(table.weights, dtype=float)
@@ -67,7 +67,7 @@ def with_repeats(data: Any) -> Any:
     return entry(data, np.sort(np.r_[np.arange(count), again])) if len(again) else data
 
 
-def stretches_of(table: Any, whole: Census, before: Census) -> Any:
+def stretches_of(table: Any, whole: RowTotals, before: RowTotals) -> Any:
     """Of sequences: evenly spaced runs of steps."""
     starts = np.linspace(0, whole.rows - _STRETCH, SAMPLE_SIZE // _STRETCH).astype(int)
     source = (starts[:, None] + np.arange(_STRETCH)).ravel() - before.rows

@@ -66,9 +66,9 @@ def packed(lengths: np.ndarray, rows: int, grid: tuple[int, int] | None = None) 
     return Steps(place, source, np.pad(within == 0, padding), (time, width))  # type: ignore[arg-type]
 
 
-def rounded(count: int) -> int:
+def rounded(count: int, bits: int = 3) -> int:
     """Up to one of a few sizes, which share compiled code."""
-    unit = 2 ** max(int(count).bit_length() - 3, 0)
+    unit = 2 ** max(int(count).bit_length() - bits, 0)
     return int(-(-count // unit) * unit)
 
 

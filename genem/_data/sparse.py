@@ -8,7 +8,7 @@ from scipy import sparse
 from genem._core.errors import InputError
 from genem._core.protocols import has, is_chain
 from genem._data.reading import read_table
-from genem._data.sampling import Census
+from genem._data.sampling import RowTotals
 from genem._data.stream import Stream
 from genem._data.table import Table, concatenated
 
@@ -46,7 +46,7 @@ class SparseStream(Stream):
         rows = np.array([sign.argmax() // table.width for sign in signs], int)
         return table.taken(counted[np.unique(rows)])
 
-    def _survey(self) -> tuple[Census, Table]:
+    def _survey(self) -> tuple[RowTotals, Table]:
         """With two more rows, of each column's least and greatest value."""
         census, extremes = super()._survey()
         counted = self._matrix if self._weights is None else self._matrix[self._weights > 0]

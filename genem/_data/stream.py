@@ -12,12 +12,12 @@ import numpy as np
 
 from genem._core.errors import InputError, renumbering, warn
 from genem._core.runtime import real
-from genem._data.batches import Batches, Fingerprint, changed
+from genem._data.batches import Batches, Checksum, changed
 from genem._data.parts import Layout, Parts
 from genem._data.processes import gathered, rank
 from genem._data.reading import read_states, read_table, read_weights
 from genem._data.rows import Rows
-from genem._data.sampling import Census, sample_of, stretches_of
+from genem._data.sampling import RowTotals, sample_of, stretches_of
 from genem._data.table import Table, concatenated, per_sequence
 
 _MOST_COLUMNS = 256  # whose true extremes are kept, in a row each
@@ -41,12 +41,12 @@ class Stream:
         self._volatile, self._sequential = isinstance(batches, Batches), sequential
         self._batches = batches.__iter__ if isinstance(batches, Batches) else batches
         self._weights, self.labels = weights, labels
-        self._fingerprint: Fingerprint | None = None
+        self._fingerprint: Checksum | None = None
 
         counts, extremes = zip(*gathered(self._survey, mesh), strict=True)
         _require_alike(extremes, "the processes")
-        self._before = Census.sum(counts[: rank(mesh)])
-        self._census, self._first = Census.sum(counts), concatenated(extremes)
+        self._before = RowTotals.sum(counts[: rank(mesh)])
+        self._census, self._first = RowTotals.sum(counts), concatenated(extremes)
         self.size = self._census.rows
         self._layout = Layout.of(len(self), self._first.width, self.lengths, mesh)
         found = [triple for triples in gathered(self._draw, mesh) for triple in triples]
@@ -103,20 +103,20 @@ class Stream:
                 table, held, room = table[room:], [], next(sizes, 0)
             held, room = [*held, table], room - len(table)
 
-    def _survey(self) -> tuple[Census, Table]:
+    def _survey(self) -> tuple[RowTotals, Table]:
         """The counts; and rows with extreme or missing cells, with their numbers as labels."""
         if self._weights is not None:
             self._weights = read_weights(self._weights, None)
         if self.labels is not None:
             self.labels = read_states(self.labels, None, "labels")
-        census, lengths, extremes, kinds = Census(), [], list[Table](), Counter[Any]()
+        census, lengths, extremes, kinds = RowTotals(), [], list[Table](), Counter[Any]()
         for table in self._read():
             numbered = Table(table.data, table.weights, census.rows + np.arange(len(table)))
             _require_alike([*extremes[:1], numbered], "the batches")
             extremes.append(self._extremes(numbered))
             if sum(map(len, extremes)) > 2 * len(extremes[0]):
                 extremes = [self._extremes(concatenated(extremes))]
-            census = Census.sum([census, Census.of(table)])
+            census = RowTotals.sum([census, RowTotals.of(table)])
             kinds[table.listed, len(table)] += 1
             lengths += [] if table.lengths is None else [table.lengths]
         if not extremes:
@@ -155,12 +155,12 @@ class Stream:
             sample, source = sample_of(table, self._census, before)
             stretches = stretches_of(table, self._census, before) if self._sequential else sample
             found.append((sample, stretches, before.rows + source))
-            before = Census.sum([before, Census.of(table)])
+            before = RowTotals.sum([before, RowTotals.of(table)])
         return found
 
     def _tables(self) -> Iterator[Table]:
         """A later pass, in the types that hold every batch."""
-        fingerprint, count = Fingerprint(), 0
+        fingerprint, count = Checksum(), 0
         for table in self._read():
             _require_alike([self._first, table], "the batches")
             if (count := count + len(table)) > len(self):

@@ -16,7 +16,7 @@ from genem._core.runtime import entry, namespace, real, traced
 from genem._data.numbers import refuse_cells
 from genem._data.parts import Layout, Parts, is_large
 from genem._data.rows import Rows, padded_size
-from genem._data.sampling import Census, sample_of, stretches_of
+from genem._data.sampling import RowTotals, sample_of, stretches_of
 from genem._data.sequences import packed
 
 
@@ -97,12 +97,12 @@ class Table:
         return Rows(table.data, weights, table.labels, steps)
 
     def sample(self) -> "Table":
-        return sample_of(self, Census.of(self))[0]
+        return sample_of(self, RowTotals.of(self))[0]
 
     def excerpt(self) -> "Table":
         """A sample on which starts can compete. Of sequences, it is stretches of steps."""
         steps = self.lengths is not None
-        return stretches_of(self, Census.of(self), Census()) if steps else self.sample()
+        return stretches_of(self, RowTotals.of(self), RowTotals()) if steps else self.sample()
 
     def as_given(self, tree: Any) -> Any:
         """Results for each row, without the padding, and as a list if the sequences came as one."""

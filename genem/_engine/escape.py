@@ -23,7 +23,7 @@ _OUTLIER_PATIENCE = 2  # the same, if the starts agree and only outliers give a 
 _MOVES, _MOVES_PER_STATE = 60, 6  # the most in all
 
 
-class Walk(NamedTuple):
+class MoveState(NamedTuple):
     found: Assignment  # at the best run
     failures: Any  # moves since the last that gained
     moves: Any
@@ -53,16 +53,16 @@ class Escape:
     def from_run(self, best: Run, options: Options, watchers: Sequence[Watcher]) -> Run:
         if best.verdict.status != Status.CONVERGED or (self.agreed and not self.sampled):
             return best
-        walk, options = Walk(self._assign(best), 0, 0), options._replace(hasty=np.True_)
-        while self.unfinished(walk, best, None):
-            count = HEAT if walk.failures else HEAT // 2
-            starts = [to_host(self.start(walk, best, offset)) for offset in range(count)]
+        state, options = MoveState(self._assign(best), 0, 0), options._replace(prune_early=np.True_)
+        while self.unfinished(state, best, None):
+            count = HEAT if state.failures else HEAT // 2
+            starts = [to_host(self.start(state, best, offset)) for offset in range(count)]
             new, _ = challenged(self.problem, best, starts, options, watchers, admits=self.admits)
             gained = new.objective.value > best.objective.value + tie(self.problem, best)
             if gained:
-                best, walk = new, Walk(self._assign(new), 0, walk.moves + count)
+                best, state = new, MoveState(self._assign(new), 0, state.moves + count)
             else:
-                walk = Walk(walk.found, walk.failures + count, walk.moves + count)
+                state = MoveState(state.found, state.failures + count, state.moves + count)
         return best
 
     def has_cause(self, near: Run) -> bool:
@@ -72,31 +72,31 @@ class Escape:
     def admits(self, best: Run, new: Run) -> bool:
         return bool(self._is_sound(self._assign(best), best, self._assign(new), new))
 
-    def begin(self, best: Run) -> Walk:
+    def begin(self, best: Run) -> MoveState:
         zero = np.zeros((), int)
-        return Walk(zeros_like_result(self._assign, best), zero, zero)
+        return MoveState(zeros_like_result(self._assign, best), zero, zero)
 
-    def unfinished(self, walk: Walk, best: Run, ends: Any) -> Any:
-        xp, states = namespace(walk, best), (walk.found.loss < np.inf).sum()
+    def unfinished(self, state: MoveState, best: Run, ends: Any) -> Any:
+        xp, states = namespace(state, best), (state.found.loss < np.inf).sum()
         share = self.share
         if share is None:
             share = (ends >= best.objective.value - tie(self.problem, best)).mean()
         patience = xp.minimum(_PATIENCE * (1 + 2 * (share < _RARE)) + states, _MOST_PATIENCE)
-        doubts = (walk.found.outliers > 0) & self.sampled
+        doubts = (state.found.outliers > 0) & self.sampled
         patience = xp.where(share == 1, doubts * _OUTLIER_PATIENCE, patience)
-        within = (walk.failures < patience) & (walk.moves < _MOVES + _MOVES_PER_STATE * states)
+        within = (state.failures < patience) & (state.moves < _MOVES + _MOVES_PER_STATE * states)
         return within & (states > 1) & (best.verdict.status == Status.CONVERGED)
 
-    def start(self, walk: Walk, best: Run, offset: int = 0) -> Params:
-        counts = walk.moves + offset, walk.failures + offset
-        return moved(self.problem, best.params, best.start, walk.found, self.key, *counts)
+    def start(self, state: MoveState, best: Run, offset: int = 0) -> Params:
+        counts = state.moves + offset, state.failures + offset
+        return moved(self.problem, best.params, best.start, state.found, self.key, *counts)
 
-    def after(self, walk: Walk, best: Run, new: Run, better: Array, is_move: Array) -> Any:
+    def after(self, state: MoveState, best: Run, new: Run, better: Array, is_move: Array) -> Any:
         better &= ~is_move | (new.objective.value > best.objective.value + tie(self.problem, best))
-        found = when(better, lambda: self._assign(new), walk.found)
-        better &= ~is_move | self._is_sound(walk.found, best, found, new)
-        found = select(better, found, walk.found)
-        return Walk(found, (walk.failures + is_move) * ~better, walk.moves + is_move), better
+        found = when(better, lambda: self._assign(new), state.found)
+        better &= ~is_move | self._is_sound(state.found, best, found, new)
+        found = select(better, found, state.found)
+        return MoveState(found, (state.failures + is_move) * ~better, state.moves + is_move), better
 
     def _assign(self, run: Run) -> Assignment:
         return to_host(assign(self.problem, run.params, self.key))

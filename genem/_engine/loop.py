@@ -84,7 +84,9 @@ def _has_several_widths(problem: Problem, *_: Any) -> bool:
     return bool(problem.rows.others)
 
 
-@compiled(static=(4,), hot=True, skip_optimisation=_is_little_work, is_long=_has_several_widths)
+@compiled(
+    static=(4,), hot=True, skip_optimisation=_is_little_work, has_much_code=_has_several_widths
+)
 def run_updates(
     problem: Problem, state: State, options: Options, turns: int, room: int
 ) -> tuple[State, Array]:

@@ -139,8 +139,8 @@ def _traced(
     """The starts and then the moves are one loop, so that the model is compiled once."""
     starts, size = jax.tree.map(jnp.asarray, starts), len(next(iter(starts.values())))
 
-    def attempt(start: Params, rival: Any, hasty: Any, wanted: Any) -> Run:
-        ran = run(problem, start, options._replace(rival=rival, hasty=hasty), wanted)
+    def attempt(start: Params, rival: Any, prune_early: Any, wanted: Any) -> Run:
+        ran = run(problem, start, options._replace(rival=rival, prune_early=prune_early), wanted)
         return _judged(problem, start, *ran, options)
 
     def wanted(carry: tuple[Run, Array, Array, Any]) -> Array:

@@ -50,7 +50,7 @@ class Outcome(NamedTuple):
     histories: tuple[Any, ...]
 
 
-class Means(NamedTuple):
+class EagerSupport(NamedTuple):
     """What only an eager search has."""
 
     watchers: Sequence[Watcher] = ()
@@ -58,7 +58,7 @@ class Means(NamedTuple):
     excerpt: Callable[[], Rows] | None = None  # a sample, which is at hand
 
     @property
-    def onlookers(self) -> list[Watcher]:
+    def sample_watchers(self) -> list[Watcher]:
         return [watcher for watcher in self.watchers if watcher.sees_samples]
 
 
@@ -81,28 +81,30 @@ def search(
     max_iter: int,
     race: bool,
     varied: bool,
-    means: Means = Means(),  # noqa: B008
+    support: EagerSupport = EagerSupport(),  # noqa: B008
 ) -> Outcome:
     """The search goes on from the `starts` only if they are `varied`: drawn, and not given."""
     options, first = options._replace(max_iter=np.int32(max_iter)), entry(starts, 0)
     prepare_search(problem, first)
     extends = varied and (transformed() or not _brief.get()) and _has_few_states(problem, first)
-    means = means if extends else Means(means.watchers)
+    support = support if extends else EagerSupport(support.watchers)
     escape = Escape(problem, key) if extends else None
     if sample is None:
-        best, tally = best_run(problem, starts, options, means.watchers, race, escape)
+        best, tally = best_run(problem, starts, options, support.watchers, race, escape)
         admits = escape.admits if escape and not problem.rows.partitioned else None
-        best, tally = _with_more(problem, best, tally, options, means, tie(problem, best), admits)
+        best, tally = _with_more(problem, best, tally, options, support, tie(problem, best), admits)
         ends, histories = _levelled(tally.ends, best, tie(problem, best)), tally.histories
         escape = escape and replace(escape, share=(ends == best.objective.value).mean())
-        if means.excerpt and escape and problem.rows.partitioned and not escape.agreed:
-            found = _moved_on(means.excerpt(), escape, best, means)
-            best, _ = challenged(problem, best, found, options, means.watchers)
+        if support.excerpt and escape and problem.rows.partitioned and not escape.agreed:
+            found = _moved_on(support.excerpt(), escape, best, support)
+            best, _ = challenged(problem, best, found, options, support.watchers)
     else:
-        best, ends, escape = _through_sample(problem, sample, starts, options, race, escape, means)
+        best, ends, escape = _through_sample(
+            problem, sample, starts, options, race, escape, support
+        )
         histories = ()
     if escape and not transformed() and not problem.rows.partitioned:
-        best = escape.from_run(best, options, means.onlookers)
+        best = escape.from_run(best, options, support.sample_watchers)
     with np.errstate(invalid="ignore"):
         shortfalls = best.objective.value - _levelled(ends, best, tie(problem, best))
     return Outcome(with_saddle_test(problem, best), shortfalls, histories)
@@ -121,15 +123,15 @@ def _through_sample(
     options: Options,
     race: bool,
     escape: Escape | None,
-    means: Means,
+    support: EagerSupport,
 ) -> tuple[Run, Any, Escape | None]:
     """The best run on all the rows, and an estimate of where each start would have ended there."""
     small, tol = problem._replace(rows=sample), _SCREENING_TOL * sample.total
     quick = make_options(tol=tol, max_iter=_SCREENING_UPDATES)
-    winner, tally = best_run(small, starts, quick, means.onlookers, race)
+    winner, tally = best_run(small, starts, quick, support.sample_watchers, race)
     tolerance = tie(small, winner) + 10 * tol * (not problem.model.hard)
-    onlooking = means._replace(watchers=means.onlookers)
-    winner, tally = _with_more(small, winner, tally, quick, onlooking, tolerance)
+    on_sample = support._replace(watchers=support.sample_watchers)
+    winner, tally = _with_more(small, winner, tally, quick, on_sample, tolerance)
     ends, value = _levelled(tally.ends, winner, tolerance), winner.objective.value
     escape = escape and replace(escape, share=(ends == value).mean(), sampled=True)
     sound = winner.verdict.status < Status.DEGENERATE
@@ -148,13 +150,13 @@ def _through_sample(
     moved = []
     if escape and problem.rows.partitioned and (sample.steps is None or not escape.agreed):
         rows = sample if sample.steps else _with_worst_rows(problem, start, sample)
-        moved = _moved_on(rows, escape, winner._replace(params=start), means)
-    best, last = challenged(problem, None, moved or finalists, options, means.watchers, race)
+        moved = _moved_on(rows, escape, winner._replace(params=start), support)
+    best, last = challenged(problem, None, moved or finalists, options, support.watchers, race)
     if moved:
-        best, last = challenged(problem, best, finalists, options, means.watchers, race)
+        best, last = challenged(problem, best, finalists, options, support.watchers, race)
     if sound and best.verdict.status == Status.DEGENERATE:
         # A state that has a few rows in the sample is too narrow for its other rows.
-        best, _ = challenged(problem, best, [winner.start], options, means.watchers, race)
+        best, _ = challenged(problem, best, [winner.start], options, support.watchers, race)
     ends = ends - value + (last.ends[0] if np.isfinite(last.ends[0]) else best.objective.value)
     return best, np.select(ties, last.ends, ends), escape
 
@@ -172,33 +174,33 @@ def _with_more(
     best: Run,
     tally: Tally,
     options: Options,
-    means: Means,
+    support: EagerSupport,
     tolerance: Any,
     admits: Callable[[Run, Run], bool] | None = None,
 ) -> tuple[Run, Tally]:
     """More starts, until several have reached the best value."""
-    while means.draw and (count := len(tally.ends)) < _MOST_STARTS:
+    while support.draw and (count := len(tally.ends)) < _MOST_STARTS:
         hits, status = (tally.ends >= best.objective.value - tolerance).sum(), best.verdict.status
         cut_short = status == Status.MAX_ITER and options.max_iter == _SCREENING_UPDATES
         settled = hits == count or (hits >= _ENOUGH_AT_BEST and count > _LOT)
         if settled or not (status == Status.CONVERGED or cut_short):
             break
-        starts = unstacked(means.draw(range(count, count + _LOT)))
-        best, new = challenged(problem, best, starts, options, means.watchers, admits=admits)
+        starts = unstacked(support.draw(range(count, count + _LOT)))
+        best, new = challenged(problem, best, starts, options, support.watchers, admits=admits)
         more = tally.histories + new.histories, tally.params + new.params
         tally = Tally(np.append(tally.ends, new.ends), *more)
     return best, tally
 
 
-def _moved_on(sample: Rows, escape: Escape, near: Run, means: Means) -> list[Params]:
+def _moved_on(sample: Rows, escape: Escape, near: Run, support: EagerSupport) -> list[Params]:
     """A start for all the rows, if moves on the `sample` find a better optimum than that `near`."""
     escape = replace(escape, problem=escape.problem._replace(rows=sample))
     if not escape.has_cause(near):
         return []
     options = make_options(max_iter=10 * _SCREENING_UPDATES)
     start = hedged(escape.problem, near.params, near.start)
-    here, _ = challenged(escape.problem, None, [start], options, means.onlookers)
-    there = escape.from_run(here, options, means.onlookers)
+    here, _ = challenged(escape.problem, None, [start], options, support.sample_watchers)
+    there = escape.from_run(here, options, support.sample_watchers)
     return [] if there is here else [hedged(escape.problem, there.params, near.start)]
 
 

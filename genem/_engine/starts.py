@@ -20,7 +20,7 @@ from genem._engine.expectation import RowWise, e_step
 from genem._engine.m_step import checked_closed_form, m_step
 from genem._engine.problem import Problem
 from genem._inference.kinds import Partition
-from genem._parameters.coordinates import chart_of, constraint_of, is_probability, with_fixed
+from genem._parameters.coordinates import chart_of, constraint_of, has_two_bounds, with_fixed
 from genem._parameters.read import Shapes, read_values
 
 _FEW_NUMBERS = 3 * 2**14
@@ -131,7 +131,7 @@ def structural_zeros(problem: Problem, start: Params) -> dict[str, Any]:
     return {
         name: (start[name] == 0) & (np.asarray(getattr(constraint, "lower_bound", 0)) == 0)
         for name, constraint in declared.items()
-        if is_probability(constraint)
+        if has_two_bounds(constraint)
     }
 
 

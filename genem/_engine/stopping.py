@@ -19,7 +19,7 @@ RULES = ("optimum", "absolute", "relative")
 _PATIENCE = 100  # updates without a gain above rounding, or a tiny value that grows
 _HOPELESS = 0.01  # of the distance to a rival: a run with less still to gain gives up
 _TIED = 1e-7  # for each observation: with less still to gain, it can only tie with the rival
-_HASTY = 0.2, 2e-5  # the same two, for a run whose value nobody needs unless it wins
+_PRUNED_EARLY = 0.2, 2e-5  # the same two, for a run whose value nobody needs unless it wins
 
 
 class Options(NamedTuple):
@@ -30,7 +30,7 @@ class Options(NamedTuple):
     tol: ArrayLike  # NaN for the rule's default
     max_iter: ArrayLike
     rival: ArrayLike  # the objective of another run; this one need not end exactly if it is lower
-    hasty: ArrayLike = np.False_  # whether it is then given up sooner
+    prune_early: ArrayLike = np.False_  # whether it is then given up sooner
 
 
 def make_options(
@@ -49,7 +49,9 @@ def tolerance(options: Options, objective: Objective, observations: ArrayLike) -
     tol = jnp.where(jnp.isnan(options.tol), defaults[options.rule], options.tol)
     tol *= jnp.where(options.rule == RULES.index("relative"), abs(objective.value), 1)
     behind = options.rival - objective.value
-    hopeless, tied = jnp.where(options.hasty, jnp.array(_HASTY), jnp.array([_HOPELESS, _TIED]))
+    hopeless, tied = jnp.where(
+        options.prune_early, jnp.array(_PRUNED_EARLY), jnp.array([_HOPELESS, _TIED])
+    )
     enough = jnp.maximum(hopeless * behind, tied * observations)
     racing = (behind > 0) & (options.rule == RULES.index("optimum")) & (options.tol != 0)
     return jnp.where(racing, jnp.maximum(tol, enough), tol)

@@ -54,7 +54,7 @@ def pulled_inside(model: object, trial: Params, inner: Params, fixed: Params) ->
     return pulled
 
 
-def is_probability(constraint: Any) -> bool:
+def has_two_bounds(constraint: Any) -> bool:
     """Or any other number with two bounds."""
     return constraint is constraints.simplex or isinstance(constraint, constraints.interval)
 
@@ -69,7 +69,7 @@ def off_the_bounds(
     (g - 1) / (n g²), and the probability goes there at once. An exact 0 stays.
     """
     moved = dict(trial)
-    for name in (name for name in trial if is_probability(constraint_of(model, name))):
+    for name in (name for name in trial if has_two_bounds(constraint_of(model, name))):
         chart = chart_of(model, name, trial[name], fixed)
         (low, high), value = chart.bounds, trial[name]
         for bound, other in [(low, high), (high, low)][: 2 - chart.constraint.event_dim]:
@@ -111,8 +111,8 @@ class Coordinates:
         self.resolution = self._join(lambda chart: chart.resolution)
         self.origin = jnp.zeros(len(self.free))
         # Where to take derivatives: at a logit of exactly 0, those of NumPyro's formulas are wrong.
-        hair = np.random.default_rng(0).uniform(1, 2, len(self.free)) * epsilon() ** 4
-        self.beside = jnp.asarray(hair, real())
+        jitter = np.random.default_rng(0).uniform(1, 2, len(self.free)) * epsilon() ** 4
+        self.beside = jnp.asarray(jitter, real())
 
     def __call__(self, u: Array) -> Params:
         return self.params | {name: self.charts[name](part) for name, part in self.split(u).items()}

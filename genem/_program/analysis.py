@@ -25,12 +25,12 @@ class Analysis:
     inputs: Inputs
     e_step: EStep
     m_step: MStep
-    loose: MStep  # these two are for starts
-    collapsed: MStep | None
+    loose: MStep  # an approximate M-step, for starts
+    collapsed: MStep | None  # likewise, with the normal latents at their prior means
     data_pass: Pass
     without_density: str | None  # why a continuous chain has no Q, if it has none
     structure: Structure | None  # if the latents are not integrated all at once
-    observes_normals: bool  # and nothing else; asked only of a continuous chain
+    observes_normals: bool  # whether this is a continuous chain with only normal observations
 
     @property
     def fitted_sites(self) -> list[str]:

@@ -34,8 +34,8 @@ def discover(function: Callable[[Any], Any], row: Any, missing: bool) -> Outline
     latents: list[Latent] = []
 
     def choose(name: str, distribution: dist.Distribution) -> Array:
-        latents.append(latent := _latent(name, distribution))
-        return jnp.ones(latent.shape, int if latent.levels else float)
+        latents.append(_latent(name, distribution))
+        return any_value(name, distribution)
 
     def run() -> Outline:
         tape = Tape(None, choose).record(function, row)
@@ -85,7 +85,7 @@ def discover(function: Callable[[Any], Any], row: Any, missing: bool) -> Outline
 
 def calls_markov(function: Callable[[Any], Any], row: Any) -> bool:
     """Whether a run gets as far as a `markov` that makes the rows steps."""
-    tape = _rehearse(function, row)[0]
+    tape = _dry_run(function, row)[0]
     return tape.markov is not None and tape.members is None
 
 
@@ -104,12 +104,12 @@ def names_read(function: Callable[[Any], Any], row: dict[str, Any]) -> list[str]
         def __len__(self) -> int:
             return len(row)
 
-    _, finished = _rehearse(lambda _: function(Noting()), None)
+    _, finished = _dry_run(lambda _: function(Noting()), None)
     names = [name for name in row if name in read] + sorted(read - row.keys())
     return names if finished or not read or read - row.keys() else list(row)
 
 
-def _rehearse(function: Callable[[Any], Any], row: Any) -> tuple[Tape, bool]:
+def _dry_run(function: Callable[[Any], Any], row: Any) -> tuple[Tape, bool]:
     """A run on a row that may be of the wrong shape, and whether it reached the end."""
     tape = Tape(None, any_value)
     with suppress(Exception):

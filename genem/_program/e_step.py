@@ -1,4 +1,4 @@
-"""The posterior of a program's latents: listed, Gaussian, or by quadrature."""
+"""The posterior of a program's latents: enumerated, Gaussian, by quadrature or by sampling."""
 
 from collections.abc import Sequence
 from dataclasses import replace

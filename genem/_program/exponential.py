@@ -18,8 +18,8 @@ from genem._inference.chain import NEVER
 from genem._inference.finite import levels_of
 from genem._program.sites import Site
 from genem._statistics import densities
-from genem._statistics.densities import log_odds, log_orderings
-from genem._statistics.special import log_beta, log_factorial, log_or
+from genem._statistics.densities import log_multinomial, log_success_failure
+from genem._statistics.special import log_beta, log_binomial, log_factorial, log_or
 
 _MOST_LEVELS = 128  # with more, looking a value up is faster than a product with its indicators
 
@@ -34,8 +34,7 @@ class ExponentialFamily(NamedTuple):
 
 def _binomial(natural: Callable[[Any], tuple[Any, ...]]) -> ExponentialFamily:
     def ways(d: Any, x: Array) -> Array:
-        trials = d.total_count * 1.0
-        return log_factorial(trials) - log_factorial(x) - log_factorial(trials - x)
+        return log_binomial(d.total_count * 1.0, x)
 
     return ExponentialFamily(lambda d, x: (x, d.total_count - x), natural, ways)
 
@@ -44,7 +43,7 @@ def _multinomial(log_probs: Callable[[Any], Array]) -> ExponentialFamily:
     return ExponentialFamily(
         lambda d, x: (x,),
         lambda d: (log_probs(d),),
-        lambda d, x: log_orderings(x),
+        lambda d, x: log_multinomial(x),
     )
 
 
@@ -53,15 +52,15 @@ def gamma_log_partition(shape: Array, rate: Array) -> Array:
 
 
 def dirichlet_log_partition(shapes: Array) -> Array:
-    """Spread over the entries, each of which has the count."""
+    """log B(shapes), split into one term for each entry so that the terms sum to it."""
     return gammaln(shapes) - gammaln(shapes.sum(-1, keepdims=True)) / shapes.shape[-1]
 
 
 EXPONENTIAL: dict[type, ExponentialFamily] = {
-    dist.BernoulliProbs: ExponentialFamily(lambda d, x: (x, 1 - x), log_odds),
-    dist.BinomialProbs: _binomial(log_odds),
-    dist.BinomialLogits: _binomial(log_odds),
-    dist.GeometricProbs: ExponentialFamily(lambda d, x: (1, x), log_odds),
+    dist.BernoulliProbs: ExponentialFamily(lambda d, x: (x, 1 - x), log_success_failure),
+    dist.BinomialProbs: _binomial(log_success_failure),
+    dist.BinomialLogits: _binomial(log_success_failure),
+    dist.GeometricProbs: ExponentialFamily(lambda d, x: (1, x), log_success_failure),
     dist.MultinomialProbs: _multinomial(lambda d: log_or(d.probs)),
     dist.MultinomialLogits: _multinomial(lambda d: jax.nn.log_softmax(d.logits)),
     dist.Poisson: ExponentialFamily(

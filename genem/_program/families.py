@@ -13,7 +13,7 @@ from genem._core.errors import InputError
 from genem._core.linalg import cholesky, inverted
 from genem._core.protocols import innermost
 from genem._program.exponential import EXPONENTIAL, dirichlet_log_partition, gamma_log_partition
-from genem._program.rules import MEAN, NATURAL, ODDS, SCATTER, SHARES, Power, Rule, Term
+from genem._program.rules import BINOMIAL, MEAN, MULTINOMIAL, NATURAL, SCATTER, Power, Rule, Term
 from genem._program.sites import GAUSSIAN, Site
 from genem._statistics import densities
 from genem._statistics.normal import masked
@@ -33,12 +33,12 @@ def _in_probs(rule: Rule) -> list[Way]:
 
 
 FAMILIES: dict[type, list[Way]] = {  # the first way that applies is taken
-    dist.BernoulliProbs: _in_probs(ODDS),
-    dist.BinomialProbs: _in_probs(ODDS),
-    dist.GeometricProbs: _in_probs(ODDS),
-    dist.CategoricalProbs: _in_probs(SHARES),
-    dist.MultinomialProbs: _in_probs(SHARES),
-    densities.TransitionCounts: _in_probs(SHARES),
+    dist.BernoulliProbs: _in_probs(BINOMIAL),
+    dist.BinomialProbs: _in_probs(BINOMIAL),
+    dist.GeometricProbs: _in_probs(BINOMIAL),
+    dist.CategoricalProbs: _in_probs(MULTINOMIAL),
+    dist.MultinomialProbs: _in_probs(MULTINOMIAL),
+    densities.TransitionCounts: _in_probs(MULTINOMIAL),
     dist.Poisson: [lambda d, x, n: {"rate": (Power(), (x, n))}],
     dist.Exponential: [lambda d, n, x: {"rate": (Power(), (n, x))}],
     dist.Gamma: [
@@ -51,8 +51,8 @@ FAMILIES: dict[type, list[Way]] = {  # the first way that applies is taken
 REGISTERED: dict[type, list[Way]] = {}  # these come first, and take the value itself
 
 _CONJUGATE: dict[type, Callable[[Any], tuple[Rule, tuple[Any, ...]]]] = {  # terms in the value
-    dist.Beta: lambda d: (ODDS, (d.concentration1 - 1, d.concentration0 - 1)),
-    dist.Dirichlet: lambda d: (SHARES, (d.concentration - 1,)),
+    dist.Beta: lambda d: (BINOMIAL, (d.concentration1 - 1, d.concentration0 - 1)),
+    dist.Dirichlet: lambda d: (MULTINOMIAL, (d.concentration - 1,)),
     dist.Gamma: lambda d: (Power(), (d.concentration - 1, d.rate)),
     dist.Exponential: lambda d: (Power(), (0, d.rate)),
     dist.InverseGamma: lambda d: (Power(exponent=-1), (-d.concentration - 1, d.rate)),

@@ -113,7 +113,7 @@ def _moved(equation: JaxprEqn, operands: list, forms: list) -> list[Form | None]
 
 
 def _intact(equation: JaxprEqn) -> int:
-    """The size of the last axes that a move leaves as they are."""
+    """The size of the trailing axes that an indexing or reshaping primitive leaves whole."""
     name, options = equation.primitive.name, equation.params
     shapes = [variable.aval.shape for variable in (*equation.invars, *equation.outvars)]  # type: ignore[attr-defined]
     before, after = shapes[0], shapes[-1]

@@ -101,15 +101,19 @@ def _draw(site: Site, key: Array) -> Array:
     return d.expand(site.batch_shape).sample(key)
 
 
-def impute(runner: Runner, gaussian: bool, params: Params, x: Any, expect: Any) -> Any:
-    """A missing cell becomes its conditional mean, or the possible value that stands for that."""
+def impute(runner: Runner, gaussian: Any, params: Params, x: Any, expect: Any) -> Any:
+    """A missing cell becomes its conditional mean, or the possible value that stands for that.
+
+    `gaussian` is whether the posterior is normal in each state, or else the sites for which it is.
+    """
     outline, finish = runner.outline, dict[str, Callable[[Array], Array]]()
     cells = _cells(runner, params, x)
     if cells is None:
         raise InputError("To impute, each observed value must be cells of the row, as they stand.")
 
     def expected(name: str, site: Site, z: Any) -> Array:
-        if gaussian and site.family is dist.LogNormal:  # whose points are exact only for moments
+        normal = gaussian if isinstance(gaussian, bool) else name in gaussian
+        if normal and site.family is dist.LogNormal:  # whose points are exact only for moments
             d, finish[name] = site.distribution, _lognormal_mean
             moments = jnp.stack(
                 jnp.broadcast_arrays(1, d.loc, d.loc**2 + d.scale**2, site.value)[:3], -1

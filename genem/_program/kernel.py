@@ -13,7 +13,7 @@ from genem._core.runtime import real
 from genem._inference.finite import bayes
 from genem._program.e_step import placed
 from genem._program.exponential import without_never
-from genem._program.passes import REACH
+from genem._program.passes import GRID_RADIUS
 from genem._program.statistics import Factorised, Statistics, unpaired
 from genem._statistics.normal_kernel import CentredForm, in_best_forms, work_space
 
@@ -105,7 +105,7 @@ class _Grid:
     smooth integrand (Trefethen and Weideman, 2014). Without dimensions it is one point."""
 
     def __init__(self, dimensions: int, spacing: float) -> None:
-        half = int(REACH / spacing)
+        half = int(GRID_RADIUS / spacing)
         steps = np.array(list(np.ndindex(*[2 * half + 1] * dimensions))) - half
         radii = np.linalg.norm(steps, axis=1)
         steps, radii = steps[radii <= half], radii[radii <= half]

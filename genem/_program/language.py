@@ -42,7 +42,7 @@ class Declaration(NamedTuple):
 class Tape:
     params: Params | None  # None while they are being discovered
     choose: Callable[[str, Distribution], Array]  # the value of a latent
-    missing: bool = False  # whether observed values can be
+    missing: bool = False  # whether observed values can be missing
     transitions: Any = None  # the expected count of each transition into this step
     move: Transition | None = None  # into this step, if the state is continuous
     member: Any = 0  # the place of the member that this run describes
@@ -251,8 +251,8 @@ def markov(name: str, initial: Any, transitions: Any) -> Array:
         >>> import genem, numpyro.distributions as dist
         >>> @genem.program
         ... def local_level(y):
-        ...     drift = genem.param("drift", (), dist.constraints.positive)
-        ...     move = lambda last: dist.Normal(last, drift)
+        ...     sd = genem.param("level_sd", (), dist.constraints.positive)
+        ...     move = lambda last: dist.Normal(last, sd)
         ...     level = genem.markov("level", dist.Normal(0, 100), move)
         ...     genem.observe("y", dist.Normal(level, 1.0), y)
         >>> genem.explain(local_level, [1.0, 2.0]).e_step
@@ -269,20 +269,18 @@ def markov(name: str, initial: Any, transitions: Any) -> Array:
     if not continuous:
         return discrete_state(name, initial, transitions)
     tape.markov = name
-    return continuous_state(
-        name, initial, _required(name, transitions(previous_state(name, initial)))
-    )
+    return continuous_state(name, initial, _required(name, transitions(previous_state(initial))))
 
 
 @_statement
-def previous_state(name: str, initial: Distribution) -> Array:
+def previous_state(initial: Distribution) -> Array:
     move = _current.get().move
     return jnp.ones(initial.shape()) if move is None else move.previous
 
 
 @_statement
 def continuous_state(name: str, initial: Distribution, later: Distribution) -> Array:
-    """Two sites, of which a step has one: the first state's, or the move's."""
+    """Two sites, of which a step has one: the initial distribution or the transition."""
     tape, shape = _current.get(), initial.shape()
     for one in initial, later:
         if (family := type(unwrapped(one))) not in (Normal, MultivariateNormal):

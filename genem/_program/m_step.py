@@ -20,7 +20,7 @@ from genem._core.runtime import by_precision, split
 from genem._program.forms import Form, offsets
 from genem._program.outline import Runner, weighted
 from genem._program.plan import MStep, System
-from genem._program.rules import MEAN, NATURAL, SHARES, Term
+from genem._program.rules import MEAN, MULTINOMIAL, NATURAL, Term
 from genem._program.terms import options_of
 from genem._statistics import solvers
 
@@ -62,7 +62,7 @@ class Maximiser:
             sums = self._gather(params)
             new = self._entrywise(params, sums)
             means, gain = self._means(params, sums)
-            # The two alternate: one moves only once the other has. So every second gain counts.
+            # Means and scales alternate (ECM), so convergence is tested on every second cycle.
             counts = count % 2 == 1
             moving = (gain > by_precision(1e-22, 1e-10) * first["weight"]) & (gain < last)
             params = params | means | {name: new[name] for name in scales}
@@ -159,9 +159,9 @@ class Maximiser:
             for name in self.plan.by(rule):
                 old, held = params[name], self.held[name]
                 own = totals[:, first[name] : first[name] + old.size].reshape(-1, *old.shape)
-                own = jnp.where(held, 0, own) if rule == SHARES else own
+                own = jnp.where(held, 0, own) if rule == MULTINOMIAL else own
                 value = rule.maximiser(*own)
-                if rule == SHARES:
+                if rule == MULTINOMIAL:
                     value *= 1 - jnp.where(held, old, 0).sum(-1, keepdims=True)
                 event = tuple(range(-rule.constraint.event_dim, 0))
                 unseen = (own == 0).all(0).all(event, keepdims=True)

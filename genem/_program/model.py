@@ -57,6 +57,9 @@ class ProgramModel(ABC):
     def columns(self, row: dict[str, Any]) -> list[Any]:
         return names_read(self.describe, row)
 
+    def reads_sequences(self, steps: Any) -> bool:
+        return steps is not None and calls_markov(self.describe, entry(steps, 0))
+
     def accepts_text(self, column: str) -> bool:
         return True
 
@@ -98,9 +101,6 @@ class Program(ProgramModel):
             if isinstance(named, Program) and named.function is function:
                 function.__qualname__ += ".function"
         return vars(self)
-
-    def reads_sequences(self, steps: Any) -> bool:
-        return steps is not None and calls_markov(self.function, entry(steps, 0))
 
     def takes_any_width(self, data: Any) -> bool:
         return self.bind(data).takes_any_width(data)

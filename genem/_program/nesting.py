@@ -112,6 +112,9 @@ class Nesting(Structure):
         }
 
     def impute(self, runner: Runner, gaussian: bool, params: Params, x: Any, expect: Any) -> Any:
+        # Where the group's quadrature is all there is, its nodes give the mean of a LogNormal.
+        gaussian &= bool(self.member.continuous) or self.of_group.nodes == _EXACT_NODES
+
         def of_member(place: Array, row: Any) -> Any:
             def given_member(function: Callable[[Latents], Any], z: Latents) -> Any:
                 terms, weight = function(z | {WHICH: 0, WEIGHTS: {}}), z[WEIGHTS][WHICH]
@@ -207,14 +210,14 @@ class Nesting(Structure):
             at, z = given(params, {WHICH: place}), self.member.any_latents()
             return part.read(at, x, z, lambda tape: tape.sites[name].distribution.probs)
 
-        moves = safe_log(
+        log_probs = safe_log(
             jnp.where(present[:, None, None], jax.vmap(probabilities)(self._places), 1)
         )
         first, emissions = (
             (self._places == 0) | ~present,
-            jnp.broadcast_to(emissions, moves[:, 0].shape),
+            jnp.broadcast_to(emissions, log_probs[:, 0].shape),
         )
-        return Chain(emissions[..., None], first[:, None], moves[..., None], lambda moves: moves)
+        return Chain(emissions[..., None], first[:, None], log_probs[..., None], lambda own: own)
 
     def _kalman(self, runner: Runner, x: Any) -> tuple[Kalman, Rows]:
         """The smoother, and the members as its rows."""

@@ -58,7 +58,7 @@ class Outline:
     """A program's statements, for rows of one shape."""
 
     row: Any  # any row of that shape
-    missing: bool  # whether cells can be
+    missing: bool  # whether cells can be missing
     shapes: dict[str, tuple[int, ...]]
     constraints: dict[str, Any]
     latents: tuple[Latent, ...]
@@ -66,8 +66,8 @@ class Outline:
     markov: str | None  # the name of the chain
     members: int | None = None  # how many a row has room for, if the program has `members`
     inside: frozenset[str] = frozenset()  # the sites of a member
-    # If the joint states are too many, `states` are only enough to give each site all its own.
-    # Each latent then has a stride and a period, in which its values follow each other.
+    # For variable elimination, `states` is a covering array: each site meets every combination of
+    # its own latents. In state s, a latent has the value number s // stride % period.
     covering: dict[str, tuple[int, int]] | None = None
 
     @property

@@ -27,7 +27,7 @@ PRODUCTS, SHARED_NODES, GRAM, ROW_WISE = (
 
 _MOST_STATES = 1024
 _MOST_POINTS = 8192  # states x shared nodes
-REACH = 6.5  # of the shared nodes, in standard deviations of the prior
+GRID_RADIUS = 6.5  # of the shared nodes, in standard deviations of the prior
 
 
 @dataclass(frozen=True)
@@ -141,11 +141,13 @@ def _obstacle_in_latents(
         if any(sites[name].role == "observed" for name in plan.constant):
             return "an observed site does not read the row"
     if plan.kind == SHARED_NODES:
-        points = len(outline.states) * (2 * REACH / plan.spacing) ** outline.dimensions
+        points = len(outline.states) * (2 * GRID_RADIUS / plan.spacing) ** outline.dimensions
         if nodes:
             return "nodes= asks for adaptive quadrature"
-        if points > _MOST_POINTS or not all(latent.gaussian for latent in outline.continuous):
+        if outline.dimensions > 2 or not all(latent.gaussian for latent in outline.continuous):
             return "only one or two normal latents can have the same nodes in every row"
+        if points > _MOST_POINTS:
+            return f"the same nodes in every row would be more than {_MOST_POINTS} points"
         binomials = dist.BinomialProbs, dist.BinomialLogits
         if any(site.family in binomials or not exponential.levels(site) for site in observed):
             return "a count or a measurement can make a posterior too narrow for shared nodes"

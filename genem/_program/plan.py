@@ -104,7 +104,7 @@ def _plan(runner: Runner, inputs: Inputs, loosely: bool, collapsed: bool) -> MSt
             obstacles |= dict.fromkeys(group, f"more than {_MOST_TOGETHER} entries are coupled")
             rules = {name: rule for name, rule in rules.items() if name not in group}
     if not loosely:
-        _spread(obstacles, reaching)
+        _propagate_obstacles(obstacles, reaching)
         rules = {name: rule for name, rule in rules.items() if name not in obstacles}
     uses = [use for use in uses if all(rules.get(name) == use.rule for name in use.form.sources)]
     moving = {use.site for use in uses if use.rule == MEAN}
@@ -163,7 +163,7 @@ def _same(a: Any, b: Any) -> bool:
     return all(np.equal(*map(np.asarray, pair)).all() for pair in bounds)
 
 
-def _spread(obstacles: dict[str, str], reaching: dict[str, Any]) -> None:
+def _propagate_obstacles(obstacles: dict[str, str], reaching: dict[str, Any]) -> None:
     """Parameters that share a site with one that needs gradients need them too."""
     for _ in reaching:
         for site, names in reaching.items():

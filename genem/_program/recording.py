@@ -34,7 +34,7 @@ from genem._program import language
 from genem._program.arithmetic import guarded_arithmetic
 from genem._program.families import REGISTERED
 
-# A call of `param`, `latent`, `markov` or `observe`. Its operands are the arrays in the arguments.
+# A call of a `@_statement` function of `language`. Its operands are the arrays in the arguments.
 _statement = Primitive("statement")
 _statement.def_abstract_eval(lambda *_, name, arguments, result: result)
 

@@ -78,10 +78,10 @@ def _precision(count: Array, scatter: Array) -> Array:
     return inverted(_covariance(count, scatter))
 
 
-SHARES = Rule("shares of expected counts", constraints.simplex, _shares)
+MULTINOMIAL = Rule("shares of expected counts", constraints.simplex, _shares)
 """Σ counts · log θ."""
 
-ODDS = Rule(
+BINOMIAL = Rule(
     "the share of expected successes",
     constraints.unit_interval,
     lambda successes, failures: _shares(jnp.stack([successes, failures], -1))[..., 0],

@@ -24,8 +24,8 @@ class Site(NamedTuple):
     distribution: dist.Distribution  # it broadcasts to the value
     value: Array  # with a stand-in where it is missing
     known: Any  # shaped as the value; None if nothing can be missing
-    scatter: Any = 0.0  # of a Gaussian value about itself, if it is an expectation
-    share: Any = None  # of such a Normal value's rows, in which each entry was known
+    scatter: Any = 0.0  # the value's covariance, if the value is a mean over rows or gaps
+    share: Any = None  # for a mean over rows: the fraction of them in which each entry is observed
     statistics: Any = None  # if given, they stand for the value: see `ExponentialFamily`
 
     @property
@@ -34,7 +34,7 @@ class Site(NamedTuple):
 
     @property
     def is_average(self) -> bool:
-        """If so, a LogNormal's value is the average logarithm."""
+        """Whether the value is a mean over rows. A LogNormal's value is the average logarithm."""
         return self.share is not None
 
     @property

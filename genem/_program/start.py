@@ -13,7 +13,7 @@ from numpyro.distributions import biject_to
 from genem._core.protocols import Params, Transition, innermost
 from genem._core.runtime import split, without_running
 from genem._data.sampling import SAMPLE_SIZE
-from genem._parameters.coordinates import Coordinates, is_probability, outside
+from genem._parameters.coordinates import Coordinates, has_two_bounds, outside
 from genem._program.analysis import Analysis
 from genem._program.e_step import centred
 from genem._program.families import as_normal, whitened
@@ -48,7 +48,7 @@ class Starter:
         keys, features = jax.random.split(key), self._features(params, data)
         states, weights = jnp.full(len(features), outline.states[0]), jnp.ones(len(features))
         if outline.covering:
-            guesses, weights = self._by_neighbours(keys[0], params, data, features)
+            guesses, weights = self._by_neighbours(keys[0], params, features)
             data = jax.tree.map(lambda a: jnp.concatenate([a, a]), data)
         elif len(outline.states) > 1:
             states, weights = self._states(keys[0], params, data, features, attempt, bool(given))
@@ -72,14 +72,14 @@ class Starter:
         params = self._refit(self.analysis.loose, params, held, data, latents, weights)
         rest = params.keys() - self.analysis.m_step.rules.keys() - held.keys()
         if rest and outline.latents:  # without them, that is all that the fit does
-            params = self._climb(rest, params, data, latents, weights)
-        if self.analysis.without_density:  # the guesses say nothing of a move without noise
+            params = self._by_gradient(rest, params, data, latents, weights)
+        if self.analysis.without_density:  # the guesses say nothing of a noiseless transition
             some = jax.random.uniform(keys[0], minval=0.3, maxval=0.9)
             params = {name: jnp.where(value == 0, some, value) for name, value in params.items()}
         return {name: _inward(declared[name].constraint, v) for name, v in params.items()} | held
 
     def _thinned(self, data: Any, params: Params, attempt: Array) -> Any:
-        """Of a sample from larger data, rows that are enough; and others in the next attempt."""
+        """Every k-th row of a large sample, from an offset that changes with the attempt."""
         size = sum(jnp.size(value) for value in params.values())
         enough = max(_LEAST_ROWS, _ROWS_PER_STATE * len(self.runner.outline.states), 4 * size)
         count = len(jax.tree.leaves(data)[0])
@@ -114,10 +114,10 @@ class Starter:
                 keys[1], seeding.random_metric(keys[2], features, True, attempt), count
             )
             members = jax.nn.one_hot(clusters, count, axis=0)
-            heights = seeding.centres(_standardised(features), members).sum(1)
+            positions = seeding.centres(_standardised(features), members).sum(1)
             # The first start numbers them from low to high, as codes and ordered parameters are.
-            heights = jnp.where(attempt == 0, heights, jax.random.uniform(keys[3], (count,)))
-            parts = jnp.where(attempt % 4 == 3, parts, heights.argsort().argsort()[clusters])
+            positions = jnp.where(attempt == 0, positions, jax.random.uniform(keys[3], (count,)))
+            parts = jnp.where(attempt % 4 == 3, parts, positions.argsort().argsort()[clusters])
 
         def fits(x: Any) -> tuple[Array, Array]:
             def at(state: Array) -> tuple[Array, Array]:
@@ -137,9 +137,7 @@ class Starter:
         best = jnp.where(follow, jnp.where(possible, observed, -jnp.inf).argmax(1), dealt)
         return states[0] + jnp.concatenate([best, noise.argmax(1)]), _weights(count, size)
 
-    def _by_neighbours(
-        self, key: Array, params: Params, data: Any, features: Array
-    ) -> tuple[Latents, Array]:
+    def _by_neighbours(self, key: Array, params: Params, features: Array) -> tuple[Latents, Array]:
         """As `_states`, for each latent of a network by itself, from the nearest observed cells."""
         outline, size = self.runner.outline, len(features)
         sites = without_running(
@@ -204,13 +202,13 @@ class Starter:
             slopes = jax.vmap(jax.jacfwd(partial(self._residuals, params, name)))(
                 centres[name], data, others
             )
-            felt = jnp.mean(slopes**2, (0, 1), where=abs(slopes) > 0)
-            guess = centres[name] + parts[name] / (2 * jnp.sqrt(felt))
+            information = jnp.mean(slopes**2, (0, 1), where=abs(slopes) > 0)
+            guess = centres[name] + parts[name] / (2 * jnp.sqrt(information))
             otherwise = latents[name]
             if name == outline.markov:  # whose first distribution may be diffuse
-                least = jnp.nan_to_num(jnp.nanmin(1 / (2 * jnp.sqrt(felt))), nan=1)
+                least = jnp.nan_to_num(jnp.nanmin(1 / (2 * jnp.sqrt(information))), nan=1)
                 otherwise = centres[name] + least * parts[name]
-            latents[name] = jnp.where(felt > 0, guess, otherwise)
+            latents[name] = jnp.where(information > 0, guess, otherwise)
         return latents
 
     def _as_steps(self, params: Params, data: Any, path: Array) -> Latents:
@@ -238,7 +236,7 @@ class Starter:
             new[name] = jnp.where(bad, params[name], new[name])
         return params | new | held
 
-    def _climb(
+    def _by_gradient(
         self, names: Any, params: Params, data: Any, latents: Latents, weights: Array
     ) -> Params:
         runner = self.runner
@@ -270,7 +268,7 @@ def _centre(constraint: Any, shape: tuple[int, ...]) -> Array:
 
 
 def _inward(constraint: Any, value: Array) -> Array:
-    if is_probability(constraint := innermost(constraint)):
+    if has_two_bounds(constraint := innermost(constraint)):
         return value + _INWARD * (_centre(constraint, value.shape) - value)
     return value
 

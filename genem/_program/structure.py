@@ -1,4 +1,4 @@
-"""What the E-steps share that use the independence in a program.
+"""The base of the E-steps that use conditional independence among a program's latents.
 
 The engine sums over weighted points. Here a point gives every latent a value and every site a
 weight, such that each site's weighted sum over the points is its expectation under the posterior.
@@ -168,6 +168,10 @@ class Apart(Structure):
         log_terms, points, errors = jax.vmap(of_state)(outline.each_state)
         return self.packed(log_terms, points, averaged(errors, log_terms))
 
+    def impute(self, runner: Runner, gaussian: bool, params: Params, x: Any, expect: Any) -> Any:
+        exact = {site for _, plan in self.parts if not plan.obstacle for site in plan.sites}
+        return generate.impute(runner, exact, params, x, expect)
+
     def explained(self, latent: Latent) -> tuple[str, str]:
         plans = (plan for part, plan in self.parts if latent in part.latents)
         how, text = e_step.explained(latent, next(plans, None))
@@ -175,7 +179,7 @@ class Apart(Structure):
 
 
 def apart(runner: Runner, inputs: Inputs, rule: e_step.Rule) -> Apart | None:
-    """If that spares importance sampling."""
+    """Independent sets of the continuous latents, if none then needs importance sampling."""
     outline, sets = runner.outline, [{latent.name} for latent in runner.outline.continuous]
     for reached in map(inputs.of, outline.roles):
         joined = set().union(*(one for one in sets if one & reached))

@@ -22,7 +22,14 @@ from genem._core.linalg import cholesky, inverted
 from genem._core.protocols import innermost, unwrapped
 from genem._core.runtime import by_precision
 from genem._statistics import tails
-from genem._statistics.special import log1p_ratio, log_factorial, log_or, log_rising_excess, times
+from genem._statistics.special import (
+    log1p_ratio,
+    log_binomial,
+    log_factorial,
+    log_or,
+    log_rising_excess,
+    times,
+)
 
 CATEGORICAL = (dist.CategoricalProbs, dist.CategoricalLogits)
 
@@ -169,11 +176,11 @@ def _binomial_logits(binomial: Any, value: Array) -> Array:
     if trials is None:
         return jax.nn.log_sigmoid(jnp.where(value == 1, logits, -logits))
     counts = value * 1.0, trials - value * 1.0
-    sides = map(times, counts, log_odds(binomial))
-    return log_factorial(sum(counts)) - sum(map(log_factorial, counts)) + sum(sides)
+    sides = map(times, counts, log_success_failure(binomial))
+    return log_binomial(counts[0] + counts[1], counts[0]) + sum(sides)
 
 
-def log_odds(d: Any) -> tuple[Array, Array]:
+def log_success_failure(d: Any) -> tuple[Array, Array]:
     """The logarithms of a probability and of its complement."""
     if "logits" in vars(d):
         return jax.nn.log_sigmoid(d.logits * 1.0), jax.nn.log_sigmoid(-1.0 * d.logits)
@@ -182,7 +189,7 @@ def log_odds(d: Any) -> tuple[Array, Array]:
 
 
 def _geometric(geometric: Any, value: Array) -> Array:
-    success, failure = log_odds(geometric)
+    success, failure = log_success_failure(geometric)
     return success + times(value, failure)
 
 
@@ -202,21 +209,21 @@ def _ordered(ordered: dist.OrderedLogistic, value: Array) -> Array:
     return picked(sides + gaps, value)
 
 
-def log_orderings(counts: Array) -> Array:
+def log_multinomial(counts: Array) -> Array:
     """The multinomial coefficient."""
     return log_factorial(counts.sum(-1)) - log_factorial(counts).sum(-1)
 
 
 def _multinomial(d: Any, value: Array) -> Array:
     logs = jax.nn.log_softmax(d.logits) if "logits" in vars(d) else log_or(d.probs)
-    return log_orderings(value * 1.0) + times(value, logs).sum(-1)
+    return log_multinomial(value * 1.0) + times(value, logs).sum(-1)
 
 
 def _dirichlet_multinomial(shapes: Array, counts: Array) -> Array:
     """The multinomial at the mean, and a correction that vanishes as the shapes grow."""
     total = shapes.sum(-1, keepdims=True)
     each = log_rising_excess(shapes, counts) + counts * jnp.log(shapes / total)
-    return log_orderings(counts) + each.sum(-1) - log_rising_excess(total[..., 0], counts.sum(-1))
+    return log_multinomial(counts) + each.sum(-1) - log_rising_excess(total[..., 0], counts.sum(-1))
 
 
 def _beta_binomial(d: dist.BetaBinomial, value: Array) -> Array:
@@ -262,8 +269,8 @@ def _kumaraswamy(d: dist.Kumaraswamy, value: Array) -> Array:
 
 def _gate(d: Any) -> tuple[Array, Array]:
     if "gate_logits" in vars(d):
-        return log_odds(dist.BernoulliLogits(d.gate_logits, validate_args=False))
-    return log_odds(dist.BernoulliProbs(d.gate, validate_args=False))
+        return log_success_failure(dist.BernoulliLogits(d.gate_logits, validate_args=False))
+    return log_success_failure(dist.BernoulliProbs(d.gate, validate_args=False))
 
 
 def _zero_inflated(d: Any, value: Array) -> Array:

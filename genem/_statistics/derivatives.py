@@ -29,7 +29,7 @@ class Derivatives(NamedTuple):
 
     @property
     def scale(self) -> Array:
-        """For each coordinate, the step over which the objective bends by about one."""
+        """For each coordinate, 1 / sqrt(curvature): a step of unit length in that metric."""
         return _scale(self.curvature)
 
 

@@ -22,7 +22,7 @@ _MOST_EVALUATIONS = 100  # in one M-step; the next carries on
 
 
 class Metric(NamedTuple):
-    """A linear map to the coordinates, from others in which Q bends by about one."""
+    """A preconditioner: a linear map from coordinates in which Q has about unit curvature."""
 
     scale: Array
     whiten: Array | None
@@ -115,7 +115,7 @@ def gradient_step(
         rounded = abs(change) < 64 * epsilon() * (1 + abs(now.loss)) + cancelled
         change = jnp.where(rounded, (promised + step @ gradient) / 2, change)
         better = (change < 1e-4 * promised) & jnp.isfinite(new_loss + gradient.sum())
-        # Retreat to the minimum of the parabola through what is known.
+        # Backtracking line search, by quadratic interpolation.
         retreat = jnp.clip(jnp.nan_to_num(promised / (2 * (promised - change))), 0.05, 0.5)
         first, now = now.evaluations == 0, now._replace(evaluations=now.evaluations + 1)
         moved = now._replace(

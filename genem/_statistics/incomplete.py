@@ -52,6 +52,12 @@ def patterns_of(data: Any, components: int, whole: bool) -> Patterns | None:
     return Patterns(jax.device_put(np.resize(known, (size, d))))
 
 
+def observed_deviations(block: Array, means: Array) -> Array:
+    """x - means for rows (d, B), and 0 where a cell is missing."""
+    known = ~jnp.isnan(block)
+    return jnp.where(known, jnp.where(known, block, 0) - means[..., None], 0)
+
+
 class _Table(NamedTuple):
     """For each pattern and component."""
 
@@ -110,7 +116,7 @@ class Incomplete:
     def completed(self, block: Array) -> Completed:
         """The `log_joint`, the expected `deviations`, and the covariance `left` about those."""
         now, known = self._now, ~jnp.isnan(block)
-        deviations = jnp.where(known, jnp.where(known, block, 0) - now.means[..., None], 0)
+        deviations = observed_deviations(block, now.means)
         if now.dense:
             log_volumes, slopes, left = (jnp.moveaxis(a, 0, -1) for a in self._look_up(known.T))
             deviations = (slopes * deviations[:, None]).sum(2)

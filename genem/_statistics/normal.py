@@ -35,6 +35,7 @@ class Moments(NamedTuple):
 
     @property
     def column_counts(self) -> Array:
+        """The weight of the observed cells, (K, d); (K, 1) if that is the same in all columns."""
         return self.counts[:, None] if self.known is None else self.known
 
     @property
@@ -105,6 +106,7 @@ class Components:
         return self.log_joint_of(block - self.means[..., None])
 
     def log_joint_of(self, deviations: Array) -> Array:
+        """Compute log p(x, z), (K, B), from the rows less each mean, (K, d, B)."""
         return self.peaks[:, None] - (self._times(self._whiten, deviations) ** 2).sum(1) / 2
 
     def moments(self, block: Array, responsibilities: Array) -> Moments:
@@ -112,6 +114,7 @@ class Components:
         return self.moments_of(block - self.means[..., None], responsibilities)
 
     def moments_of(self, deviations: Array, responsibilities: Array) -> Moments:
+        """Sum the sufficient statistics of deviations (K, d, B), by responsibilities (K, B)."""
         weighted = responsibilities[:, None] * deviations
         second = jnp.einsum("kib,kjb->kij" if self.dense else "kib,kib->ki", weighted, deviations)
         return Moments(responsibilities.sum(-1), weighted.sum(-1), second)
@@ -125,6 +128,7 @@ class Components:
         return total + jnp.vdot(moments.counts[:, None] - moments.known, self.column_log_volumes)
 
     def sample(self, key: Array) -> Array:
+        """Draw one row, (d,), from the mixture."""
         pick, draw = jax.random.split(key)
         z = jax.random.categorical(pick, self.log_weights)
         noise = jax.random.normal(draw, (self.means.shape[1], 1))
@@ -135,7 +139,7 @@ class Components:
 
 
 def log_volume(pivots: Array) -> Array:
-    """Minus the log-density at the mean, from the diagonal of the covariance's factor."""
+    """The log normalising constant, log det(2πΣ) / 2, from the diagonal of Σ's Cholesky factor."""
     return jnp.log((2 * np.pi) ** 0.5 * pivots).sum(-1)
 
 

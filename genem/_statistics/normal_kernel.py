@@ -15,7 +15,7 @@ from jax import Array
 
 from genem._core.protocols import Params, Weigh
 from genem._core.runtime import by_precision, epsilon
-from genem._statistics.incomplete import Completed, Incomplete, Patterns
+from genem._statistics.incomplete import Completed, Incomplete, Patterns, observed_deviations
 from genem._statistics.normal import Components, Moments, diagonal
 
 T = TypeVar("T")
@@ -128,10 +128,7 @@ def _is_too_wide(now: Components) -> bool:
 
 
 def _known_deviations(block: Array, means: Array, gaps: bool) -> Array:
-    if not gaps:
-        return block - means[..., None]
-    known = ~jnp.isnan(block)
-    return jnp.where(known, jnp.where(known, block, 0) - means[..., None], 0)
+    return observed_deviations(block, means) if gaps else block - means[..., None]
 
 
 class NormalKernel:

@@ -13,7 +13,7 @@ _MOST_NEWTON_STEPS = 200
 
 
 def solve(curvature: Array, gradient: Array, free: Array) -> Array:
-    """The step to the top of a concave quadratic, in blocks (..., b, b).
+    """The Newton step for a concave quadratic whose curvature is in blocks (n, b, b).
 
     Entries that are not `free` stay, as do directions without curvature.
     """

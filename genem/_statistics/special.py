@@ -37,6 +37,11 @@ def log_factorial(counts: Array) -> Array:
 log_factorial.defjvps(lambda tangent, _, counts: tangent * digamma(counts + 1))
 
 
+def log_binomial(trials: Array, successes: Array) -> Array:
+    """The binomial coefficient."""
+    return log_factorial(trials) - log_factorial(successes) - log_factorial(trials - successes)
+
+
 def log_beta(a: Array, b: Array) -> Array:
     """JAX's is off by up to 1e-6 at moderate arguments, and the plain formula at huge ones."""
     return jnp.where(a + b < 1e5, gammaln(a) + gammaln(b) - gammaln(a + b), betaln(a, b))

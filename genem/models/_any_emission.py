@@ -76,7 +76,7 @@ class Mixture(_WithEmissions):
 
     With `dist.Categorical` or `dist.Bernoulli` it is a latent class model. The parameters are
     `weights` (K,), and the family's own arguments, (K, *row shape), under names such as `"rate"`,
-    or `"age.loc"` for a column.
+    or `"age.loc"` for a column. Categorical probabilities and matrices have one more axis.
 
     Args:
         components: their number, K.
@@ -112,7 +112,7 @@ class Mixture(_WithEmissions):
             if isinstance(data, dict)
             else data
         )
-        require_distinct_rows(used, self.components, "components")
+        require_distinct_rows(used, self.components)
 
     @property
     def _count(self) -> int:

@@ -16,9 +16,9 @@ class FourCandidates:
     """Four counts with probabilities (1/2 + θ/4, (1 - θ)/4, (1 - θ)/4, θ/4).
 
     The latent is the part of the first count that belongs to θ/4. The data are the four counts, or
-    a row of four for each of several polls. The one parameter is `theta`.
+    a row of four for each of several samples. The one parameter is `theta`.
 
-    It is the first example of Dempster, Laird and Rubin (1977).
+    It is the genetic linkage model, the first example of Dempster, Laird and Rubin (1977).
 
     Example:
         >>> import genem

@@ -86,7 +86,7 @@ class NormalMixture(ABC):
         return [None, *["column"] * (count - 1)]
 
     def validate(self, data: np.ndarray) -> None:
-        require_distinct_rows(data, self.components, "components")
+        require_distinct_rows(data, self.components)
 
     init_accepts_repeats: ClassVar = True
     uses_every_column: ClassVar = True

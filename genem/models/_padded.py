@@ -18,7 +18,7 @@ class PaddedMixture(GaussianMixture):
     active: Any = None
 
     def validate(self, data: Any) -> None:
-        require_distinct_rows(data, int(self.active), "components")
+        require_distinct_rows(data, int(self.active))
 
     def trimmed(self, arrays: Params) -> Params:
         """Arrays that are named and begin as the parameters do, without the spare components."""

@@ -25,7 +25,7 @@ def as_matrix(model: object, data: Any) -> Any:
     return data if data.dtype.kind == "f" else data.astype(dtype)
 
 
-def require_distinct_rows(data: Any, count: int, name: str) -> None:
+def require_distinct_rows(data: Any, count: int) -> None:
     require_some_values(data)
     # The first rows nearly always settle it, and spare sorting the rest.
     for end in 8 * count, None:
@@ -33,7 +33,7 @@ def require_distinct_rows(data: Any, count: int, name: str) -> None:
         if (distinct := len(np.unique(np.nan_to_num(rows, nan=np.inf), axis=0))) >= count:
             return
     raise InputError(
-        f"data has {distinct} distinct rows, fewer than the {count} {name}. Use fewer {name}."
+        f"data has {distinct} distinct rows, fewer than the {count} components. Use fewer."
     )
 
 

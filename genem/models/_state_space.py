@@ -61,14 +61,14 @@ class _TurnsWithLoadings(OwnConstraint):
 
 @dataclass(frozen=True)
 class StateSpace:
-    """Factor analysis whose factors move, fitted by Kalman EM (Shumway and Stoffer, 1982).
+    """A dynamic factor model, fitted by EM with the Kalman smoother (Shumway and Stoffer, 1982).
 
     x[t] = mean + loadings z[t] + noise, where z[0] is standard normal, and z[t] is
     transition z[t - 1] plus a standard normal. The data are one sequence with a row for each step,
     a list of sequences, or the groups of `genem.group`. Any cell may be missing.
 
     The parameters are `transition` (states, states) and those of `FactorAnalysis`. Any rotation of
-    the states is as good, and the free parameters and the stationarity verdict allow for that.
+    the states is as good, and the free parameters and the test of stationarity allow for that.
 
     Args:
         states: the number of factors, at most that of the columns.

@@ -45,7 +45,7 @@ def bound(
         along: the entry that varies.
         start: its value before the first update.
         updates: how many bounds to draw.
-        weights: theirs, likewise.
+        weights: the frequency of each row; by default those of the fit, unless `data` is given.
         ax: the axes to draw on; by default new ones.
 
     Returns:
@@ -93,8 +93,8 @@ def bound(
         ax.plot([path[t + 1]] * 2, [top, touches[t + 1]], ":", color=colour(t))
         ax.plot(path[t], touches[t], "o", color=colour(t), mec="w", ms=8, zorder=4)
         ax.plot(path[t + 1], top, "^", color=colour(t), zorder=3)
-    ax.plot([], [], "o", color="0.4", label="E-step: it touches")
-    ax.plot([], [], "^", color="0.4", label="M-step: it is climbed")
+    ax.plot([], [], "o", color="0.4", label="E-step: the bound is tight")
+    ax.plot([], [], "^", color="0.4", label="M-step: its maximum")
     peak = np.nanmax(curve)
     rise = max(peak - touches[0], 0.05 * (peak - np.nanmin(curve[np.isfinite(curve)])))
     if 0 < rise < np.inf:

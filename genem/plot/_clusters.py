@@ -42,7 +42,7 @@ def clusters(
         result: a fit.
         data: the rows to draw; by default those of the fit.
         columns: the names or positions of two or more.
-        weights: theirs, likewise.
+        weights: the frequency of each row; by default those of the fit, unless `data` is given.
         ax: the axes to draw on; by default new ones.
 
     Returns:

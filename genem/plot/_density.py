@@ -48,7 +48,7 @@ def density(
         data: the rows to draw; by default those of the fit.
         column: its name or position.
         bins: their number, or their edges.
-        weights: theirs, likewise.
+        weights: the frequency of each row; by default those of the fit, unless `data` is given.
         ax: the axes to draw on; by default new ones.
 
     Returns:

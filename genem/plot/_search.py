@@ -50,7 +50,7 @@ def trace(result: Result, *, ax: Axes | None = None) -> Axes:
     style: Any
     for group, name, style in (
         (sound, "other starts", {"color": GREY, "marker": "."}),
-        (failed, "rejected as unsound", {"color": colour(5), "marker": "x", "ls": ":"}),
+        (failed, "degenerate or rejected", {"color": colour(5), "marker": "x", "ls": ":"}),
     ):
         for index, history in enumerate(group):
             label = None if index else f"{name} ({len(group)})"
@@ -114,7 +114,7 @@ def criterion(selection: Selection, *, ax: Axes | None = None) -> Axes:
         ax.plot(x[best], scores[best], "ko", ms=13, mfc="none", label="best")
     if unsound.any():  # they have no score, so they stand on the frame
         edge: Any = {"transform": ax.get_xaxis_transform(), "clip_on": False}
-        ax.plot(x[unsound], np.ones(unsound.sum()), "kx", label="no sound fit", **edge)
+        ax.plot(x[unsound], np.ones(unsound.sum()), "kx", label="no score", **edge)
     name = selection.criterion
     ax.set_ylabel(
         f"{'held-out deviance' if name == 'held-out' else name.upper()} (lower is better)"

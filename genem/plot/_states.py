@@ -30,7 +30,7 @@ def states(
         result: a fit.
         data: the rows to draw; by default those of the fit.
         column: its name or position.
-        weights: theirs, likewise.
+        weights: the frequency of each row; by default those of the fit, unless `data` is given.
         ax: the axes to draw on; by default new ones.
 
     Returns:

@@ -81,7 +81,7 @@ def _transpose(cotangents: Any, *operands: Any, term: Term) -> list[Any]:
     return [found.get(i) for i in range(len(operands))]
 
 
-def _over_lanes(_: Any, operands: Any, axes: Any, *, term: Term) -> tuple[list[Any], list[Any]]:
+def _batching_rule(_: Any, operands: Any, axes: Any, *, term: Term) -> tuple[list[Any], list[Any]]:
     if all(axis is None for axis in axes):
         return (results := total_p.bind(*operands, term=term)), [None] * len(results)
     results = total(lambda part: jax.vmap(term, (list(axes), None))([*operands], part), term.part)
@@ -91,4 +91,4 @@ def _over_lanes(_: Any, operands: Any, axes: Any, *, term: Term) -> tuple[list[A
 total_p.def_abstract_eval(lambda *_, term: [result.aval for result in term.jaxpr.outvars])
 ad.primitive_jvps[total_p] = _derivative
 ad.primitive_transposes[total_p] = _transpose
-batching.fancy_primitive_batchers[total_p] = _over_lanes
+batching.fancy_primitive_batchers[total_p] = _batching_rule

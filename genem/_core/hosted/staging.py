@@ -56,7 +56,7 @@ def staged(closed: Any, jit: Jit) -> Program:
             read = dict.fromkeys(slot for step in members for slot in step.ins)
             ins = [slot for slot in read if slot not in made and slot.aval is not None]
             outs = [slot for slot in made if slot in later]
-            program = _stretch(members, ins, outs, jit)
+            program = _segment(members, ins, outs, jit)
         stages.append((program, ins, outs))
         later.update(ins)
 
@@ -100,7 +100,7 @@ def _read(known: dict[_Slot, Any], slots: list[_Slot]) -> list[Any]:
     return [slot.constant if slot.aval is None else known[slot] for slot in slots]
 
 
-def _stretch(steps: list[_Step], ins: list[_Slot], outs: list[_Slot], jit: Jit) -> Program:
+def _segment(steps: list[_Step], ins: list[_Slot], outs: list[_Slot], jit: Jit) -> Program:
     def between_passes(operands: Sequence[Any]) -> list[Any]:
         known = dict(zip(ins, operands, strict=True))
         for step in steps:
