@@ -12,7 +12,12 @@ from genem._core.protocols import Expect, Params, is_state_space, takes
 Method = Callable[..., Any]
 
 _STEPS = {"log_joint", "posterior", "m_step"}
-_RESTING_ON = {"block_kernel": _STEPS, "equivalent_rows": _STEPS, "init_accepts_repeats": {"init"}}
+_RESTING_ON = {
+    "block_kernel": _STEPS,
+    "equivalent_rows": _STEPS,
+    "init_accepts_repeats": {"init"},
+    "quadratic": _STEPS | {"dynamics", "log_emission"},
+}
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,7 @@ class BoundModel:
     steps_are_derived: bool
     states_are_joint: bool
     approximate: bool
+    quadratic: bool
     by_importance_sampling: bool
     has_parts: bool
     lacks_log_joint: bool
@@ -93,7 +99,7 @@ def resolve(model: Any, guarded: Any = None) -> BoundModel:
     # A model may use such common words for ends of its own.
     members["predict"] = members["has_parts"] and members["predict"]
     if not is_state_space(model):
-        members |= dict.fromkeys(("dynamics", "approximate", "variances"))
+        members |= dict.fromkeys(("dynamics", "approximate", "quadratic", "variances"))
     members["hard"] = members["hard"] is True
     members |= {name: None for name in _RESTING_ON if _overrides(model, name)}
     return BoundModel(model, **members)

@@ -25,6 +25,7 @@ _SMALL_BESIDE_A_PASS = 2**17  # over data in parts
 _MOST_OF_MAPS = 0.7
 _OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)  # half the time; gone in newer JAX
 _UNOPTIMISED = ("xla_backend_optimization_level", 0)
+_LIGHTLY_OPTIMISED = ("xla_backend_optimization_level", 1)
 _IN_ONE_PIECE = ("xla_cpu_parallel_codegen_split_count", 1)
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)  # where the processor has them
 # Fewer operations at once, so that a model's own linear algebra does not hang: see linalg.py.
@@ -45,7 +46,6 @@ class Compiled(Generic[P, T]):
         static: tuple[int, ...],
         hot: bool,
         skip_optimisation: Callable[..., bool],
-        has_much_code: Callable[..., bool],
     ) -> None:
         @wraps(function)
         def noted(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -59,7 +59,6 @@ class Compiled(Generic[P, T]):
 
         self._jit = cache(partial(_jit, noted, static=static))
         self._static, self._hot, self._skip_optimisation = static, hot, skip_optimisation
-        self._has_much_code = has_much_code
         update_wrapper(self, function)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
@@ -106,7 +105,7 @@ class Compiled(Generic[P, T]):
     def _for(self, args: tuple[Any, ...]) -> Any:
         numbers = sum(map(np.size, jax.tree.leaves(args)))
         skip = self._skip_optimisation(*args) and not (self._hot and _repeated.get())
-        return self._jit(*_options(self._hot and not self._has_much_code(*args), numbers, skip))
+        return self._jit(*_options(self._hot, numbers, skip))
 
     def _flattened(self, args: tuple[Any, ...]) -> tuple[list[Any], Any]:
         return jax.tree.flatten([a for i, a in enumerate(args) if i not in self._static])
@@ -123,21 +122,21 @@ class Compiled(Generic[P, T]):
 
             def jit(piece: Callable[..., Any], hot: bool, numbers: int) -> Any:
                 skip = not hot and (skip_optimisation or numbers <= _SMALL_BESIDE_A_PASS)
-                return _jit(piece, *_options(hot, numbers, skip))
+                return _jit(piece, *_options(hot, numbers, skip, part=hot))
 
             _programs[key] = staged(found.jaxpr, jit), jax.tree.structure(found.out_info)
         program, results = _programs[key]
         return lambda parts: results.unflatten(program(parts, self._flattened(args)[0]))
 
 
-def _options(hot: bool, numbers: int, skip_optimisation: bool) -> list[tuple[str, Any]]:
+def _options(hot: bool, numbers: int, skip_optimisation: bool, part: bool = False) -> list[Any]:
+    """Only a pass over one `part` of large data repays all that the compiler can do."""
     small = numbers <= _SMALL
-    options = [
-        _IN_TURN,
-        _OLDER_EMITTERS if skip_optimisation or small or not hot else _WIDE_VECTORS,
-        *([_UNOPTIMISED, _IN_ONE_PIECE] if skip_optimisation or (small and not hot) else []),
-    ]
-    return list(filter(_is_known, options))
+    if skip_optimisation or (small and not hot):
+        options = [_OLDER_EMITTERS, _UNOPTIMISED, _IN_ONE_PIECE]
+    else:
+        options = [_WIDE_VECTORS] if part and not small else [_OLDER_EMITTERS, _LIGHTLY_OPTIMISED]
+    return list(filter(_is_known, [_IN_TURN, *options]))
 
 
 def _jit(function: Callable[..., Any], *options: Any, static: tuple[int, ...] = ()) -> Any:
@@ -167,21 +166,13 @@ def compiled(
     static: tuple[int, ...] = (),
     hot: bool = False,
     skip_optimisation: Callable[..., bool] = lambda *_: False,
-    has_much_code: Callable[..., bool] = lambda *_: False,
 ) -> Callable[[Callable[P, T]], Compiled[P, T]]:
     """`static` lists the arguments that are constants. A `hot` function is optimised at any size.
 
     `skip_optimisation` tells from the arguments that the work would be over before optimised code
-    was ready. `has_much_code` tells that there is so much code that the newer emitters would take
-    hundreds of MB more.
+    was ready.
     """
-    return partial(
-        Compiled,
-        static=static,
-        hot=hot,
-        skip_optimisation=skip_optimisation,
-        has_much_code=has_much_code,
-    )
+    return partial(Compiled, static=static, hot=hot, skip_optimisation=skip_optimisation)
 
 
 @contextmanager

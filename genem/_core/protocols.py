@@ -123,6 +123,8 @@ class Model(Protocol):
       and `sample` takes `state`.
     - `approximate`: if true, `log_emission` is not a quadratic in the state, and the likelihood is
       Laplace's approximation.
+    - `quadratic`: if true, `log_joint` and the sums of `m_step` are quadratics in the row and the
+      states together, so a long sequence is reduced to their means and covariances.
     - `lacks_log_joint`: if true, the transitions have no density, and the likelihood is maximised
       directly.
     - `variances(params, x, expect)`: as `impute`, the variances of missing normal cells.

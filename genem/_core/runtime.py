@@ -164,7 +164,7 @@ def any_in_batch(condition: Array) -> Array:
 
 @any_in_batch.def_vmap
 def _any_in_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
-    return any_in_batch(condition.any()), False
+    return any_in_batch(condition.any(0)), False
 
 
 def when(condition: Any, compute: Callable[[], T], otherwise: T) -> T:

@@ -16,8 +16,8 @@ from genem._core.runtime import entry, namespace, real, traced
 from genem._data.numbers import refuse_cells
 from genem._data.parts import Layout, Parts, is_large
 from genem._data.rows import Rows, padded_size
-from genem._data.sampling import RowTotals, sample_of, stretches_of
-from genem._data.sequences import packed
+from genem._data.sampling import SAMPLE_SIZE, RowTotals, sample_of, stretches_of
+from genem._data.sequences import packed, rounded
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,8 @@ class Table:
     def rows(self, mesh: Any = None, spread: bool = False) -> Rows:
         """For the engine. If they may be `spread`, many rows become parts."""
         if mesh is None and not (spread and is_large(len(self), self.width)):
-            return jax.device_put(self.padded(padded_size(len(self))))
+            is_long = self.lengths is not None and len(self) > SAMPLE_SIZE
+            return jax.device_put(self.padded((rounded if is_long else padded_size)(len(self))))
         layout = Layout.of(len(self), self.width, self.lengths, mesh)
 
         def pieces() -> Iterator[Table]:

@@ -146,7 +146,7 @@ class RowWise(Expectation):
 
     def _blocks(self, rows: Rows, keep: bool = False) -> tuple[Rows, Completion | None]:
         """Stacked blocks of rows at hand, and their completions if those can be kept."""
-        rows = self.inference.with_messages(self.params, rows)
+        rows = self.inference.for_sums(self.params, rows)
         one = jax.eval_shape(lambda rows: self._complete(entry(rows, 0)), rows)
         blocks = in_blocks(rows, block_size(rows, len(one.mass) * rows.width))
         if not keep or rows.size * sum(leaf.size for leaf in jax.tree.leaves(one)) > _MOST_KEPT:

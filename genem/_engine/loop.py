@@ -79,14 +79,7 @@ def _is_little_work(problem: Problem, state: State, *_: Any) -> bool:
     return early and not rows.partitioned and bool(problem.model.block_kernel)
 
 
-def _has_several_widths(problem: Problem, *_: Any) -> bool:
-    """The model's code then stands once for each."""
-    return bool(problem.rows.others)
-
-
-@compiled(
-    static=(4,), hot=True, skip_optimisation=_is_little_work, has_much_code=_has_several_widths
-)
+@compiled(static=(4,), hot=True, skip_optimisation=_is_little_work)
 def run_updates(
     problem: Problem, state: State, options: Options, turns: int, room: int
 ) -> tuple[State, Array]:

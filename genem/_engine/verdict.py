@@ -4,26 +4,26 @@ By Fisher's identity the gradient of the marginal objective equals that of Q at 
 provided that the posterior is exact. Both are tested. Neither relies on the model's M-step.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from genem._core.compiled import compiled
-from genem._core.runtime import epsilon, real
+from genem._core.runtime import by_precision, entry, epsilon, real, select
 from genem._engine.expectation import e_step
 from genem._engine.first_order import first_order, is_tiny, just_inside
 from genem._engine.loop import State
 from genem._engine.m_step import mean_q
 from genem._engine.problem import Problem
 from genem._engine.status import Status
-from genem._engine.step import mean_objective
 from genem._engine.stopping import Options
 from genem._engine.symmetry import Perturbations, perturbations
+from genem._inference.kinds import Inference, Totals
 from genem._parameters.coordinates import Coordinates, outside
-from genem._statistics.derivatives import Derivatives, derivatives_of, probed_curvature
+from genem._statistics.derivatives import Derivatives, derivatives_of
 
 Flags = dict[str, Array]
 
@@ -68,11 +68,8 @@ def _is_little_work(problem: Problem, state: State, *_: Any) -> bool:
 def judge(problem: Problem, state: State, options: Options) -> Verdict:
     model, observations = problem.model, problem.rows.total
     coordinates = problem.coordinates(state.point.params)
-    expectation = e_step(problem, just_inside(coordinates))
-    of_q = derivatives_of(mean_q(problem, expectation), coordinates)
-    marginal = None
-    if not expectation.inference.is_finite and expectation.inference.has_q:
-        marginal = _marginal_curvature(problem, coordinates, of_q)
+    inference = problem.inference(state.point.params)
+    (of_q, totals, faults), marginal = _examined(problem, coordinates, inference)
     conditions = first_order(of_q, coordinates, observations, marginal)
     sloping = ~(conditions.excess <= 1)
     stationary = ~sloping.any()
@@ -80,7 +77,7 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
 
     # A prior or a fixed value can make a proper optimum of what would be a collapse.
     excused = stationary & (bool(problem.fixed) or model.log_prior is not None)
-    faults = {text: flags & ~excused for text, flags in expectation.faults().items()}
+    faults = {text: flags & ~excused for text, flags in faults.items()}
     named = _any(faults)
     collapses = _collapses(problem, state, of_q, coordinates, differentiable, sloping)
     faults |= {text: flags & ~named for text, flags in collapses.items()}
@@ -88,8 +85,8 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
         text: flags & jnp.isfinite(state.point.objective.value) for text, flags in faults.items()
     }
 
-    posterior = expectation.totals.posterior_faults(observations)
-    posterior |= expectation.inference.faults(state.point.params, problem.rows, problem.fixed)
+    posterior = totals.posterior_faults(observations)
+    posterior |= inference.faults(state.point.params, problem.rows, problem.fixed)
     causes = {
         Status.INVALID_INPUT: jnp.isnan(observations),
         Status.DEGENERATE: _any(faults),
@@ -103,9 +100,9 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
     free = coordinates.split(coordinates.free)
     felt = (of_q.curvature != 0) | (of_q.gradient != 0)
     if marginal is not None:  # a variance too small for its gradient to rise above rounding
-        felt &= (coordinates.outward == 0) | (marginal > 1e3 * epsilon() * of_q.curvature)
+        felt &= (coordinates.outward == 0) | (marginal > by_precision(2e-12, 1e-4) * of_q.curvature)
     has_effect = coordinates.split(felt)
-    error = jnp.sqrt(expectation.totals.variance)
+    error = jnp.sqrt(totals.variance)
     findings = Findings(
         sloping={name: flags.any() for name, flags in coordinates.split(sloping).items()},
         broken={name: ~jnp.isfinite(value).all() for name, value in state.point.successor.items()},
@@ -122,17 +119,39 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
     )
 
 
-def _marginal_curvature(problem: Problem, coordinates: Coordinates, q: Derivatives) -> Array | None:
-    """It matters only near a bound. For the parameters that have none, it is that of Q."""
-    names = [name for name, chart in coordinates.charts.items() if chart.has_bounds]
-    if not names:
-        return None
-    bounded, scales = problem.coordinates(coordinates.params, names), coordinates.split(q.scale)
-    scale = jnp.concatenate([scales[name].ravel() for name in bounded.charts])
-    scale = jnp.where(bounded.unitless, jnp.minimum(scale, 1), scale)
-    found = bounded.split(probed_curvature(partial(mean_objective, problem), bounded, scale))
-    merged = coordinates.split(q.curvature) | found
-    return jnp.concatenate([part.ravel() for part in merged.values()])
+def _examined(
+    problem: Problem, coordinates: Coordinates, inference: Inference
+) -> tuple[tuple[Derivatives, Totals, Flags], Array | None]:
+    """The derivatives of Q, with the E-step's totals and faults; and the marginal curvature.
+
+    That matters only near a bound, with a continuous latent. It is the size of each row of the
+    Hessian, from differences of the gradient in two random directions.
+    All three points share one copy of the E-step.
+    """
+
+    def at(shift: Any, central: Any) -> tuple[Derivatives, Totals, Flags]:
+        params = just_inside(coordinates)
+        params = params if central is True else select(central, params, coordinates(shift))
+        expectation = e_step(problem, params)
+        of_q = derivatives_of(mean_q(problem, expectation), coordinates, False, shift, central)
+        return of_q, expectation.totals, expectation.faults()
+
+    parts = coordinates.split(coordinates.origin).items()
+    bounded = np.concatenate([[coordinates.charts[n].has_bounds] * part.size for n, part in parts])
+    if inference.is_finite or not inference.has_q or not bounded.any():
+        return at(coordinates.origin, True), None
+    probes = np.random.default_rng(0).normal(size=(2, len(bounded)))
+    probes = np.vstack([0 * bounded, bounded * (probes + np.sign(probes)) / 2]).astype(real())
+
+    def visit(steps: Array, probe: Array) -> tuple[Array, Any]:
+        found = at(jnp.where(coordinates.free, steps * probe, 0), central := ~probe.any())
+        scale = jnp.where(coordinates.unitless, jnp.minimum(found[0].scale, 1), found[0].scale)
+        # So short that a gradient which is all rounding error implies no firm Newton step.
+        return jnp.where(central, by_precision(2e-3, 2e-2) * scale, steps), found
+
+    steps, found = jax.lax.scan(visit, coordinates.origin, jnp.asarray(probes))
+    changes = abs(found[0].gradient[1:] - found[0].gradient[0]).mean(0) / steps
+    return entry(found, 0), jnp.where(bounded > 0, changes, found[0].curvature[0])
 
 
 def _collapses(

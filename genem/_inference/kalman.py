@@ -6,16 +6,23 @@ costs the same for any number of columns and any pattern of missing cells. All a
 on their first axis, and m is the size of the state.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from genem._core.linalg import Cholesky, cholesky
-from genem._core.runtime import by_precision, epsilon
+from genem._core.runtime import any_in_batch, by_precision, entry, epsilon
 
 _MOST_FUSED = 8  # rows of a matrix: up to here, a call of BLAS costs more than its arithmetic
+_LEAST_SKIPPED = 512  # steps: fewer save less than looking for a steady state costs
+
+Matrices = tuple[Array, ...]
+Step = Callable[[Matrices, Matrices], Matrices]  # from the last results, and this step's inputs
 
 
 class Moves(NamedTuple):
@@ -36,7 +43,8 @@ class Evidence(NamedTuple):
 
 class Filtered(NamedTuple):
     mean: Array  # given the steps so far
-    factor: Array  # of that covariance: factor @ factor.T
+    covariance: Array
+    factor: Array  # of that: factor @ factor.T
     predicted: Array  # the mean before this step's observations
     whiten: Array  # the inverse of the factor of that covariance
     penalty: Array  # log p(xₜ | the past) = log p(xₜ | state = mean) - penalty
@@ -53,53 +61,123 @@ class Smoothed(NamedTuple):
 
 
 def filtered(moves: Moves, evidence: Evidence) -> Filtered:
-    identity = jnp.eye(moves.offset.shape[1])
+    (matrix, offset, noise, first), (linear, precision) = moves, evidence
+    zeros = jnp.zeros_like(noise[0])
+    inputs = matrix, noise, first, precision
+    covariance, factor, whiten, gained = _riccati(_filter_step, (zeros,) * 4, inputs)
 
-    def advance(last: tuple[Array, Array], step: tuple[Moves, Evidence]) -> tuple[tuple, Filtered]:
-        (matrix, offset, noise, first), (linear, precision) = step
-        mean, factor = (jnp.where(first, 0, part) for part in last)  # a NaN stays in its sequence
-        predicted, carried = _applied(matrix, mean) + offset, _times(matrix, factor)
-        prior = root(_times(carried, carried.T) + noise)
-        gained = root(identity + _times(prior.factor.T, _times(precision, prior.factor)))
-        factor = _times(prior.factor, gained.inverse.T)
-        pull = _applied(factor.T, linear - _applied(precision, predicted))
-        standard, mean = _applied(gained.inverse.T, pull), predicted + _applied(factor, pull)
-        penalty = (standard**2).sum() / 2 + jnp.log(jnp.diagonal(gained.factor)).sum()
-        return (mean, factor), Filtered(mean, factor, predicted, prior.inverse, penalty)
+    def pull(mean: Array) -> Array:
+        return applied(factor.mT, linear - applied(precision, mean))
 
-    return jax.lax.scan(advance, (0 * identity[0], 0 * identity), (moves, evidence))[1]
+    carried = matrix - times(factor, times(times(factor.mT, precision), matrix))
+    means = _affine(carried, offset + applied(factor, pull(offset)), first)
+    predicted = applied(matrix, _before(means, first)) + offset
+    standard, mean = (
+        applied(gained.mT, pull(predicted)),
+        predicted + applied(factor, pull(predicted)),
+    )
+    terms = standard**2 / 2 - jnp.log(jnp.diagonal(gained, axis1=1, axis2=2))
+    penalty = applied(terms[:, None], jnp.ones_like(terms))[:, 0]  # faster than a reduction
+    return Filtered(mean, covariance, factor, predicted, whiten, penalty)
+
+
+def _filter_step(last: Matrices, inputs: Matrices) -> Matrices:
+    matrix, noise, first, precision = inputs
+    carried = times(matrix, jnp.where(first, 0, last[1]))  # a NaN stays in its sequence
+    prior = root(times(carried, carried.T) + noise)
+    gained = root(jnp.eye(len(noise)) + times(prior.factor.T, times(precision, prior.factor)))
+    factor = times(prior.factor, gained.inverse.T)
+    return times(factor, factor.T), factor, prior.inverse, gained.inverse
 
 
 def smoothed(moves: Moves, forward: Filtered) -> Smoothed:
-    before = jnp.where(moves.first[:, None], 0, jnp.roll(forward.mean, 1, 0))
-    factor = jnp.where(moves.first[:, None, None], 0, jnp.roll(forward.factor, 1, 0))
-    carried = _times(moves.matrix, factor)
-    gain = _times(_times(factor, _times(forward.whiten, carried).mT), forward.whiten)
-    left = factor - _times(gain, carried)  # Joseph's form
-    spread = _times(left, left.mT) + _times(_times(gain, moves.covariance), gain.mT)
-    shift = before - _applied(gain, forward.predicted)
+    factor = _before(forward.factor, moves.first)
+    carried = times(moves.matrix, factor)
+    gain = times(times(factor, times(forward.whiten, carried).mT), forward.whiten)
+    left = factor - times(gain, carried)  # Joseph's form
+    spread = times(left, left.mT) + times(times(gain, moves.covariance), gain.mT)
+    shift = _before(forward.mean, moves.first) - applied(gain, forward.predicted)
 
-    def retreat(later: tuple[Array, Array], step: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        last, own_mean, own_covariance, shift, gain, spread = step
-        mean = jnp.where(last, own_mean, later[0])
-        covariance = jnp.where(last, own_covariance, later[1])
-        earlier = shift + _applied(gain, mean), spread + _times(_times(gain, covariance), gain.T)
-        return earlier, (mean, covariance)
+    def backwards(of_next: Array, at_the_end: Any) -> Array:
+        return jnp.where(last, jnp.transpose(at_the_end), jnp.roll(of_next, -1, 0).T).T[::-1]
 
-    own = forward.mean, _times(forward.factor, forward.factor.mT)
-    steps = jnp.roll(moves.first, -1), *own, shift, gain, spread
-    _, (mean, covariance) = jax.lax.scan(retreat, (own[0][0], own[1][0]), steps, reverse=True)
-    return Smoothed(mean, covariance, shift, gain, spread)
+    last = jnp.roll(moves.first, -1)
+    gains, spreads = backwards(gain, 0), backwards(spread, forward.covariance)
+    mean = _affine(gains, backwards(shift, forward.mean), last[::-1])
+    (covariance,) = _riccati(_smoother_step, (spreads[0],), (gains, spreads, last[::-1]))
+    return Smoothed(mean[::-1], covariance[::-1], shift, gain, spread)
+
+
+def _smoother_step(later: Matrices, inputs: Matrices) -> Matrices:
+    gain, spread, last = inputs
+    return (spread + times(times(gain, jnp.where(last, 0, later[0])), gain.T),)
 
 
 def drawn_path(moves: Moves, key: Array) -> Array:
-    noise = _applied(firm_root(moves.covariance), jax.random.normal(key, moves.offset.shape))
+    noise = applied(firm_root(moves.covariance), jax.random.normal(key, moves.offset.shape))
+    return _affine(moves.matrix, moves.offset + noise, moves.first)
 
-    def advance(last: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        state = _applied(step[0], last) + step[1]
-        return state, state
 
-    return jax.lax.scan(advance, 0 * noise[0], (moves.matrix, moves.offset + noise))[1]
+def _affine(matrix: Array, offset: Array, first: Array) -> Array:
+    """yₜ = matrixₜ @ yₜ₋₁ + offsetₜ, and at a first step just the offset."""
+
+    def advance(last: Array, step: Matrices) -> tuple[Array, Array]:
+        return (new := applied(step[0], jnp.where(step[2], 0, last)) + step[1]), new
+
+    return jax.lax.scan(advance, jnp.zeros_like(offset[0]), (matrix, offset, first))[1]
+
+
+def _before(array: Array, first: Array) -> Array:
+    return jnp.where(first, 0, jnp.roll(array, 1, 0).T).T
+
+
+def _riccati(step: Step, start: Matrices, inputs: Matrices) -> Matrices:
+    """The results of `step` in turn, the first of which is a covariance."""
+    recursion = _every_step if len(inputs[0]) < _LEAST_SKIPPED else _with_steady_states
+    return recursion(step, start, inputs)
+
+
+def _every_step(step: Step, start: Matrices, inputs: Matrices) -> Matrices:
+    return jax.lax.scan(lambda last, now: (step(last, now),) * 2, start, inputs)[1]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_steady_states(step: Step, start: Matrices, inputs: Matrices) -> Matrices:
+    """A covariance that has stopped changing stays until the inputs change, as at a missing cell
+    (Durbin and Koopman, 2012, section 4.3.4)."""
+    count = len(inputs[0])
+    differ = [(a != jnp.roll(a, -1, 0)).reshape(count, -1).any(1) for a in inputs]
+    places = jnp.arange(count, dtype=np.int32)
+    ends = jnp.where(any_in_batch(reduce(jnp.logical_or, differ)), places + 1, count)
+    next_change = _running(jnp.minimum, ends[::-1])[::-1]
+
+    def advance(carry: tuple[Array, Matrices, Matrices, Array]) -> Any:
+        time, last, results, computed = carry
+        new = step(last, entry(inputs, time))
+        sds = jnp.sqrt(jnp.diagonal(new[0]))
+        steady = (abs(new[0] - last[0]) <= 4 * epsilon() * sds[:, None] * sds).all()
+        results, computed = jax.tree.map(
+            lambda every, one: jax.lax.dynamic_update_index_in_dim(every, one, time, 0),
+            (results, computed),
+            (new, time),
+        )
+        return jnp.where(any_in_batch(~steady), time + 1, next_change[time]), new, results, computed
+
+    empty = tuple(jnp.zeros((count, *a.shape), a.dtype) for a in start)
+    carry = places[0], start, empty, 0 * places
+    *_, results, computed = jax.lax.while_loop(lambda carry: carry[0] < count, advance, carry)
+    return entry(results, _running(jnp.maximum, computed))
+
+
+@_with_steady_states.defjvp
+def _derivative(step: Step, primals: Any, tangents: Any) -> Any:
+    """Inputs that are equal need not have equal derivatives, so no step is skipped."""
+    return jax.jvp(partial(_every_step, step), primals, tangents)
+
+
+def _running(choose: Callable[[Array, Array], Array], values: Array) -> Array:
+    """It compiles faster than `cummax` and `cummin` do."""
+    return jax.lax.scan(lambda so_far, new: (choose(so_far, new),) * 2, values[0], values)[1]
 
 
 def root(matrices: Array, ridge: float | None = None) -> Cholesky:
@@ -116,11 +194,11 @@ def firm_root(matrices: Array) -> Array:
     return jnp.where(exact.positive_definite[..., None, None], exact.factor, padded.factor)
 
 
-def _times(left: Array, right: Array) -> Array:
+def times(left: Array, right: Array) -> Array:
     if left.shape[-1] > _MOST_FUSED:
         return left @ right
     return sum(left[..., :, j, None] * right[..., None, j, :] for j in range(left.shape[-1]))  # type: ignore[return-value]
 
 
-def _applied(matrix: Array, vector: Array) -> Array:
-    return _times(matrix, vector[..., None])[..., 0]
+def applied(matrix: Array, vector: Array) -> Array:
+    return times(matrix, vector[..., None])[..., 0]

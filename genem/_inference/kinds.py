@@ -104,6 +104,10 @@ class Inference(ABC):
         """Rows at hand, with whatever lets each be completed by itself."""
         return rows
 
+    def for_sums(self, params: Params, rows: Rows) -> Rows:
+        """Those rows, or fewer that have the same likelihood and sufficient statistics."""
+        return self.with_messages(params, rows)
+
     def through_kernel(
         self, params: Params, rows: Rows, choose: Choose, numbers_per_row: int
     ) -> tuple[Totals, Any]:

@@ -13,21 +13,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from numpyro import distributions as dist
-from scipy.linalg import helmert
 
 from genem._core.protocols import Dynamics, Params, Transition
-from genem._core.runtime import by_precision, entry, real
+from genem._core.runtime import by_precision, entry, epsilon, real
 from genem._data.rows import Rows
 from genem._inference import kalman
 from genem._inference.kalman import Evidence, Filtered, Moves, Smoothed
 from genem._inference.kinds import Completion, Inference
+from genem._statistics.factors import simplex_corners
 
 _MOST_NEWTON_STEPS, _MOST_HALVINGS = 200, 60
+_LEAST_SAVING = 32  # times fewer rows, for pooling them to pay
 
 
 class StepMessages(NamedTuple):
-    smoothed: Smoothed
+    """The posterior of this state and the previous one, side by side in one vector."""
+
+    mean: Array
+    factor: Array  # of the covariance
     first: Array
     noisy: Array
     log_likelihood: Array  # p(xₜ | x₁..ₜ₋₁)
@@ -72,25 +77,35 @@ class Kalman(Inference):
         return not (self.model.approximate or self.model.lacks_log_joint)
 
     def with_messages(self, params: Params, rows: Rows) -> Rows:
-        moves = self.moves(params, rows)
-        forward, scores = self._forward(params, rows, moves)
-        smoothed = kalman.smoothed(*jax.lax.stop_gradient((moves, forward)))
-        noisy = jnp.diagonal(moves.covariance, axis1=1, axis2=2) != 0
-        return rows._replace(
-            steps=None, messages=StepMessages(smoothed, moves.first, noisy, scores)
+        moves, (mean, covariance, shift, gain, spread), scores = self._smoothed(params, rows)
+        factor, rest = kalman.firm_root(jnp.stack([covariance, spread]))
+        messages = StepMessages(
+            jnp.concatenate([mean, shift + kalman.applied(gain, mean)], 1),
+            jnp.block([[factor, 0 * rest], [kalman.times(gain, factor), rest]]),
+            moves.first,
+            jnp.diagonal(moves.covariance, axis1=1, axis2=2) != 0,
+            scores,
         )
+        return rows._replace(steps=None, messages=messages)
+
+    def for_sums(self, params: Params, rows: Rows) -> Rows:
+        """If Q is a quadratic in the cells and the states, a few rows can stand for all."""
+        rows = self.with_messages(params, rows)
+        if not self.model.quadratic or rows.size < _LEAST_SAVING * (
+            rows.width + 2 * rows.messages.mean.shape[1]
+        ):
+            return rows
+        first = rows.messages.first
+        pooled = jax.lax.map(partial(_pooled, rows), rows.weights * jnp.stack([first, ~first]))
+        return jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), pooled)
 
     def complete(self, params: Params, row: Rows) -> Completion:
         """Points with the mean and the covariance of this state and the previous one."""
-        (mean, covariance, shift, gain, spread), first, noisy, log_likelihood = row.messages
-        factor, rest = kalman.firm_root(covariance), kalman.firm_root(spread)
-        centre = jnp.concatenate([mean, shift + gain @ mean])
-        both = jnp.block([[factor, 0 * rest], [gain @ factor, rest]])
-        # The corners of a simplex are the fewest points that are exact for a quadratic.
-        corners = np.sqrt(len(both) + 1) * helmert(len(both) + 1).T
+        centre, both, first, noisy, log_likelihood = row.messages
+        corners = simplex_corners(len(both))
         corners = np.r_[corners, -corners] if self.model.approximate else corners
         pairs, mass = (
-            centre + corners.astype(real()) @ both.T,
+            centre + corners @ both.T,
             jnp.full(len(corners), 1 / len(corners)),
         )
         shape, zero = self._shape(params, row.data), jnp.zeros(())
@@ -145,7 +160,7 @@ class Kalman(Inference):
 
     def states_given_all(self, params: Params, rows: Rows) -> tuple[Normals, Array]:
         """The smoothed states; and the scores."""
-        (mean, covariance, *_), *_, scores = self.with_messages(params, rows).messages
+        _, (mean, covariance, *_), scores = self._smoothed(params, rows)
         return self._normals(params, rows, mean, covariance), scores
 
     def states_given_past(self, params: Params, rows: Rows) -> tuple[Normals, Array]:
@@ -154,20 +169,25 @@ class Kalman(Inference):
         forward, scores = self._forward(params, rows, moves)
         if self.model.approximate:
             forward = self._at_filtered_modes(params, rows, moves, forward)
-        return self._normals(params, rows, forward.mean, forward.factor @ forward.factor.mT), scores
+        return self._normals(params, rows, forward.mean, forward.covariance), scores
 
     def drawn_path(self, params: Params, rows: Rows, key: Array) -> Array:
         path = kalman.drawn_path(self.moves(params, rows), key)
         return path.reshape(-1, *self._shape(params, entry(rows.data, 0)))
 
+    def _smoothed(self, params: Params, rows: Rows) -> tuple[Moves, Smoothed, Array]:
+        moves = self.moves(params, rows)
+        forward, scores = self._forward(params, rows, moves)
+        return moves, kalman.smoothed(*jax.lax.stop_gradient((moves, forward))), scores
+
     def _forward(self, params: Params, rows: Rows, moves: Moves) -> tuple[Filtered, Array]:
         densities = self._log_emissions(params, rows)
         if not self.model.approximate:
-            forward = kalman.filtered(moves, _expansion(densities, jnp.zeros_like(moves.offset)))
+            forward = kalman.filtered(moves, densities.expansion(jnp.zeros_like(moves.offset[0])))
             return forward, densities(forward.mean) - forward.penalty
 
         def newton_step(path: Array, _: None) -> tuple[Array, tuple[Array, Evidence, Filtered]]:
-            forward = kalman.filtered(moves, evidence := _expansion(densities, path))
+            forward = kalman.filtered(moves, evidence := densities.expansion(path))
             return kalman.smoothed(moves, forward).mean, (path, evidence, forward)
 
         frozen, constant = jax.lax.stop_gradient((params, (rows, moves)))
@@ -187,7 +207,7 @@ class Kalman(Inference):
 
         def again(carry: tuple[Filtered, Array, int]) -> tuple[Filtered, Array, int]:
             last, _, count = carry
-            new = kalman.filtered(moves, _concave(_expansion(densities, last.mean), last.mean))
+            new = kalman.filtered(moves, _concave(densities.expansion(last.mean), last.mean))
             step = jnp.einsum("tij,tj->ti", new.whiten, new.mean - last.mean)
             return new, jnp.nanmax(abs(step)), count + 1
 
@@ -196,12 +216,12 @@ class Kalman(Inference):
 
         return jax.lax.while_loop(unfinished, again, (start, jnp.ones(()), 0))[0]
 
-    def _log_emissions(self, params: Params, rows: Rows) -> Callable[[Array], Array]:
-        """From a state for each row to log p(x | state)."""
+    def _log_emissions(self, params: Params, rows: Rows) -> "_Emissions":
         shape, log_emission = self._shape(params, entry(rows.data, 0)), self.model.log_emission
         assert log_emission is not None
-        each = jax.jit(jax.vmap(partial(log_emission, params)))
-        return lambda path: each(rows.data, path.reshape(-1, *shape))
+        return _Emissions(
+            jax.jit(lambda x, z: log_emission(params, x, z.reshape(shape))), rows.data
+        )
 
     def _normals(self, params: Params, rows: Rows, mean: Array, covariance: Array) -> Normals:
         shape = self._shape(params, entry(rows.data, 0))
@@ -216,12 +236,45 @@ class Kalman(Inference):
         return jax.eval_shape(lambda: jnp.asarray(self._dynamics(params, x).initial_mean)).shape
 
 
-def _expansion(densities: Callable[[Array], Array], path: Array) -> Evidence:
-    """Of each row's log-density, to the second order about its state in the `path`."""
-    gradient, change = jax.linearize(jax.grad(lambda path: densities(path).sum()), path)
-    directions = jnp.broadcast_to(jnp.eye(path.shape[1])[:, None], (path.shape[1], *path.shape))
-    precision = -jax.vmap(change, out_axes=2)(directions)
-    return Evidence(gradient + (precision * path[:, None]).sum(2), precision)
+def _pooled(rows: Rows, weights: Array) -> Rows:
+    """The fewest rows whose cells and states have the weighted mean and covariance of these."""
+    (mean, factor, first, noisy, scores), total = rows.messages, weights.sum()
+    shares, one = weights / jnp.where(total == 0, 1, total), weights.argmax()
+    example, unravel = ravel_pytree(entry((rows.data, mean), one))
+    vectors = jax.vmap(lambda pair: ravel_pytree(pair)[0])((rows.data, mean)) - example
+    centre, root = shares @ vectors, jnp.sqrt(shares)[:, None]
+    corners = simplex_corners(len(centre)) @ _root_of_gram(root * (vectors - centre)).T
+    data, mean = jax.vmap(unravel)(example + centre + corners)
+    factor = _root_of_gram(jax.lax.collapse(root[..., None] * factor.mT, 0, 2))
+    shared = factor, first[one], noisy[one], shares @ jnp.where(weights == 0, 0, scores)
+    weights, shared = jax.vmap(lambda _: (total / len(mean), shared))(mean)
+    return Rows(data, weights, None, messages=StepMessages(mean, *shared))
+
+
+def _root_of_gram(table: Array) -> Array:
+    """A factor of tableᵀ table, by shifted Cholesky QR (Fukaya and others, 2020)."""
+    rough = kalman.root(table.T @ table, epsilon() ** 0.5)
+    white = table @ rough.inverse.T
+    gram = white.T @ white
+    return rough.factor @ kalman.firm_root(gram + epsilon() * jnp.eye(len(gram)))
+
+
+class _Emissions(NamedTuple):
+    log_density: Callable[[Any, Array], Array]  # of a row, given its state
+    data: Any
+
+    def __call__(self, path: Array) -> Array:
+        return jax.vmap(self.log_density)(self.data, path)
+
+    def expansion(self, path: Array) -> Evidence:
+        """To the second order about each row's state in the `path`, or about one state for all."""
+
+        def of_row(x: Any, state: Array) -> Evidence:
+            gradient, change = jax.linearize(jax.grad(partial(self.log_density, x)), state)
+            precision = -jax.vmap(change)(jnp.eye(len(state)))
+            return Evidence(gradient + kalman.applied(precision, state), precision)
+
+        return jax.vmap(of_row, (0, 0 if path.ndim > 1 else None))(self.data, path)
 
 
 def _concave(evidence: Evidence, path: Array) -> Evidence:
@@ -240,16 +293,16 @@ class _Ascent(NamedTuple):
     steps: Array
 
 
-def _mode(densities: Callable[[Array], Array], moves: Moves) -> Array:
+def _mode(densities: _Emissions, moves: Moves) -> Array:
     """Of the posterior of the path, by Newton's method with step halving, from the prior mean."""
 
     def advance(now: _Ascent) -> _Ascent:
         begun = now.steps > 0
-        evidence = _concave(_expansion(densities, now.path), now.path)
+        evidence = _concave(densities.expansion(now.path), now.path)
         evidence = jax.tree.map(lambda part: jnp.where(begun, part, 0), evidence)
         target = kalman.smoothed(moves, kalman.filtered(moves, evidence)).mean
         # There the slopes of the prior and of the evidence cancel.
-        slope = (evidence.precision * target[:, None]).sum(2) - evidence.linear
+        slope = kalman.applied(evidence.precision, target) - evidence.linear
         step, turn, before = target - now.path, slope - now.slope, densities(now.path)
 
         def gain(length: Array) -> Array:

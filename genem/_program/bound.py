@@ -91,6 +91,10 @@ class BoundProgram:
         return bool(self.analysis.outline.state_space and self.analysis.e_step.obstacle)
 
     @property
+    def quadratic(self) -> bool:
+        return self.analysis.data_pass.quadratic
+
+    @property
     def by_importance_sampling(self) -> bool:
         return bool(self.analysis.e_step.points)
 

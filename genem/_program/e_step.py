@@ -95,13 +95,18 @@ def numerical(outline: Outline, sites: tuple[str, ...], obstacle: str, rule: Rul
     return plan
 
 
-def obstacle_to_normality(runner: Runner, names: Sequence[str], part: Outline) -> str | None:
+def obstacle_to_normality(
+    runner: Runner, names: Sequence[str], part: Outline, cells: bool = False
+) -> str | None:
+    """With `cells`, those of the row count as latents too."""
     outline, obstacles = replace(runner.outline, missing=False), []
-    latents = outline.any_latents()
+    latents, (leaves, structure) = outline.any_latents(), jax.tree.flatten(outline.row)
+    columns = {f"(column {place})": jnp.asarray(leaf) for place, leaf in enumerate(leaves)}
 
     def parts(continuous: Latents) -> dict[str, tuple[Array, Array]]:
+        row = jax.tree.unflatten(structure, [continuous.get(*item) for item in columns.items()])
         run = Runner(runner.function, outline)
-        sites, found = run.tape(outline.any_params(), outline.row, latents | continuous).sites, {}
+        sites, found = run.tape(outline.any_params(), row, latents | continuous).sites, {}
         for name in names:
             if normal := as_normal(sites[name]):
                 d = normal.distribution
@@ -113,7 +118,9 @@ def obstacle_to_normality(runner: Runner, names: Sequence[str], part: Outline) -
 
     continuous = {latent.name: latents[latent.name] for latent in part.continuous}
     continuous |= {PREVIOUS: latents[PREVIOUS]} if part.state_space else {}
-    for name, (residual, spread) in with_forms(parts, continuous).items():
+    for name, (residual, spread) in with_forms(
+        parts, continuous | (columns if cells else {})
+    ).items():
         if spread.tag:
             obstacles.append(f"a latent enters the scale of {name!r}")
         if residual.tag and not residual.tag.is_linear:

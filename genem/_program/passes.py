@@ -12,7 +12,7 @@ from genem._core.runtime import without_running
 from genem._data.groups import MEMBER
 from genem._program import exponential
 from genem._program.discovery import Inputs, example_arguments
-from genem._program.e_step import EStep
+from genem._program.e_step import EStep, obstacle_to_normality
 from genem._program.families import REGISTERED
 from genem._program.forms import with_forms
 from genem._program.outline import Runner
@@ -45,7 +45,8 @@ def plan_pass(runner: Runner, inputs: Inputs, e_step: EStep, nodes: int | None) 
     """`nodes` is the number that the program itself asks for."""
     outline = runner.outline
     if outline.state_space:
-        return Pass(ROW_WISE, "the smoother gives each step its own posterior", (), (), (), 0)
+        reason = "the smoother gives each step its own posterior"
+        return Pass(ROW_WISE, reason, (), (), (), 0, not e_step.obstacle and _is_quadratic(runner))
     ours = outline.shapes.keys() | {latent.name for latent in outline.latents}
     sites = without_running(lambda: runner.tape(*example_arguments(outline)[0]).sites)
     sites = {name: site for name, site in sites.items() if site.role != "prior"}
@@ -101,6 +102,15 @@ def _indices(runner: Runner) -> set[str]:
         return [(site.value, getattr(site.distribution, "total_count", 0)) for site in sites]
 
     return without_running(lambda: indices(values, *example_arguments(runner.outline)))
+
+
+def _is_quadratic(runner: Runner) -> bool:
+    """Whether all sites are normal, and linear in the cells and the latents together."""
+    outline = runner.outline
+    if outline.missing or any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(outline.row)):
+        return False
+    sites = [*outline.sites("latent"), *outline.sites("observed")]
+    return not without_running(lambda: obstacle_to_normality(runner, sites, outline, cells=True))
 
 
 def _values_are_linear(runner: Runner) -> bool:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from genem._core.linalg import eigh
 from genem._core.protocols import Params
-from genem._core.runtime import real
+from genem._core.runtime import real, when
 from genem._parameters.coordinates import Coordinates
 
 _MOST_EXACT = 32  # coordinates; also the number of probes when there are more
@@ -34,36 +34,36 @@ class Derivatives(NamedTuple):
 
 
 def derivatives_of(
-    objective: Callable[[Params], Array], coordinates: Coordinates, whole: bool = False
+    objective: Callable[[Params], Array],
+    coordinates: Coordinates,
+    whole: bool = False,
+    shift: Any = 0.0,
+    second: Any = True,
 ) -> Derivatives:
-    """It takes at most 32 products with the Hessian, unless the `whole` of that is wanted."""
+    """It takes at most 32 products with the Hessian, unless the `whole` of that is wanted.
+
+    The point is the origin plus `shift`. Unless `second`, the second derivatives are left 0.
+    """
     (value, gradient), derivative = jax.linearize(
-        jax.value_and_grad(lambda u: objective(coordinates(u))), coordinates.beside
+        jax.value_and_grad(lambda u: objective(coordinates(u))), coordinates.beside + shift
     )
-    free, size, hessian = coordinates.free, len(gradient), None
-    if whole or size <= _MOST_EXACT:
+    free, size = coordinates.free, len(gradient)
+
+    def of_all() -> Array:
         passes = -(-size // _MOST_AT_ONCE)
         directions = jnp.eye(passes * -(-size // passes), size).reshape(passes, -1, size)
         products = jax.lax.map(jax.vmap(derivative), directions)[1].reshape(-1, size)[:size]
-        hessian = jnp.where(free[:, None] & free, products, 0)
+        return jnp.where(free[:, None] & free, products, 0)
+
+    def estimated() -> Array:
+        return _estimate_diagonal(lambda direction: derivative(direction)[1], size)
+
+    if whole or size <= _MOST_EXACT:
+        hessian = when(second, of_all, jnp.zeros((size, size)))
         curvature = abs(jnp.diagonal(hessian))
     else:
-        curvature = _estimate_diagonal(lambda direction: derivative(direction)[1], size)
+        hessian, curvature = None, when(second, estimated, jnp.zeros(size))
     return Derivatives(value, jnp.where(free, gradient, 0), jnp.where(free, curvature, 0), hessian)
-
-
-def probed_curvature(
-    objective: Callable[[Params], Array], coordinates: Coordinates, scale: Array
-) -> Array:
-    """The size of each row of the Hessian, from two products with it that share one pass.
-
-    It is small only where the diagonal entry is, and is about that entry if `scale` equilibrates.
-    """
-    gradient = jax.grad(lambda u: objective(coordinates(u)))
-    probes = np.random.default_rng(0).normal(size=(2, len(scale))).astype(real())
-    probes = scale * (probes + np.sign(probes)) / 2
-    products = jax.vmap(lambda probe: jax.jvp(gradient, (coordinates.beside,), (probe,))[1])(probes)
-    return abs(products).mean(0) / scale
 
 
 def rescaled(hessian: Array, scale: Array) -> Array:

@@ -141,6 +141,11 @@ class Factors(NamedTuple):
         return -(squares / self.variances / 2 + volumes).sum() - of_factors
 
 
+def simplex_corners(size: int) -> np.ndarray:
+    """The fewest points, (size + 1, size), that have mean 0 and the identity as covariance."""
+    return (np.sqrt(size + 1) * helmert(size + 1).T).astype(real())
+
+
 def same_moments(data: Any, weights: np.ndarray) -> tuple[Any, np.ndarray] | None:
     """Replace rows of d cells by d + 1 rows with the same mean and covariance.
 
@@ -177,7 +182,7 @@ def same_moments(data: Any, weights: np.ndarray) -> tuple[Any, np.ndarray] | Non
         return None
     if not np.all(np.sqrt(mean**2 + np.diag(covariance)) < by_precision(1e3, 30) * np.diag(factor)):
         return None
-    cells = (mean + np.sqrt(d + 1) * (factor @ helmert(d + 1)).T).astype(real())
+    cells = (mean + simplex_corners(d) @ factor.T).astype(real())
     parts = zip(np.split(cells, np.cumsum(widths)[:-1], 1), leaves, strict=True)
     found = jax.tree.unflatten(
         structure, [part.reshape(-1, *leaf.shape[1:]) for part, leaf in parts]

@@ -101,6 +101,10 @@ class StateSpace:
         """The model of one step's row, given its state."""
         return vars(self)["_static"]
 
+    @property
+    def quadratic(self) -> bool:
+        return bool(vars(self._factors).get("_complete"))
+
     def reads_sequences(self, steps: Any) -> bool:
         return True
 
