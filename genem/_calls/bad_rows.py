@@ -65,8 +65,8 @@ def require_valid_codes(problem: Problem, table: Data, params: Params) -> Any:
 
     Returns whether traced codes are valid.
     """
-    columns = table.digest.columns().values()
-    if problem.model.block_kernel or not any(map(_may_hold_codes, columns)):
+    model, columns = problem.model, table.digest.columns().values()
+    if model.block_kernel or model.cannot_overrun or not any(map(_may_hold_codes, columns)):
         return True
     if transformed():
         return ~jnp.stack(rowwise.overruns(problem, params)).any()

@@ -95,7 +95,8 @@ class Call(NamedTuple):
             raise InputError("The model has no parameters.")
         require_usable_constraints(model, shapes)
         try:
-            rowwise.scores.shapes(self.problem, params)
+            if not (model.steps_are_derived and model.shapes):  # a program was checked when bound
+                rowwise.scores.shapes(self.problem, params)
         except KeyError as error:
             raise InputError(
                 f"The model reads {error}, which is not among the parameters {sorted(params)} or "

@@ -24,7 +24,8 @@ _RESTING_ON = {
 class BoundModel:
     """The members that `Model` describes. One that the model lacks is None, or false.
 
-    Programs also set `transitions`, `predict`, `has_parts` and `by_importance_sampling`.
+    Programs also set `transitions`, `predict`, `has_parts`, `cannot_overrun` and
+    `by_importance_sampling`.
     """
 
     source: Any
@@ -62,6 +63,7 @@ class BoundModel:
     quadratic: bool
     by_importance_sampling: bool
     has_parts: bool
+    cannot_overrun: bool
     lacks_log_joint: bool
     conjugate: bool
     hard: bool

@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from genem._core.interpreter import interpret, move, moved_operands
+from genem._core.interpreter import equations_in, interpret, move, moved_operands
 from genem._core.runtime import apply, real
 
 _PRODUCTS = frozenset(("mul", "square", "integer_pow", "dot_general", "reduce_prod", "cumprod"))
@@ -15,12 +16,14 @@ _ARITHMETIC = _PRODUCTS | {"add", "sub", "neg", "abs", "max", "min", "reduce_sum
 _FROM_DATA = object()  # the tag of an integer that no product has yet made large
 
 
+def is_integer_product(equation: JaxprEqn) -> bool:
+    by_one = any(isinstance(a, Literal) and np.all(a.val == 1) for a in equation.invars)
+    is_product = equation.primitive.name in _PRODUCTS and not by_one
+    return is_product and _is_integer(equation.outvars[0].aval)
+
+
 def multiplies_integers(jaxpr: Jaxpr) -> bool:
-    return any(
-        (equation.primitive.name in _PRODUCTS and _is_integer(equation.outvars[0].aval))
-        or any(map(multiplies_integers, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
+    return any(map(is_integer_product, equations_in(jaxpr)))
 
 
 def without_overflow(function: Callable[[Any], Any], row: Any, sink: Any = None) -> Any:

@@ -1,13 +1,13 @@
 """Run a function one JAX primitive at a time, carrying a tag beside each value."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from genem._core.runtime import apply
 
@@ -56,6 +56,13 @@ def evaluate(
     for equation in _needed(closed.jaxpr, effects=True):
         known.update(zip(equation.outvars, perform(equation, read(equation.invars)), strict=True))
     return read(closed.jaxpr.outvars)
+
+
+def equations_in(*jaxprs: Any) -> Iterator[JaxprEqn]:
+    """Those within calls, loops and branches too."""
+    for equation in (equation for jaxpr in jaxprs for equation in jaxpr.eqns):
+        yield equation
+        yield from equations_in(*jaxprs_in_params(equation.params))
 
 
 def compares_with_itself(equation: JaxprEqn, comparison: str) -> bool:

@@ -110,7 +110,8 @@ class RowWise(Expectation):
             totals = Totals.of(
                 block.weights, done.log_likelihood, mismatch, done.rule_error, done.variance
             )
-            return sums, (totals, gradient(log_joint, self._wanted) if self._wanted else {})
+            score = gradient(log_joint, self._wanted) if self._wanted else done.score or {}
+            return sums, (totals, score)
 
         if self._kept:
             sums, more = added(sum_over(of_block, blocks) for blocks in self._kept)
@@ -183,7 +184,18 @@ class RowWise(Expectation):
         )
 
 
-class Simulated(RowWise):
+class _WithoutClosedForm(Expectation):
+    """The model's own M-step maximises another function than this Q."""
+
+    def closed_form(self, fixed: Params, one_pass: Any = False) -> Params:
+        return {}
+
+    @property
+    def ignores_fixed(self) -> bool:
+        return False
+
+
+class Simulated(_WithoutClosedForm, RowWise):
     """For a likelihood that is estimated by importance sampling.
 
     Fisher's identity then holds only up to the sampling error. So Q gets a linear term that gives
@@ -192,29 +204,30 @@ class Simulated(RowWise):
 
     def __init__(self, inference: Inference, params: Params, rows: Rows) -> None:
         super().__init__(inference, params, rows)
-        fixed = jax.lax.stop_gradient(params)
-        self._slope = jax.grad(lambda at: RowWise(inference, at, rows).totals.log_likelihood)(fixed)
-        self._lacking = jax.tree.map(jnp.subtract, self._slope, jax.grad(super().q)(fixed))
+        _ = self.totals
+        of_q = jax.grad(super().q)(params)
+        self._lacking = jax.lax.stop_gradient(jax.tree.map(jnp.subtract, self._gradient, of_q))
 
     def q(self, params: Params, moving: Collection[str] | None = None) -> Array:
         linear = (jnp.vdot(slope, params[n] - self.params[n]) for n, slope in self._lacking.items())
         return sum(linear, super().q(params, moving))
 
-    def closed_form(self, fixed: Params, one_pass: Any = False) -> Params:
-        return {}
-
-    @property
-    def ignores_fixed(self) -> bool:
-        return False
-
     def prepare_gradient(self, fixed: Params) -> None:
         pass
 
     def gradient(self, names: Collection[str]) -> Params:
-        return {name: self._slope[name] for name in names}
+        return {name: self._gradient[name] for name in names}
+
+    def _completed(self, block: Rows) -> Completion:
+        def total(params: Params) -> tuple[Array, Completion]:
+            done = jax.vmap(partial(self.inference.complete, params), -1, -1)(block)
+            return Totals.of(block.weights, done.log_likelihood).log_likelihood, done
+
+        score, done = jax.grad(total, has_aux=True)(self.params)
+        return done._replace(score=jax.lax.stop_gradient(score))
 
 
-class Direct(Expectation):
+class Direct(_WithoutClosedForm):
     """The likelihood itself in the place of Q, as in ECME (Liu and Rubin, 1994)."""
 
     @cached_property
@@ -223,13 +236,6 @@ class Direct(Expectation):
 
     def q(self, params: Params, moving: Collection[str] | None = None) -> Array:
         return self._totals_at(params).log_likelihood
-
-    def closed_form(self, fixed: Params, one_pass: Any = False) -> Params:
-        return {}
-
-    @property
-    def ignores_fixed(self) -> bool:
-        return False
 
     def _totals_at(self, params: Params) -> Totals:
         scores = partial(self.inference.scores, params)

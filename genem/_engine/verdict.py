@@ -57,11 +57,9 @@ class Verdict(NamedTuple):
 
 def _is_little_work(problem: Problem, state: State, *_: Any) -> bool:
     """Whether there is little but the parameters to work on: a kernel's one pass, or none."""
-    rows = problem.rows
-    light = rows.partitioned or (
-        problem.model.block_kernel and rows.size * rows.width <= _FEW_NUMBERS
-    )
-    return bool(light) and state.size <= _FEW_PARAMETERS
+    rows, model = problem.rows, problem.model
+    one_pass = (model.block_kernel or model.quadratic) and rows.size * rows.width <= _FEW_NUMBERS
+    return bool(rows.partitioned or one_pass) and state.size <= _FEW_PARAMETERS
 
 
 @compiled(skip_optimisation=_is_little_work)

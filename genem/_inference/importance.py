@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
+from jax.scipy.special import erfinv
 from numpyro import distributions as dist
 
 from genem._core.linalg import cholesky
@@ -40,7 +40,8 @@ def estimate(integrand: Integrand, peak: Peak, count: int, row: Any) -> Estimate
 
     def sample(draw: int) -> tuple[Array, Array]:
         shifted = _sobol(size, count) ^ (_hashes(row, size, draw) >> (32 - _BITS))
-        standard = ndtri((shifted.astype(real()) + 0.5) / 2**_BITS)
+        centred = (shifted.astype(np.float32) + 0.5) / 2 ** (_BITS - 1) - 1
+        standard = 2**0.5 * erfinv(centred).astype(real())  # ten times faster than in float64
         log_volumes = ((standard**2 + float(np.log(2 * np.pi))) / 2).sum(1) - float(np.log(count))
         log_volumes += jnp.log(jnp.diagonal(axes)).sum()
         nodes = mode + standard @ axes.T

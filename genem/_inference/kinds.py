@@ -36,6 +36,7 @@ class Completion(NamedTuple):
     rule_error: Array
     transitions: Any = None  # for a step of a sequence: see `PairPosterior`
     variance: Any = 0.0  # of a simulated log-likelihood, times the weight: copies share an error
+    score: Any = None  # of a block: the gradient of its log-likelihood, if Q does not have that
 
 
 class Totals(NamedTuple):

@@ -8,7 +8,13 @@ from typing import Any
 from genem._inference.finite import MOST_JOINT_STATES
 from genem._inference.hermite import DEFAULT_NODES
 from genem._parameters.read import require_usable_constraints
-from genem._program.discovery import Inputs, discover, inputs_of, require_indices_inside
+from genem._program.discovery import (
+    Inputs,
+    discover,
+    inputs_of,
+    may_overrun,
+    require_indices_inside,
+)
 from genem._program.e_step import EStep, Rule, plan_e_step
 from genem._program.elimination import plan_elimination
 from genem._program.nesting import plan_nesting
@@ -31,6 +37,7 @@ class Analysis:
     without_density: str | None  # why a continuous chain has no Q, if it has none
     structure: Structure | None  # if the latents are not integrated all at once
     observes_normals: bool  # whether this is a continuous chain with only normal observations
+    may_overrun: bool  # whether some row could give an index or an integer that is too large
 
     @property
     def fitted_sites(self) -> list[str]:
@@ -63,6 +70,7 @@ def analyse(function: Callable[[Any], Any], row: Any, missing: bool, rule: Rule)
         without_density(runner) if exact_chain else None,
         structure,
         bool(exact_chain) and observes_normals(runner),
+        may_overrun(runner),
     )
 
 

@@ -104,6 +104,10 @@ class BoundProgram:
         return self._predict if self._structure and not self._structure.states else None
 
     @property
+    def cannot_overrun(self) -> bool:
+        return not self.analysis.may_overrun
+
+    @property
     def has_parts(self) -> bool:
         return self._structure is not None
 

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
-from jax.extend.core import JaxprEqn, jaxpr_as_fun
+from jax.extend.core import JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 from numpyro import distributions as dist
 
 from genem._core.errors import InputError, listed
-from genem._core.interpreter import dependencies, interpret, merge_names
+from genem._core.integers import is_integer_product
+from genem._core.interpreter import dependencies, equations_in, interpret, merge_names
 from genem._core.protocols import innermost, unwrapped
 from genem._core.runtime import traced, without_running
 from genem._inference.finite import MOST_JOINT_STATES, levels_of
@@ -277,6 +278,32 @@ def require_indices_inside(runner: Runner) -> None:
         for complaint, flag in zip(complaints, flags, strict=True):
             if np.any(np.asarray(flag)):
                 raise InputError(complaint)
+
+
+def may_overrun(runner: Runner) -> bool:
+    """Whether the data, or a continuous latent, can reach an index or a product of integers."""
+    outline, found = replace(runner.outline, missing=False), [False]
+    arguments, names = example_arguments(outline)
+    safe = outline.shapes.keys() | {latent.name for latent in outline.discrete} | {WHICH}
+
+    def looks_up(equation: JaxprEqn) -> bool:
+        checked = equation.params.get("mode") == jax.lax.GatherScatterMode.CLIP
+        return equation.primitive.name.startswith(("gather", "scatter", "dynamic_")) and not checked
+
+    def watch(equation: JaxprEqn, operands: list, tags: list) -> tuple[list, list]:
+        reached = [bool(tag and tag - safe) for tag in tags]
+        inner = [*equations_in(*jaxprs_in_params(equation.params))] if any(reached) else []
+        found.append(any(reached[1:]) and looks_up(equation))
+        found.append(any(map(looks_up, inner)))
+        found.append(any(reached) and any(map(is_integer_product, [equation, *inner])))
+        return merge_names(equation, operands, tags)
+
+    def log_joint(arguments: Any) -> Array:
+        return Runner(runner.function, outline).log_joint(*arguments)
+
+    tags = [frozenset([name]) for name in jax.tree.leaves(names)]
+    without_running(lambda: interpret(log_joint, arguments, tags, watch))
+    return any(found)
 
 
 def _indices(equation: JaxprEqn, operands: list) -> Iterator[tuple[Array, int]]:

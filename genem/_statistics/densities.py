@@ -28,6 +28,7 @@ from genem._statistics.special import (
     log_factorial,
     log_or,
     log_rising_excess,
+    log_sigmoids,
     times,
 )
 
@@ -174,7 +175,7 @@ def _binomial(binomial: Any, value: Array) -> Array:
 def _binomial_logits(binomial: Any, value: Array) -> Array:
     logits, trials = jnp.asarray(binomial.logits, float), getattr(binomial, "total_count", None)
     if trials is None:
-        return jax.nn.log_sigmoid(jnp.where(value == 1, logits, -logits))
+        return log_sigmoids(jnp.where(value == 1, logits, -logits))[0]
     counts = value * 1.0, trials - value * 1.0
     sides = map(times, counts, log_success_failure(binomial))
     return log_binomial(counts[0] + counts[1], counts[0]) + sum(sides)
@@ -183,7 +184,7 @@ def _binomial_logits(binomial: Any, value: Array) -> Array:
 def log_success_failure(d: Any) -> tuple[Array, Array]:
     """The logarithms of a probability and of its complement."""
     if "logits" in vars(d):
-        return jax.nn.log_sigmoid(d.logits * 1.0), jax.nn.log_sigmoid(-1.0 * d.logits)
+        return log_sigmoids(d.logits * 1.0)
     edge = d.probs == 1
     return log_or(d.probs), jnp.where(edge, -jnp.inf, jnp.log1p(-jnp.where(edge, 0, d.probs)))
 

@@ -18,6 +18,13 @@ def log_or(probs: Array, floor: float = -jnp.inf) -> Array:
     return jnp.where(probs == 0, floor, jnp.log(jnp.where(probs == 0, 1, probs)))
 
 
+def log_sigmoids(logits: Array) -> tuple[Array, Array]:
+    """log p and log(1 - p). They and all their derivatives share one exponential."""
+    above, below = jnp.where(logits > 0, logits, 0), jnp.where(logits > 0, 0, logits)
+    rest = jnp.log1p(jnp.exp(below - above))
+    return below - rest, -above - rest
+
+
 def times(count: Array, logarithm: Array) -> Array:
     """Their product, with 0 log 0 = 0."""
     return count * jnp.where(count == 0, 0, logarithm)
