@@ -15,6 +15,7 @@ import genem.plot
 import genem.sklearn
 
 WITH_METHODS = genem.Result, genem.Selection, genem.Bootstrap, genem.Uncertainty
+WITH_METHODS += (genem.sklearn.GaussianMixture,)
 INTERFACES = "Expect", "Kernel", "Params", "Weigh"
 PUBLIC = {
     item.__qualname__ + ("" if module is not genem.sklearn else " (sklearn)"): item
@@ -25,6 +26,11 @@ PUBLIC = {
     item.__qualname__: item
     for owner in WITH_METHODS
     for name, item in vars(owner).items()
+    if inspect.isfunction(item) and not name.startswith(("_", "set_"))
+}
+PUBLIC |= {
+    name: item
+    for name, item in vars(genem.datasets).items()
     if inspect.isfunction(item) and not name.startswith("_")
 }
 PUBLIC |= {

@@ -229,3 +229,21 @@ def test_a_sample_moves_by_the_transitions():
 def test_bad_sequences(data, options, pattern):
     with pytest.raises(genem.InputError, match=pattern):
         genem.fit(MODEL, data, **options)
+
+
+def test_a_program_class_reads_a_list_of_sequences_whose_steps_are_matrices():
+    initial, transitions = np.array([0.3, 0.7]), np.array([[0.9, 0.1], [0.2, 0.8]])
+
+    class Chain(genem.extend.ProgramModel):
+        def describe(self, y):
+            z = genem.markov("z", initial, transitions)
+            genem.observe("y", dist.Normal(genem.param("means", 2)[z], 1), y)
+
+    data, means, expected = list(normal(2, 5, 2, 3)), np.array([-0.5, 0.5]), 0
+    for sequence in data:
+        ahead = initial
+        for step in sequence:
+            joint = ahead * stats.norm.pdf(step.reshape(-1, 1), means).prod(0)
+            ahead = joint @ transitions
+        expected += np.log(joint.sum())
+    assert_allclose(genem.log_likelihood(Chain(), {"means": means}, data), expected)

@@ -221,3 +221,16 @@ def ungrouped(group):
 def test_mistakes_are_named(function, message):
     with pytest.raises(genem.InputError, match=message):
         genem.fit(genem.program(function), genem.group({"id": [0, 0, 1], "y": normal(3)}, by="id"))
+
+
+@pytest.mark.more
+def test_a_log_normal_is_imputed_by_its_mean_under_a_frailty():
+    @genem.program
+    def model(group):
+        frailty = latent("frailty", dist.Gamma(2, 2))
+        with genem.members(group) as member:
+            observe("y", dist.LogNormal(jnp.log(frailty), param("sd", (), positive)), member["y"])
+
+    data = genem.group({"id": np.array([0, 0, 1, 1]), "y": np.array([1, 2, np.nan, np.nan])}, "id")
+    result = genem.fit(model, data, init={"sd": 0.5}, max_iter=0, tol=0)
+    assert_allclose(result.impute()["y"][1], np.exp(0.5**2 / 2), 1e-4)

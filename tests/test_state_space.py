@@ -410,6 +410,126 @@ def test_a_long_sequence_goes_through_a_sample_and_parts():
     assert_params(result.params, {"level_sd": 1, "noise": 3}, 0.04)
 
 
+def textbook_smoother(p, x):
+    """For `StateSpace`: the log-likelihood, and the moments of the states and of their pairs."""
+    size, a, total, steps = len(p["transition"]), p["transition"], 0, []
+    mean, covariance = np.zeros(size), np.eye(size)
+    for row in x:
+        known = ~np.isnan(row)
+        design, error = p["loadings"][known], (row - p["mean"] - p["loadings"] @ mean)[known]
+        inverse = np.linalg.inv(
+            design @ covariance @ design.T + np.diag(p["noise_variance"][known])
+        )
+        total += (np.linalg.slogdet(inverse / (2 * np.pi))[1] - error @ inverse @ error) / 2
+        gain = covariance @ design.T @ inverse
+        steps.append((mean + gain @ error, covariance - gain @ design @ covariance))
+        mean, covariance = a @ steps[-1][0], a @ steps[-1][1] @ a.T + np.eye(size)
+    means, covariances = map(np.array, zip(*steps, strict=True))
+    cross = 0
+    for t in reversed(range(len(x) - 1)):
+        ahead = a @ covariances[t] @ a.T + np.eye(size)
+        gain = covariances[t] @ a.T @ np.linalg.inv(ahead)
+        means[t] += gain @ (means[t + 1] - a @ means[t])
+        covariances[t] += gain @ (covariances[t + 1] - ahead) @ gain.T
+        cross += covariances[t + 1] @ gain.T + np.outer(means[t + 1], means[t])
+    return total, means, covariances, cross
+
+
+TWO_FACTORS = {
+    "transition": np.array([[0.9, 0.1], [-0.2, 0.5]]),
+    "loadings": normal(3, 2, seed=5),
+    "mean": np.full(3, 5.0),
+    "noise_variance": np.array([0.5, 1, 2]),
+}
+
+
+@pytest.mark.more
+def test_steady_states_end_at_a_gap_also_under_vmap_and_grad():
+    p, both = TWO_FACTORS, np.stack([factors_in_time(600, 2, 3, 1)] * 2)
+    both[0, 200, 1] = both[0, 400:403] = both[1, 300, 0] = np.nan
+    total, means, covariances, _ = textbook_smoother(p, both[0])
+    found = genem.posterior(StateSpace(2), p, both[0])
+    assert_allclose(found.mean, means, 1e-9, 1e-11)
+    assert_allclose(found.covariance_matrix, covariances, 1e-10)
+
+    def at(x, scale=1.0):
+        return genem.log_likelihood(StateSpace(2), p | {"transition": scale * p["transition"]}, x)
+
+    with jax.enable_x64():
+        totals, slope = jax.vmap(at)(both), jax.grad(at, 1)(both[0], 1.0)
+    assert_allclose(totals, [total, textbook_smoother(p, both[1])[0]], 1e-12)
+    ends = [p | {"transition": scale * p["transition"]} for scale in (0.99999, 1.00001)]
+    assert_allclose(slope, np.diff([textbook_smoother(q, both[0])[0] for q in ends]) / 2e-5, 1e-5)
+
+
+@genem.program
+def two_factors(x):
+    transition = param("transition", (2, 2))
+    state = markov(
+        "s", dist.Normal(jnp.zeros(2), 1), lambda last: dist.Normal(transition @ last, 1)
+    )
+    mean = param("mean", 3) + param("loadings", (3, 2)) @ state
+    observe("x", dist.Normal(mean, jnp.sqrt(param("noise_variance", 3, positive))), x)
+
+
+@pytest.mark.parametrize("model", mostly_more([StateSpace(2), two_factors], [StateSpace(2)]))
+def test_an_update_from_pooled_steps_is_the_textbook_one(model):
+    x, weights = factors_in_time(900, 2, 3, 1) + 1e4, np.array([1, 3])
+    p, data = TWO_FACTORS | {"mean": np.full(3, 1e4 + 5)}, [x[:700], x[700:]]
+    assert model.bind(x).quadratic
+    before = cross = gram = products = squares = 0
+    for one, weight in zip(data, weights, strict=True):
+        _, means, covariances, pairs = textbook_smoother(p, one)
+        design, centred = np.c_[np.ones(len(one)), means], one - 1e4
+        before += weight * (covariances[:-1].sum(0) + means[:-1].T @ means[:-1])
+        gram += weight * (design.T @ design + np.pad(covariances.sum(0), (1, 0)))
+        cross, products = cross + weight * pairs, products + weight * centred.T @ design
+        squares += weight * (centred**2).sum(0)
+    slopes = products @ np.linalg.inv(gram)
+    expected = {
+        "transition": cross @ np.linalg.inv(before),
+        "mean": 1e4 + slopes[:, 0],
+        "loadings": slopes[:, 1:],
+        "noise_variance": (squares - (slopes * products).sum(1)) / 1300,
+    }
+    assert_params(genem.step(model, p, data, weights=weights), expected, 1e-8)
+
+
+@pytest.mark.parametrize(
+    "normal_of",
+    [
+        lambda s, x: dist.Normal(s * x[1], 1),
+        lambda s, x: dist.Normal(s, jnp.exp(x[1])),
+        lambda s, x: dist.Normal(s + jnp.sin(x[1]), 1),
+        lambda s, x: dist.LogNormal(s, 1),
+    ],
+)
+def test_steps_are_not_pooled_unless_the_row_enters_linearly(normal_of):
+    model = genem.program(
+        lambda x: observe("y", normal_of(markov("s", dist.Normal(), walk), x), x[0])
+    )
+    assert not model.bind(np.exp(normal(10, 2))).quadratic
+
+
+@pytest.mark.more
+@pytest.mark.filterwarnings("ignore:.*a variance all but 0")
+def test_pooled_steps_let_a_variance_reach_zero():
+    y = 1000 + np.diff(normal(1501))
+    result = genem.fit(local_level, y)
+    assert result.converged, result.message
+    best = optimize.minimize_scalar(  # a constant level, integrated over its prior
+        lambda v: (
+            len(y) * np.log(2 * np.pi * v)
+            + np.log1p(len(y) * 1e6 / v)
+            + len(y) * y.var() / v
+            + (y.mean() - 1000) ** 2 / (1e6 + v / len(y))
+        ),
+        bounds=(1, 3),
+        options={"xatol": 1e-9},
+    )
+    assert_allclose(result.log_likelihood, -best.fun / 2, 0, 1e-5)
+
+
 def walk(last):
     return dist.Normal(last, param("sd", (), positive))
 

@@ -105,6 +105,7 @@ def impute(runner: Runner, gaussian: Any, params: Params, x: Any, expect: Any) -
     """A missing cell becomes its conditional mean, or the possible value that stands for that.
 
     `gaussian` is whether the posterior is normal in each state, or else the sites for which it is.
+    It is None if that holds only given other continuous latents.
     """
     outline, finish = runner.outline, dict[str, Callable[[Array], Array]]()
     cells = _cells(runner, params, x)
@@ -112,7 +113,12 @@ def impute(runner: Runner, gaussian: Any, params: Params, x: Any, expect: Any) -
         raise InputError("To impute, each observed value must be cells of the row, as they stand.")
 
     def expected(name: str, site: Site, z: Any) -> Array:
-        normal = gaussian if isinstance(gaussian, bool) else name in gaussian
+        if gaussian is None and site.family is dist.LogNormal:
+            raise InputError(
+                f"The LogNormal {name!r} cannot be imputed when the members have a normal latent "
+                "and the group one that is not. Observe its logarithm as a Normal."
+            )
+        normal = name in gaussian if isinstance(gaussian, set) else gaussian
         if normal and site.family is dist.LogNormal:  # whose points are exact only for moments
             d, finish[name] = site.distribution, _lognormal_mean
             moments = jnp.stack(

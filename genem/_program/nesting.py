@@ -34,6 +34,7 @@ from genem._program.unknowns import stand_ins
 
 _NODES_AT_BOTH_LEVELS = {1: 20, 2: 12, 3: 8}  # on each axis, as their numbers multiply
 _EXACT_NODES = 3  # for a normal posterior: up to the fourth moments, which the Hessian needs
+_NORMAL = "the posterior is normal, which makes them exact"
 _MOST_CELLS = 2**22  # in the rows that a start is fitted to
 
 
@@ -112,8 +113,8 @@ class Nesting(Structure):
         }
 
     def impute(self, runner: Runner, gaussian: bool, params: Params, x: Any, expect: Any) -> Any:
-        # Where the group's quadrature is all there is, its nodes give the mean of a LogNormal.
-        gaussian &= bool(self.member.continuous) or self.of_group.nodes == _EXACT_NODES
+        if gaussian and self.group.continuous and self.of_group.obstacle != _NORMAL:
+            gaussian = None if self.member.continuous else False  # type: ignore[assignment]
 
         def of_member(place: Array, row: Any) -> Any:
             def given_member(function: Callable[[Latents], Any], z: Latents) -> Any:
@@ -287,9 +288,7 @@ def plan_nesting(runner: Runner, inputs: Inputs, rule: Rule) -> Nesting:
         if of_member.nodes and not rule.nodes and not any(z.bounded for z in outline.continuous):
             nodes = _NODES_AT_BOTH_LEVELS.get(group.dimensions)
             of_member = of_member._replace(nodes=_NODES_AT_BOTH_LEVELS[member.dimensions])
-        of_group = numerical(
-            group, (), obstacle or "the posterior is normal, which makes them exact", Rule(nodes)
-        )
+        of_group = numerical(group, (), obstacle or _NORMAL, Rule(nodes))
     for part, plan in (group, of_group), (member, of_member):
         if plan.points:
             raise InputError(
