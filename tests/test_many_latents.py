@@ -225,12 +225,11 @@ def test_independent_latents_are_integrated_apart():
 def test_a_log_normal_is_imputed_by_its_mean_among_latents_integrated_separately():
     @genem.program
     def model(x):
-        for j in range(3):
-            observe(
-                f"n{j}", dist.Poisson(jnp.exp(latent(f"u{j}", dist.Normal(param("m"), 1)))), x[j]
-            )
+        for j, mean in enumerate(param("m", 3)):
+            rate = jnp.exp(latent(f"u{j}", dist.Normal(mean, 1)))
+            observe(f"n{j}", dist.Poisson(rate), x[j])
         observe("y", dist.LogNormal(latent("z", dist.Normal(0, 2)), 0.5), x[3])
 
     x = np.array([[1, 0, 2, np.nan], [0, 3, 1, 2.0]])
-    result = genem.fit(model, x, init={"m": 0.0}, max_iter=0, tol=0)
+    result = genem.fit(model, x, init={"m": np.zeros(3)}, max_iter=0, tol=0)
     assert_allclose(result.impute()[0, 3], np.exp((2**2 + 0.5**2) / 2))

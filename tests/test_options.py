@@ -230,3 +230,18 @@ def test_a_kernel_without_the_models_own_m_step_allows_for_fixed_values():
     shares = joint / joint.sum(1, keepdims=True)
     about_them = (shares * (WAITING[:, None] - [50, 85]) ** 2).sum(0) / shares.sum(0)
     assert_allclose(p["covariances"].ravel(), about_them, rtol=1e-5)
+
+
+@pytest.mark.more
+def test_a_curved_constraint_does_not_stop_acceleration():
+    @genem.program
+    def model(x):
+        factor = genem.param("factor", (3, 3), dist.constraints.corr_cholesky)
+        z = genem.latent("z", dist.MultivariateNormal(np.zeros(3), scale_tril=factor))
+        genem.observe("x", dist.Normal(z, 2), x)
+
+    x = np.random.default_rng(0).multivariate_normal(np.zeros(3), 0.5 + 4.5 * np.eye(3), 2000)
+    fast, plain = (genem.fit(model, x, restarts=1, accelerate=on) for on in (True, False))
+    assert fast.converged
+    assert 5 * fast.iterations < plain.iterations
+    assert_allclose(fast.log_likelihood, plain.log_likelihood, 0, 1e-6)

@@ -202,6 +202,8 @@ def prepare_call(
             bound = resolve(frozen.restore())
             if is_chain(bound) and isinstance(table, Table):
                 table = table.as_steps(weights is not None)
+                # One sequence is one part, and its smoother would run again for every sum.
+                spread &= not (bound.dynamics and len(table.lengths) == 1)
             finite = table.digest.require_finite(bound.accepts_missing)
         optimizer = scope.enter_context(snapshot(optimizer))
         problem = Problem(frozen, table.rows(mesh, spread), {}, optimizer)

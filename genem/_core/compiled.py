@@ -1,6 +1,7 @@
 """`jit`, with the compiler's effort matched to the work. On small data, compiling is the work."""
 
 import gc
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -136,7 +137,7 @@ def _options(hot: bool, numbers: int, skip_optimisation: bool, part: bool = Fals
         options = [_OLDER_EMITTERS, _UNOPTIMISED, _IN_ONE_PIECE]
     else:
         options = [_WIDE_VECTORS] if part and not small else [_OLDER_EMITTERS, _LIGHTLY_OPTIMISED]
-    return list(filter(_is_known, [_IN_TURN, *options]))
+    return list(filter(_is_usable, [_IN_TURN, *options]))
 
 
 def _jit(function: Callable[..., Any], *options: Any, static: tuple[int, ...] = ()) -> Any:
@@ -223,7 +224,10 @@ def evict_jit_cache() -> None:
 
 
 @cache
-def _is_known(option: tuple[str, Any]) -> bool:
+def _is_usable(option: tuple[str, Any]) -> bool:
+    """Whether this XLA knows it, and the user has not chosen otherwise."""
+    if option[0] in os.environ.get("XLA_FLAGS", ""):
+        return False
     try:
         jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
     except jax.errors.JaxRuntimeError:

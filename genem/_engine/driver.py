@@ -14,6 +14,7 @@ from genem._engine.loop import CHUNK, State, begin, ended, run_updates
 from genem._engine.problem import Problem
 from genem._engine.status import RUNNING, Status
 from genem._engine.stopping import Options
+from genem._inference.choice import may_stall
 
 _ATTENTION = 0.25  # seconds in a chunk, so that Ctrl-C is heard
 _FEW_NUMBERS = 2**18  # to be read in the first chunk
@@ -48,7 +49,8 @@ def run(
     unwatched = not watchers and not problem.rows.partitioned
     state, turns = begin(start, len(history) - 1), max(unwatched * _FEW_NUMBERS // numbers, 1)
     while int(state.status) == RUNNING and not abandoned():
-        if len(history) >= CHUNK and problem.direct is None and _may_stall(problem, options):
+        is_slow = len(history) >= CHUNK and options.accelerate and problem.direct is None
+        if is_slow and may_stall(problem.model):
             problem, history = problem._replace(direct=()), history[:-1]
             state = begin(state.point.params, len(history) - 1)
         began, done = time.perf_counter(), len(history)
@@ -60,14 +62,6 @@ def run(
         if not problem.rows.partitioned:
             turns = max(int(turns * _ATTENTION / (time.perf_counter() - began)), 1)
     return state, history
-
-
-def _may_stall(problem: Problem, options: Options) -> bool:
-    """Where a column has little noise, the states follow it so closely that EM can hardly move its
-    coefficients. Newton's method on the likelihood then finishes the run."""
-    model = problem.model
-    is_em = not (model.approximate or model.lacks_log_joint)
-    return bool(model.dynamics and is_em and options.accelerate)
 
 
 def run_each(

@@ -34,7 +34,8 @@ def tie(problem: Problem, best: Run) -> Any:
     rounding = margin(best.objective, problem.model.hard)
     if problem.model.hard:  # its objective has the units of the data
         return rounding + _TIED_PER_OBSERVATION * best.objective.magnitude
-    return rounding + _TIED + _TIED_PER_OBSERVATION * problem.rows.total
+    simulation = 4 * best.verdict.error  # which differs between optima that mirror each other
+    return rounding + simulation + _TIED + _TIED_PER_OBSERVATION * problem.rows.total
 
 
 @dataclass(frozen=True)

@@ -51,3 +51,12 @@ def inference_for(
 
     observations = rows.total if partition else None
     return without_running(choose)
+
+
+def may_stall(model: BoundModel) -> bool:
+    """Whether a slow run should be finished by Newton's method on the likelihood.
+
+    Where a column has little noise, continuous states follow it so closely that EM can hardly move
+    its coefficients.
+    """
+    return bool(model.dynamics) and Kalman(model, None, False).has_q

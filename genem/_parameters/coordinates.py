@@ -10,7 +10,7 @@ from numpyro.distributions import constraints
 
 from genem._core.protocols import Params, innermost
 from genem._core.runtime import epsilon, real, split
-from genem._parameters.charts import Chart, chart_type
+from genem._parameters.charts import Bijected, Chart, Simplex, chart_type
 
 _MOST_OF_THE_WAY = 0.99
 
@@ -46,16 +46,15 @@ def pulled_inside(model: object, trial: Params, inner: Params, fixed: Params) ->
         low, high = chart_of(model, name, value, {}).bounds
         near = (value + _MOST_OF_THE_WAY * (bound - value) for bound in (low, high))
         moved = jnp.clip(trial[name], *near)
-        pulled[name] = (
-            chart_of(model, name, moved, fixed).completed()
-            if constraint_of(model, name) is constraints.simplex
-            else moved
-        )
+        chart = chart_of(model, name, moved, fixed)
+        if type(chart) is Bijected:  # a straight step leaves a curved set, as of unit vectors
+            moved = jnp.where(chart.held, value, chart(jnp.zeros(chart.free.shape)))
+        pulled[name] = chart.completed() if isinstance(chart, Simplex) else moved
     return pulled
 
 
 def has_two_bounds(constraint: Any) -> bool:
-    """Or any other number with two bounds."""
+    """A simplex, or an interval."""
     return constraint is constraints.simplex or isinstance(constraint, constraints.interval)
 
 
