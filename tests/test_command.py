@@ -72,6 +72,7 @@ def test_a_range_chooses_by_bic(run):
     assert found["k"] == 2
 
 
+@pytest.mark.more
 def test_a_poisson_mixture_with_weights(run):
     _, out, err = run("fit deaths.csv -k 2 --model poisson --weights days --json")
     assert_allclose(json.loads(out)["log_likelihood"], ANSWERS["deaths"]["log_likelihood"], 0, 1e-6)

@@ -24,6 +24,7 @@ def test_the_demo(tmp_path, capsys):
     assert (tmp_path / "faithful.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.more
 def test_the_template(capsys):
     assert_allclose(run("template").log_likelihood, ANSWERS["deaths"]["log_likelihood"], 0, 1e-6)
     assert "No problems found." in capsys.readouterr().out
@@ -102,6 +103,7 @@ def test_em_against_kmeans(tmp_path):
     assert_allclose(means["EM"], [[0, 0], [1, 0]], atol=0.2)
 
 
+@pytest.mark.more
 def test_the_sampling_distribution_has_the_spread_that_theory_gives():
     def outer_scores(x):
         a, b = stats.norm([0, 3]).pdf(x)

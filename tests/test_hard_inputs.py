@@ -14,6 +14,7 @@ from common import (
     assert_same_partition,
     in_order,
     mixture_log_likelihood,
+    mostly_more,
     normal,
     troubled,
     two_clusters,
@@ -156,6 +157,7 @@ def test_restarts_that_give_nan_are_dropped_and_counted():
     assert_allclose(result.log_likelihood, ANSWERS["faithful_waiting"]["log_likelihood"])
 
 
+@pytest.mark.more
 def test_every_field_describes_the_winning_restart():
     data = np.r_[normal(18), 9.0, 11.0]
     result = genem.fit(PAIR, data, restarts=20)
@@ -164,7 +166,7 @@ def test_every_field_describes_the_winning_restart():
     assert_same_partition(result.predict(), data > 5)
 
 
-@pytest.mark.parametrize("covariance", ["full", "tied"])
+@pytest.mark.parametrize("covariance", mostly_more(["full", "tied"], ["full"]))
 def test_a_symmetric_start_is_a_saddle(covariance):
     model = GaussianMixture(2, covariance)
     result = troubled("saddle", model, FAITHFUL, init={"means": [[3, 70], [3, 70]]})
@@ -223,6 +225,7 @@ def test_fractional_weights_scale_the_likelihood():
     assert_allclose(272 * result.log_likelihood, ANSWERS["faithful"]["log_likelihood"])
 
 
+@pytest.mark.more
 @given(
     shift=st.lists(st.floats(-1e4, 1e4), min_size=2, max_size=2),
     exponents=st.lists(st.integers(-9, 9), min_size=2, max_size=2),

@@ -47,6 +47,7 @@ def test_a_factor_model_is_fitted_to_the_moments(offset):
     assert_allclose(np.diag(covariance), np.diag(np.cov(x.T, aweights=weights, ddof=0)), rtol=1e-5)
 
 
+@pytest.mark.more
 def test_probabilities_that_go_to_0_and_1_converge():
     rng = np.random.default_rng(0)
     chances = np.clip(rng.normal(0.4, 0.7, (6, 40)), 0, 1)

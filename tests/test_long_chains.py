@@ -67,6 +67,7 @@ def test_the_gradient_through_cut_lanes():
     assert_allclose(gradient["loc"][1], (up - down) / 2e-4, rtol=1e-6)
 
 
+@pytest.mark.more
 def test_known_states_give_their_own_counts():
     steps, states = normal(5001, 1), np.arange(5001) // 7 % 2
     found = genem.step(MODEL, START, steps, labels=states)

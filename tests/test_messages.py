@@ -30,10 +30,11 @@ def test_a_survivor_of_collapsed_starts_comes_with_a_warning():
 @pytest.mark.parametrize(
     ("family", "data", "text"),
     [
-        (
+        pytest.param(
             dist.VonMises,
             [1, 2.0, 270],
             r"row 2: 270.* VonMises at 'data' .* -3.14159 up to 3.14159",
+            marks=pytest.mark.more,
         ),
         (dist.Gamma, [1, 0.0, 3], r"row 1: 0.* Gamma at 'data' gives only numbers above 0"),
         (dist.Poisson, [1, 0.5, 3], r"row 1: 0.5 .* whole numbers from 0"),
@@ -44,6 +45,7 @@ def test_an_impossible_value_names_its_site_and_the_support(family, data, text):
         genem.fit(Mixture(2, family), data)
 
 
+@pytest.mark.more
 def test_derived_steps_are_not_blamed():
     model = genem.program(lambda x: observe("x", dist.Laplace(param("median")), x))
     with pytest.warns(genem.FitWarning, match="kink") as caught:

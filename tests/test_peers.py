@@ -97,6 +97,7 @@ def test_named_starts(name):
         assert all((mean == FAITHFUL).all(1).any() for mean in means)
 
 
+@pytest.mark.more
 def test_default_starts_find_many_clusters_in_large_data_through_a_sample():
     truth = np.arange(20_000) % 9
     data = 12.0 * np.c_[truth // 3, truth % 3] + normal(20_000, 2)

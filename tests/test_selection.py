@@ -59,6 +59,7 @@ def test_cross_validation_of_five_rows_leaves_each_out_once():
     assert_allclose(score, -2 * stats.norm((x.sum() - x) / 4).logpdf(x).sum())
 
 
+@pytest.mark.more
 def test_a_degenerate_or_impossible_fit_is_listed_and_never_wins():
     data = np.repeat([0.0, 1, 5], 8)
     selection = genem.select([GaussianMixture(k) for k in (1, 3, 4)], data)
@@ -80,6 +81,7 @@ def test_the_bootstrap_agrees_with_the_observed_information():
     assert_allclose(ours, ANSWERS["faithful_waiting"]["se"], rtol=0.2)
 
 
+@pytest.mark.more
 def test_swapped_components_are_put_back_even_where_columns_are_as_many():
     result = genem.fit(GaussianMixture(2), FAITHFUL, fixed={"weights": 0.5})
     replicates = {name: np.stack([value, value[::-1]]) for name, value in result.params.items()}

@@ -18,6 +18,7 @@ from genem import Status
 from genem.models import GaussianMixture, KnownVarianceMixture
 
 
+@pytest.mark.more
 def test_vmap_over_data_seeds_starts_and_sigma_with_failing_lanes():
     def fit(data, seed, weights, sigma):
         return genem.fit(KnownVarianceMixture(2, sigma), data, seed=seed, init={"weights": weights})

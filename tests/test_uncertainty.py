@@ -38,6 +38,7 @@ def test_faithful_waiting():
     assert_allclose(found.covariance[-2:, -2:] / ours[0] ** 2, [[1, -1], [-1, 1]])
 
 
+@pytest.mark.more
 def test_deaths_in_few_updates_and_with_intervals_inside_the_bounds():
     result = genem.fit(zoo.Poissons(), DEATHS, weights=DAYS, init=DEATHS_START)
     errors, (low, high) = result.standard_errors(), result.uncertainty().intervals(0.999)["weights"]
