@@ -12,7 +12,7 @@ from genem._core.runtime import namespace, select, to_host, when, zeros_like_res
 from genem._engine.driver import Watcher
 from genem._engine.moves import Assignment, assign, moved
 from genem._engine.problem import Problem
-from genem._engine.search import HEAT, Run, challenged, margin
+from genem._engine.search import BATCH, Run, best_with, margin
 from genem._engine.status import Status
 from genem._engine.stopping import Options
 
@@ -56,9 +56,9 @@ class Escape:
             return best
         state, options = MoveState(self._assign(best), 0, 0), options._replace(prune_early=np.True_)
         while self.unfinished(state, best, None):
-            count = HEAT if state.failures else HEAT // 2
+            count = BATCH if state.failures else BATCH // 2
             starts = [to_host(self.start(state, best, offset)) for offset in range(count)]
-            new, _ = challenged(self.problem, best, starts, options, watchers, admits=self.admits)
+            new, _ = best_with(self.problem, best, starts, options, watchers, admits=self.admits)
             gained = new.objective.value > best.objective.value + tie(self.problem, best)
             if gained:
                 best, state = new, MoveState(self._assign(new), 0, state.moves + count)

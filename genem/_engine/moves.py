@@ -18,7 +18,7 @@ from genem._core.runtime import epsilon, real
 from genem._data.rows import Rows
 from genem._engine import rowwise
 from genem._engine.problem import Problem
-from genem._engine.starts import fit_partition, hedged, structural_zeros
+from genem._engine.starts import fit_partition, structural_zeros, with_zeros_of
 from genem._statistics.seeding import filled
 
 MOST_STATES = 256
@@ -121,7 +121,7 @@ def moved(
         relabelled, rows.buckets, *(jnp.split(a, ends[:-1]) for a in (labels, kept))
     )
     labelled = problem._replace(rows=first._replace(others=tuple(others)))
-    return hedged(problem, fit_partition(labelled, optimum), start)
+    return with_zeros_of(problem, fit_partition(labelled, optimum), start)
 
 
 def _partition(rows: Rows, found: Assignment, key: Array, turn: Array, ordered: Array) -> Array:
@@ -140,8 +140,8 @@ def _partition(rows: Rows, found: Assignment, key: Array, turn: Array, ordered: 
     donor = among_lowest(-found.misfit, used & (places != dropped), draws[1], reach)
     parts = jnp.where(found.first == dropped, found.second, found.first)
     # Often the state that takes in most of those rows is split again, in another way.
-    heirs = jax.ops.segment_sum(weights * (found.first == dropped), parts, len(places))
-    donor = jnp.where(~swaps & (turn > 1) & (draws[4] < 0.4), heirs.argmax(), donor)
+    received = jax.ops.segment_sum(weights * (found.first == dropped), parts, len(places))
+    donor = jnp.where(~swaps & (turn > 1) & (draws[4] < 0.4), received.argmax(), donor)
 
     isolates = (found.outliers > 0) & (turn < 2)
     seeds = isolates | (turn % 4 == 1)

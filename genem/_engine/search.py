@@ -33,7 +33,7 @@ from genem._engine.symmetry import Perturbations
 from genem._engine.verdict import Verdict, judge
 
 _PROBE_UPDATES = 50
-_FIRST_HEAT, HEAT = 2, 4  # starts
+_FIRST_BATCH, BATCH = 2, 4  # starts
 
 
 class Run(NamedTuple):
@@ -91,14 +91,14 @@ def best_run(
     prepare_search(problem, entry(starts, 0))
     if transformed():
         return _traced(problem, starts, options, race, moves)
-    return challenged(problem, None, unstacked(starts), options, watchers, race)
+    return best_with(problem, None, unstacked(starts), options, watchers, race)
 
 
 def unstacked(starts: Params) -> list[Params]:
     return [entry(starts, index) for index in range(len(next(iter(starts.values()))))]
 
 
-def challenged(
+def best_with(
     problem: Problem,
     best: Run | None,
     starts: Sequence[Params],
@@ -109,19 +109,19 @@ def challenged(
 ) -> tuple[Run, Tally]:
     """The `best` run, or an eager one from `starts` that beats it and that `admits` lets in.
 
-    The starts go in heats of fixed sizes, so the result is the same on any number of cores.
+    The starts go in batches of fixed sizes, so the result is the same on any number of cores.
     """
-    bounds = sorted({0, *range(0 if best else _FIRST_HEAT, len(starts), HEAT), len(starts)})
+    bounds = sorted({0, *range(0 if best else _FIRST_BATCH, len(starts), BATCH), len(starts)})
     ends, histories, params, hard = [], [], [], problem.model.hard
     for first, last in pairwise(bounds):
-        heat = options._replace(rival=_rival(best, race))
-        for start, (state, history) in run_each(problem, starts[first:last], heat, watchers):
+        racing = options._replace(incumbent=_incumbent(best, race))
+        for start, (state, history) in run_each(problem, starts[first:last], racing, watchers):
             status, objective = _on_host((state.status, state.point.objective))
             histories.append(history)
             ends.append(objective.value)
             params.append(state.point.params)
             if best and status <= Status.MAX_ITER:
-                lost = objective.value < _rival(best, race) - margin(objective, hard)
+                lost = objective.value < _incumbent(best, race) - margin(objective, hard)
                 if lost or _ties(status, objective, best, hard):
                     continue  # which spares the verdict
             new = _on_host(_judged(problem, start, state, history, options))
@@ -139,8 +139,10 @@ def _traced(
     """The starts and then the moves are one loop, so that the model is compiled once."""
     starts, size = jax.tree.map(jnp.asarray, starts), len(next(iter(starts.values())))
 
-    def attempt(start: Params, rival: Any, prune_early: Any, wanted: Any) -> Run:
-        ran = run(problem, start, options._replace(rival=rival, prune_early=prune_early), wanted)
+    def attempt(start: Params, incumbent: Any, prune_early: Any, wanted: Any) -> Run:
+        ran = run(
+            problem, start, options._replace(incumbent=incumbent, prune_early=prune_early), wanted
+        )
         return _judged(problem, start, *ran, options)
 
     def wanted(carry: tuple[Run, Array, Array, Any]) -> Array:
@@ -156,20 +158,22 @@ def _traced(
         )
         if moves:
             start = jax.lax.cond(is_move, lambda: moves.start(state, best), lambda: start)
-        new = attempt(start, jnp.where(count > 0, _rival(best, race), options.rival), is_move, live)
+        new = attempt(
+            start, jnp.where(count > 0, _incumbent(best, race), options.incumbent), is_move, live
+        )
         better = (count == 0) | (live & _beats(new, best, problem.model.hard))
         if moves:
             state, better = moves.after(state, best, new, better, is_move)
         end = jnp.where(_trouble(new) > 0, jnp.nan, new.objective.value)
         return select(better, new, best), ends.at[count].set(end, mode="drop"), count + 1, state
 
-    nobody = zeros_like_result(attempt, entry(starts, 0), options.rival, False, True)
-    first = nobody, jnp.zeros(size), jnp.zeros((), int), moves and moves.begin(nobody)
+    blank = zeros_like_result(attempt, entry(starts, 0), options.incumbent, False, True)
+    first = blank, jnp.zeros(size), jnp.zeros((), int), moves and moves.begin(blank)
     best, ends, _, _ = jax.lax.while_loop(lambda c: any_in_batch(wanted(c)), compete, first)
     return best, Tally(ends)
 
 
-def _rival(best: Run | None, race: bool) -> Any:
+def _incumbent(best: Run | None, race: bool) -> Any:
     """The objective that a run must pass."""
     nothing = np.asarray(-np.inf, real())
     if best is None or not race:

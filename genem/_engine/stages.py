@@ -26,19 +26,19 @@ from genem._engine.search import (
     Run,
     Tally,
     best_run,
-    challenged,
+    best_with,
     prepare_search,
     unstacked,
     with_saddle_test,
 )
-from genem._engine.starts import hedged
+from genem._engine.starts import with_zeros_of
 from genem._engine.status import Status
 from genem._engine.stopping import Options, make_options
 
 _SCREENING_UPDATES = 100
 _SCREENING_TOL = 1e-5  # per observation
-_LOT, _MOST_STARTS, _ENOUGH_AT_BEST = 10, 30, 5
-_FINALISTS, _SAMPLING_NOISE = 3, 0.005  # at most so many, within this share of the objective
+_MORE_STARTS, _MOST_STARTS, _ENOUGH_AT_BEST = 10, 30, 5
+_MOST_REFITTED, _SAMPLING_NOISE = 3, 0.005  # at most so many, within this share of the objective
 _WORST_SHARE = 16  # one row in so many of a sample is among those that fit worst
 
 _brief = ContextVar("brief", default=False)
@@ -97,7 +97,7 @@ def search(
         escape = escape and replace(escape, share=(ends == best.objective.value).mean())
         if support.excerpt and escape and problem.rows.partitioned and not escape.agreed:
             found = _moved_on(support.excerpt(), escape, best, support)
-            best, _ = challenged(problem, best, found, options, support.watchers)
+            best, _ = best_with(problem, best, found, options, support.watchers)
     else:
         best, ends, escape = _through_sample(
             problem, sample, starts, options, race, escape, support
@@ -135,30 +135,42 @@ def _through_sample(
     ends, value = _levelled(tally.ends, winner, tolerance), winner.objective.value
     escape = escape and replace(escape, share=(ends == value).mean(), sampled=True)
     sound = winner.verdict.status < Status.DEGENERATE
-    start = select(sound, hedged(problem, winner.params, winner.start), winner.start)
+    start = select(sound, with_zeros_of(problem, winner.params, winner.start), winner.start)
     if transformed():
         best, last = best_run(problem, stack(start), options, (), race, escape)
         return best, ends - value + last.ends[0], escape
 
-    # The sample may rank the best few optima wrongly, so they all meet the rest of the rows.
-    finalists, ties = [start], [ends == value]
-    for index in np.argsort(-ends) if escape and not escape.agreed else ():
-        close = ends[index] > value - _SAMPLING_NOISE * abs(winner.objective.magnitude)
-        if close and len(finalists) < _FINALISTS and not np.any(ties, 0)[index]:
-            finalists.append(hedged(problem, to_host(tally.params[index]), winner.start))
-            ties.append(abs(ends - ends[index]) <= tolerance)
+    refitted, ties = [start], [ends == value]
+    if escape and not escape.agreed:
+        others, ties = _runners_up(ends, winner, tolerance)
+        refitted += [with_zeros_of(problem, to_host(tally.params[i]), winner.start) for i in others]
     moved = []
     if escape and problem.rows.partitioned and (sample.steps is None or not escape.agreed):
         rows = sample if sample.steps else _with_worst_rows(problem, start, sample)
         moved = _moved_on(rows, escape, winner._replace(params=start), support)
-    best, last = challenged(problem, None, moved or finalists, options, support.watchers, race)
+    best, last = best_with(problem, None, moved or refitted, options, support.watchers, race)
     if moved:
-        best, last = challenged(problem, best, finalists, options, support.watchers, race)
+        best, last = best_with(problem, best, refitted, options, support.watchers, race)
     if sound and best.verdict.status == Status.DEGENERATE:
         # A state that has a few rows in the sample is too narrow for its other rows.
-        best, _ = challenged(problem, best, [winner.start], options, support.watchers, race)
+        best, _ = best_with(problem, best, [winner.start], options, support.watchers, race)
     ends = ends - value + (last.ends[0] if np.isfinite(last.ends[0]) else best.objective.value)
     return best, np.select(ties, last.ends, ends), escape
+
+
+def _runners_up(ends: np.ndarray, winner: Run, tolerance: Any) -> tuple[list[int], list[Any]]:
+    """Starts at other optima, which a sample may have ranked too low.
+
+    Also which starts tie with the winner, and with each of those.
+    """
+    value, chosen = winner.objective.value, list[int]()
+    ties = [ends == value]
+    for index in np.argsort(-ends):
+        close = ends[index] > value - _SAMPLING_NOISE * abs(winner.objective.magnitude)
+        if close and len(ties) < _MOST_REFITTED and not np.any(ties, 0)[index]:
+            chosen.append(index)
+            ties.append(abs(ends - ends[index]) <= tolerance)
+    return chosen, ties
 
 
 def _has_few_states(problem: Problem, params: Params) -> bool:
@@ -182,11 +194,11 @@ def _with_more(
     while support.draw and (count := len(tally.ends)) < _MOST_STARTS:
         hits, status = (tally.ends >= best.objective.value - tolerance).sum(), best.verdict.status
         cut_short = status == Status.MAX_ITER and options.max_iter == _SCREENING_UPDATES
-        settled = hits == count or (hits >= _ENOUGH_AT_BEST and count > _LOT)
+        settled = hits == count or (hits >= _ENOUGH_AT_BEST and count > _MORE_STARTS)
         if settled or not (status == Status.CONVERGED or cut_short):
             break
-        starts = unstacked(support.draw(range(count, count + _LOT)))
-        best, new = challenged(problem, best, starts, options, support.watchers, admits=admits)
+        starts = unstacked(support.draw(range(count, count + _MORE_STARTS)))
+        best, new = best_with(problem, best, starts, options, support.watchers, admits=admits)
         more = tally.histories + new.histories, tally.params + new.params
         tally = Tally(np.append(tally.ends, new.ends), *more)
     return best, tally
@@ -198,10 +210,10 @@ def _moved_on(sample: Rows, escape: Escape, near: Run, support: EagerSupport) ->
     if not escape.has_cause(near):
         return []
     options = make_options(max_iter=10 * _SCREENING_UPDATES)
-    start = hedged(escape.problem, near.params, near.start)
-    here, _ = challenged(escape.problem, None, [start], options, support.sample_watchers)
+    start = with_zeros_of(escape.problem, near.params, near.start)
+    here, _ = best_with(escape.problem, None, [start], options, support.sample_watchers)
     there = escape.from_run(here, options, support.sample_watchers)
-    return [] if there is here else [hedged(escape.problem, there.params, near.start)]
+    return [] if there is here else [with_zeros_of(escape.problem, there.params, near.start)]
 
 
 def _with_worst_rows(problem: Problem, params: Params, sample: Rows) -> Rows:

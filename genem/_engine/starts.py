@@ -24,7 +24,7 @@ from genem._parameters.coordinates import chart_of, constraint_of, has_two_bound
 from genem._parameters.read import Shapes, read_values
 
 _FEW_NUMBERS = 3 * 2**14
-_HEDGE = 0.01  # of the way back to a start
+_SHRINKAGE = 0.01  # of the way back to a start
 
 
 def draw(
@@ -135,7 +135,7 @@ def structural_zeros(problem: Problem, start: Params) -> dict[str, Any]:
     }
 
 
-def hedged(problem: Problem, params: Params, start: Params) -> Params:
+def with_zeros_of(problem: Problem, params: Params, start: Params) -> Params:
     """With probabilities that are 0 just where those of the `start` are.
 
     What has probability 0 in a sample or a partition need not in all the data, and EM cannot
@@ -143,7 +143,7 @@ def hedged(problem: Problem, params: Params, start: Params) -> Params:
     """
     xp, params = namespace(params, start), dict(params)
     for name, zeros in structural_zeros(problem, start).items():
-        value = params[name] + _HEDGE * (start[name] - params[name])
+        value = params[name] + _SHRINKAGE * (start[name] - params[name])
         kept = xp.where(zeros, 0, value)
         if constraint_of(problem.model, name) is constraints.simplex:
             changed = (kept != value).any(-1, keepdims=True)

@@ -17,8 +17,8 @@ from genem._engine.step import Objective
 RULES = ("optimum", "absolute", "relative")
 
 _PATIENCE = 100  # updates without a gain above rounding, or a tiny value that grows
-_HOPELESS = 0.01  # of the distance to a rival: a run with less still to gain gives up
-_TIED = 1e-7  # for each observation: with less still to gain, it can only tie with the rival
+_HOPELESS = 0.01  # of the distance to the incumbent: a run with less still to gain gives up
+_TIED = 1e-7  # for each observation: with less still to gain, it can only tie with the incumbent
 _PRUNED_EARLY = 0.2, 2e-5  # the same two, for a run whose value nobody needs unless it wins
 
 
@@ -29,7 +29,7 @@ class Options(NamedTuple):
     rule: ArrayLike  # an index into RULES
     tol: ArrayLike  # NaN for the rule's default
     max_iter: ArrayLike
-    rival: ArrayLike  # the objective of another run; this one need not end exactly if it is lower
+    incumbent: ArrayLike  # the best objective so far; a run below it need not end exactly
     prune_early: ArrayLike = np.False_  # whether it is then given up sooner
 
 
@@ -38,8 +38,8 @@ def make_options(
 ) -> Options:
     """With fixed types, so that all options share one compilation."""
     xp = namespace(accelerate, tol)
-    tol, nobody = xp.asarray(tol, real()), np.asarray(-np.inf, real())
-    return Options(xp.asarray(accelerate, bool), np.int32(rule), tol, np.int32(max_iter), nobody)
+    tol, lowest = xp.asarray(tol, real()), np.asarray(-np.inf, real())
+    return Options(xp.asarray(accelerate, bool), np.int32(rule), tol, np.int32(max_iter), lowest)
 
 
 def tolerance(options: Options, objective: Objective, observations: ArrayLike) -> Array:
@@ -48,7 +48,7 @@ def tolerance(options: Options, objective: Objective, observations: ArrayLike) -
     defaults = jnp.stack([optimum, by_precision(1e-9, 1e-5), by_precision(1e-12, 1e-8)])
     tol = jnp.where(jnp.isnan(options.tol), defaults[options.rule], options.tol)
     tol *= jnp.where(options.rule == RULES.index("relative"), abs(objective.value), 1)
-    behind = options.rival - objective.value
+    behind = options.incumbent - objective.value
     hopeless, tied = jnp.where(
         options.prune_early, jnp.array(_PRUNED_EARLY), jnp.array([_HOPELESS, _TIED])
     )

@@ -56,7 +56,7 @@ def error(integrand: Integrand, peak: Peak, count: int, total: Array) -> Array:
     return jnp.where(peak.found, abs(jax.nn.logsumexp(finer) - total) + missed, 1)
 
 
-class _Climb(NamedTuple):
+class _NewtonState(NamedTuple):
     peak: Peak
     step: Array  # Newton's, from the best point so far
     gain: Array  # that it promises
@@ -72,7 +72,7 @@ def find_peak(integrand: Integrand, start: Array) -> Peak:
         height, gradient = jax.value_and_grad(integrand)(u)
         return gradient, (height, gradient)
 
-    def advance(now: _Climb) -> _Climb:
+    def advance(now: _NewtonState) -> _NewtonState:
         u = now.peak.mode + now.length * now.step
         hessian, (height, gradient) = jax.jacfwd(with_slope, has_aux=True)(u)
         axes = cholesky(-hessian).inverse.T
@@ -81,16 +81,20 @@ def find_peak(integrand: Integrand, start: Array) -> Peak:
         axes = jnp.where(concave, axes, identity * jnp.where(bends > 0, bends, 1) ** -0.5)
         step = axes @ (axes.T @ gradient)
         gain = step @ gradient
-        moved = _Climb(Peak(u, height, axes, concave), step, gain, jnp.ones(()), now.trials + 1)
+        moved = _NewtonState(
+            Peak(u, height, axes, concave), step, gain, jnp.ones(()), now.trials + 1
+        )
         stayed = now._replace(length=now.length / 4, trials=now.trials + 1)
         better = height >= now.peak.height - 16 * epsilon() * abs(now.peak.height)
         return select((better & jnp.isfinite(gain)) | (now.trials == 0), moved, stayed)
 
-    def unfinished(now: _Climb) -> Array:
+    def unfinished(now: _NewtonState) -> Array:
         sloping = now.gain * now.length > by_precision(1e-14, 1e-6)
         return sloping & jnp.isfinite(now.peak.height) & (now.trials < _MOST_STEPS)
 
     one = jnp.ones(())
-    first = _Climb(Peak(start, one, identity, one < 0), 0 * start, one, one, jnp.zeros((), int))
+    first = _NewtonState(
+        Peak(start, one, identity, one < 0), 0 * start, one, one, jnp.zeros((), int)
+    )
     peak = jax.lax.while_loop(unfinished, advance, first).peak
     return peak._replace(axes=jnp.where(jnp.isfinite(peak.axes).all(), peak.axes, identity))

@@ -25,7 +25,7 @@ Matrices = tuple[Array, ...]
 Step = Callable[[Matrices, Matrices], Matrices]  # from the last results, and this step's inputs
 
 
-class Moves(NamedTuple):
+class StateEquation(NamedTuple):
     """stateₜ ~ N(matrix @ stateₜ₋₁ + offset, covariance). At a first step the matrix is 0."""
 
     matrix: Array
@@ -60,8 +60,8 @@ class Smoothed(NamedTuple):
     spread: Array
 
 
-def filtered(moves: Moves, evidence: Evidence) -> Filtered:
-    (matrix, offset, noise, first), (linear, precision) = moves, evidence
+def filtered(equation: StateEquation, evidence: Evidence) -> Filtered:
+    (matrix, offset, noise, first), (linear, precision) = equation, evidence
     zeros = jnp.zeros_like(noise[0])
     inputs = matrix, noise, first, precision
     covariance, factor, whiten, gained = _riccati(_filter_step, (zeros,) * 4, inputs)
@@ -90,18 +90,18 @@ def _filter_step(last: Matrices, inputs: Matrices) -> Matrices:
     return times(factor, factor.T), factor, prior.inverse, gained.inverse
 
 
-def smoothed(moves: Moves, forward: Filtered) -> Smoothed:
-    factor = _before(forward.factor, moves.first)
-    carried = times(moves.matrix, factor)
+def smoothed(equation: StateEquation, forward: Filtered) -> Smoothed:
+    factor = _before(forward.factor, equation.first)
+    carried = times(equation.matrix, factor)
     gain = times(times(factor, times(forward.whiten, carried).mT), forward.whiten)
     left = factor - times(gain, carried)  # Joseph's form
-    spread = times(left, left.mT) + times(times(gain, moves.covariance), gain.mT)
-    shift = _before(forward.mean, moves.first) - applied(gain, forward.predicted)
+    spread = times(left, left.mT) + times(times(gain, equation.covariance), gain.mT)
+    shift = _before(forward.mean, equation.first) - applied(gain, forward.predicted)
 
     def backwards(of_next: Array, at_the_end: Any) -> Array:
         return jnp.where(last, jnp.transpose(at_the_end), jnp.roll(of_next, -1, 0).T).T[::-1]
 
-    last = jnp.roll(moves.first, -1)
+    last = jnp.roll(equation.first, -1)
     gains, spreads = backwards(gain, 0), backwards(spread, forward.covariance)
     mean = _affine(gains, backwards(shift, forward.mean), last[::-1])
     (covariance,) = _riccati(_smoother_step, (spreads[0],), (gains, spreads, last[::-1]))
@@ -113,9 +113,9 @@ def _smoother_step(later: Matrices, inputs: Matrices) -> Matrices:
     return (spread + times(times(gain, jnp.where(last, 0, later[0])), gain.T),)
 
 
-def drawn_path(moves: Moves, key: Array) -> Array:
-    noise = applied(firm_root(moves.covariance), jax.random.normal(key, moves.offset.shape))
-    return _affine(moves.matrix, moves.offset + noise, moves.first)
+def drawn_path(equation: StateEquation, key: Array) -> Array:
+    noise = applied(firm_root(equation.covariance), jax.random.normal(key, equation.offset.shape))
+    return _affine(equation.matrix, equation.offset + noise, equation.first)
 
 
 def _affine(matrix: Array, offset: Array, first: Array) -> Array:

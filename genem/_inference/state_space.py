@@ -20,7 +20,7 @@ from genem._core.protocols import Dynamics, Params, Transition
 from genem._core.runtime import by_precision, entry, epsilon, real
 from genem._data.rows import Rows
 from genem._inference import kalman
-from genem._inference.kalman import Evidence, Filtered, Moves, Smoothed
+from genem._inference.kalman import Evidence, Filtered, Smoothed, StateEquation
 from genem._inference.kinds import Completion, Inference
 from genem._statistics.factors import simplex_corners
 
@@ -77,13 +77,13 @@ class Kalman(Inference):
         return not (self.model.approximate or self.model.lacks_log_joint)
 
     def with_messages(self, params: Params, rows: Rows) -> Rows:
-        moves, (mean, covariance, shift, gain, spread), scores = self._smoothed(params, rows)
+        equation, (mean, covariance, shift, gain, spread), scores = self._smoothed(params, rows)
         factor, rest = kalman.firm_root(jnp.stack([covariance, spread]))
         messages = StepMessages(
             jnp.concatenate([mean, shift + kalman.applied(gain, mean)], 1),
             jnp.block([[factor, 0 * rest], [kalman.times(gain, factor), rest]]),
-            moves.first,
-            jnp.diagonal(moves.covariance, axis1=1, axis2=2) != 0,
+            equation.first,
+            jnp.diagonal(equation.covariance, axis1=1, axis2=2) != 0,
             scores,
         )
         return rows._replace(steps=None, messages=messages)
@@ -119,7 +119,7 @@ class Kalman(Inference):
         )
 
     def scores(self, params: Params, rows: Rows) -> Array:
-        return self._forward(params, rows, self.moves(params, rows))[1]
+        return self._forward(params, rows, self.equation(params, rows))[1]
 
     def faults(self, params: Params, rows: Rows, fixed: Params) -> dict[str, Array]:
         """Q has no term for an entry of the state that moves without noise."""
@@ -130,17 +130,17 @@ class Kalman(Inference):
         change |= {
             name: jnp.where(jnp.isnan(held), change[name], 0) for name, held in fixed.items()
         }
-        moves, slopes = jax.jvp(lambda at: self.moves(at, rows)[:3], (params,), (change,))
+        equation, slopes = jax.jvp(lambda at: self.equation(at, rows)[:3], (params,), (change,))
         moved = (slopes[0] != 0).any(2) | (slopes[1] != 0)
-        still = (jnp.diagonal(moves[2], axis1=1, axis2=2) == 0) & (rows.weights > 0)[:, None]
+        still = (jnp.diagonal(equation[2], axis1=1, axis2=2) == 0) & (rows.weights > 0)[:, None]
         text = (
             "the state's noise is fixed at 0, and EM cannot estimate the parameters of its mean. "
             "Write the 0 into the program instead"
         )
         return {text: (moved & still).any()}
 
-    def moves(self, params: Params, rows: Rows) -> Moves:
-        def of_row(x: Any, first: Array) -> Moves:
+    def equation(self, params: Params, rows: Rows) -> StateEquation:
+        def of_row(x: Any, first: Array) -> StateEquation:
             given = self._dynamics(params, x)
             vector, matrix = (size := jnp.size(given.initial_mean),), (size, size)
 
@@ -149,7 +149,7 @@ class Kalman(Inference):
                     jnp.where(first, jnp.reshape(initial, shape), jnp.reshape(later, shape)) * 1.0
                 )
 
-            return Moves(
+            return StateEquation(
                 either(jnp.zeros(matrix), given.matrix, matrix),
                 either(given.initial_mean, given.offset, vector),
                 either(given.initial_covariance, given.covariance, matrix),
@@ -165,32 +165,36 @@ class Kalman(Inference):
 
     def states_given_past(self, params: Params, rows: Rows) -> tuple[Normals, Array]:
         """The filtered states; and the scores."""
-        moves = self.moves(params, rows)
-        forward, scores = self._forward(params, rows, moves)
+        equation = self.equation(params, rows)
+        forward, scores = self._forward(params, rows, equation)
         if self.model.approximate:
-            forward = self._at_filtered_modes(params, rows, moves, forward)
+            forward = self._at_filtered_modes(params, rows, equation, forward)
         return self._normals(params, rows, forward.mean, forward.covariance), scores
 
     def drawn_path(self, params: Params, rows: Rows, key: Array) -> Array:
-        path = kalman.drawn_path(self.moves(params, rows), key)
+        path = kalman.drawn_path(self.equation(params, rows), key)
         return path.reshape(-1, *self._shape(params, entry(rows.data, 0)))
 
-    def _smoothed(self, params: Params, rows: Rows) -> tuple[Moves, Smoothed, Array]:
-        moves = self.moves(params, rows)
-        forward, scores = self._forward(params, rows, moves)
-        return moves, kalman.smoothed(*jax.lax.stop_gradient((moves, forward))), scores
+    def _smoothed(self, params: Params, rows: Rows) -> tuple[StateEquation, Smoothed, Array]:
+        equation = self.equation(params, rows)
+        forward, scores = self._forward(params, rows, equation)
+        return equation, kalman.smoothed(*jax.lax.stop_gradient((equation, forward))), scores
 
-    def _forward(self, params: Params, rows: Rows, moves: Moves) -> tuple[Filtered, Array]:
+    def _forward(
+        self, params: Params, rows: Rows, equation: StateEquation
+    ) -> tuple[Filtered, Array]:
         densities = self._log_emissions(params, rows)
         if not self.model.approximate:
-            forward = kalman.filtered(moves, densities.expansion(jnp.zeros_like(moves.offset[0])))
+            forward = kalman.filtered(
+                equation, densities.expansion(jnp.zeros_like(equation.offset[0]))
+            )
             return forward, densities(forward.mean) - forward.penalty
 
         def newton_step(path: Array, _: None) -> tuple[Array, tuple[Array, Evidence, Filtered]]:
-            forward = kalman.filtered(moves, evidence := densities.expansion(path))
-            return kalman.smoothed(moves, forward).mean, (path, evidence, forward)
+            forward = kalman.filtered(equation, evidence := densities.expansion(path))
+            return kalman.smoothed(equation, forward).mean, (path, evidence, forward)
 
-        frozen, constant = jax.lax.stop_gradient((params, (rows, moves)))
+        frozen, constant = jax.lax.stop_gradient((params, (rows, equation)))
         mode = _mode(self._log_emissions(frozen, constant[0]), constant[1])
         # Two of Newton's steps from the mode give it its derivatives, and the third is the result.
         path, evidence, forward = entry(jax.lax.scan(newton_step, mode, length=3)[1], -1)
@@ -200,14 +204,14 @@ class Kalman(Inference):
         return forward, densities(path) + (gradient * away).sum(1) - bend - forward.penalty
 
     def _at_filtered_modes(
-        self, params: Params, rows: Rows, moves: Moves, start: Filtered
+        self, params: Params, rows: Rows, equation: StateEquation, start: Filtered
     ) -> Filtered:
         """Each step is approximated at its mode given the past alone (Fahrmeir, 1992)."""
         densities = self._log_emissions(params, rows)
 
         def again(carry: tuple[Filtered, Array, int]) -> tuple[Filtered, Array, int]:
             last, _, count = carry
-            new = kalman.filtered(moves, _concave(densities.expansion(last.mean), last.mean))
+            new = kalman.filtered(equation, _concave(densities.expansion(last.mean), last.mean))
             step = jnp.einsum("tij,tj->ti", new.whiten, new.mean - last.mean)
             return new, jnp.nanmax(abs(step)), count + 1
 
@@ -293,14 +297,14 @@ class _Ascent(NamedTuple):
     steps: Array
 
 
-def _mode(densities: _Emissions, moves: Moves) -> Array:
+def _mode(densities: _Emissions, equation: StateEquation) -> Array:
     """Of the posterior of the path, by Newton's method with step halving, from the prior mean."""
 
     def advance(now: _Ascent) -> _Ascent:
         begun = now.steps > 0
         evidence = _concave(densities.expansion(now.path), now.path)
         evidence = jax.tree.map(lambda part: jnp.where(begun, part, 0), evidence)
-        target = kalman.smoothed(moves, kalman.filtered(moves, evidence)).mean
+        target = kalman.smoothed(equation, kalman.filtered(equation, evidence)).mean
         # There the slopes of the prior and of the evidence cancel.
         slope = kalman.applied(evidence.precision, target) - evidence.linear
         step, turn, before = target - now.path, slope - now.slope, densities(now.path)
@@ -323,7 +327,7 @@ def _mode(densities: _Emissions, moves: Moves) -> Array:
         gained = jnp.where(begun, gained, jnp.inf)
         return _Ascent(now.path + length * step, now.slope + length * turn, gained, now.steps + 1)
 
-    least, zeros = by_precision(1e-10, 1e-5) * len(moves.first), jnp.zeros_like(moves.offset)
+    least, zeros = by_precision(1e-10, 1e-5) * len(equation.first), jnp.zeros_like(equation.offset)
     start = _Ascent(zeros, zeros, jnp.full((), jnp.inf), jnp.zeros((), int))
     end = jax.lax.while_loop(
         lambda now: (now.gain > least) & (now.steps < _MOST_NEWTON_STEPS), advance, start

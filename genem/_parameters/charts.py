@@ -72,6 +72,7 @@ class Chart(ABC):
 
     @property
     def on_boundary(self) -> Any:
+        """For each coordinate, whether the value lies on its bound to within rounding."""
         return False
 
     @property

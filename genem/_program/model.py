@@ -55,27 +55,34 @@ class ProgramModel(ABC):
         return BoundProgram(*specify(self, data))
 
     def columns(self, row: dict[str, Any]) -> list[Any]:
+        """The names that `describe` reads from a row of a data frame."""
         return names_read(self.describe, row)
 
     def reads_sequences(self, steps: Any) -> bool:
+        """Whether a list is several sequences, which it is if `describe` calls `markov`."""
         return steps is not None and calls_markov(self.describe, entry(steps, 0))
 
     def accepts_text(self, column: str) -> bool:
+        """Whether that column may hold text, which the program gets as codes."""
         return True
 
     def axes(self, name: str, count: int) -> list[str | None]:
+        """For each of a parameter's `count` axes, `"column"`, `"level"` or None."""
         return []
 
     def structure(self, given: Params) -> Params:
+        """Values that the model holds fixed, NaN where free, for the starting values `given`."""
         return {}
 
     def validate(self, data: Any) -> None:  # noqa: B027
-        pass
+        """Raise `InputError`, or warn, about NumPy data that cannot be fitted."""
 
     def log_joint(self, params: Params, x: Any, z: Any) -> Array:
+        """log p(x, z) of one row."""
         return self._for_row(x).log_joint(params, x, z)
 
     def posterior(self, params: Params, x: Any) -> Distribution:
+        """p(z | x) of one row."""
         return self._for_row(x).posterior(params, x)
 
     def _for_row(self, x: Any) -> BoundProgram:

@@ -214,8 +214,8 @@ class Starter:
     def _as_steps(self, params: Params, data: Any, path: Array) -> Latents:
         """The rows in their order, as if they were one sequence."""
         first = jnp.arange(len(path)) == 0
-        moves = jax.vmap(partial(dynamics, self.runner, params))(data)
-        covariance = jnp.where(first, moves.initial_covariance.T, moves.covariance.T).T
+        equation = jax.vmap(partial(dynamics, self.runner, params))(data)
+        covariance = jnp.where(first, equation.initial_covariance.T, equation.covariance.T).T
         noisy = (covariance if path.ndim == 1 else jnp.diagonal(covariance, 0, 1, 2)) > 0
         return self.runner.outline.named(Transition(path, jnp.roll(path, 1, 0), first, noisy))
 

@@ -161,6 +161,8 @@ class NormalKernel:
             self.numbers_per_row = max(self._now.covariances.size, len(patterns.known))
 
     def e_step(self, block: Array, weigh: Weigh) -> tuple[Array, Moments]:
+        """For a block (d, B): log p(x) of each row, and the moments. See `Kernel`."""
+
         def usual() -> tuple[Array, Moments]:
             return self._in_best_form(lambda e_step: e_step(block, weigh), block.shape[1])
 
@@ -171,6 +173,7 @@ class NormalKernel:
         return self._incomplete.either(block, usual, with_gaps) if self._incomplete else usual()
 
     def choose(self, run: Callable[[Any], tuple[T, Any]], size: int) -> tuple[T, Moments]:
+        """Call `run` with the fastest form of `e_step` that is accurate for so many rows."""
         return run(self.e_step) if self._incomplete else self._in_best_form(run, size)
 
     def _in_best_form(self, run: Callable[[Any], tuple[T, Any]], size: int) -> tuple[T, Moments]:
@@ -191,5 +194,6 @@ class NormalKernel:
         return rest, moments._replace(second=moments.second + missing, known=None)
 
     def expected_log_joint(self, statistics: Moments, params: Params) -> Array:
+        """Q at other parameters, from the moments of `e_step`."""
         other = self._components(params)
         return other.expected_log_joint(statistics.about(other.means - self._now.means))
