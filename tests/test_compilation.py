@@ -134,3 +134,16 @@ def test_compiled_code_is_dropped_before_the_memory_maps_run_out(monkeypatch):
     for _ in range(3):  # only the first call compiles, and only the next one looks
         genem.log_likelihood(KnownVarianceMixture(1, 1.25), {"weights": [1], "means": [0]}, [0.5])
     assert 1 <= len(cleared) <= 2
+
+
+@pytest.mark.more
+def test_other_groups_of_the_same_sizes_compile_nothing():
+    @genem.program
+    def model(group):
+        observe("y", dist.Normal(latent("u", dist.Normal(param("mean"), 1)), 1), group["y"])
+
+    key = np.repeat(np.arange(9), [2, 3, 5] * 3)
+    genem.fit(model, genem.group({"key": key, "y": normal(30)}, by="key"))
+    with compilations() as compiled:
+        genem.fit(model, genem.group({"key": key, "y": normal(30, seed=1)}, by="key"))
+    assert compiled == []

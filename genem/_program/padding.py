@@ -31,20 +31,23 @@ def is_blind_to_padding(runner: Runner, groups: dict[str, np.ndarray]) -> Any:
         name: column[:, :size] if column.ndim > 1 else column for name, column in padded.items()
     }
     try:
-        outline = discover(runner.function, entry(bare, 0), missing=True)
+        outline = discover(
+            runner.function, jax.tree.map(np.ones_like, entry(bare, 0)), missing=True
+        )
     except InputError:
         return None
     if outline.shapes != runner.outline.shapes:
         return None
     if outline.latents != runner.outline.latents:
         return False
-    with snapshot((runner, Runner(runner.function, outline))) as runners:
-        first, second = _log_joints(runners, (padded, bare))
+    # In one snapshot, whatever the two happen to share would be part of the compiled code's key.
+    with snapshot(runner) as wide, snapshot(Runner(runner.function, outline)) as narrow:
+        first, second = _log_joints((wide, narrow), (padded, bare))
     return traced(first) or np.allclose(first, second, rtol=1e-4, equal_nan=True)
 
 
 @compiled()
-def _log_joints(runners: Snapshot, tables: tuple[Any, Any]) -> list[Array]:
+def _log_joints(runners: tuple[Snapshot, Snapshot], tables: tuple[Any, Any]) -> list[Array]:
     """At arbitrary parameters, for each group and state."""
 
     def of_all(runner: Runner, groups: dict[str, Array]) -> Array:
@@ -58,4 +61,4 @@ def _log_joints(runners: Snapshot, tables: tuple[Any, Any]) -> list[Array]:
 
         return jax.vmap(jax.vmap(of_one, (None, 0)), (0, None))(groups, outline.each_state)
 
-    return list(map(of_all, runners.restore(), tables))
+    return list(map(of_all, map(Snapshot.restore, runners), tables))
