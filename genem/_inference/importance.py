@@ -41,7 +41,7 @@ def estimate(integrand: Integrand, peak: Peak, count: int, row: Any) -> Estimate
     def sample(draw: int) -> tuple[Array, Array]:
         shifted = _sobol(size, count) ^ (_hashes(row, size, draw) >> (32 - _BITS))
         centred = (shifted.astype(np.float32) + 0.5) / 2 ** (_BITS - 1) - 1
-        standard = 2**0.5 * erfinv(centred).astype(real())  # ten times faster than in float64
+        standard = 2**0.5 * erfinv(centred).astype(real())  # which is faster in float32
         log_volumes = ((standard**2 + float(np.log(2 * np.pi))) / 2).sum(1) - float(np.log(count))
         log_volumes += jnp.log(jnp.diagonal(axes)).sum()
         nodes = mode + standard @ axes.T

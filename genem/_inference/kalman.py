@@ -72,10 +72,8 @@ def filtered(equation: StateEquation, evidence: Evidence) -> Filtered:
     carried = matrix - times(factor, times(times(factor.mT, precision), matrix))
     means = _affine(carried, offset + applied(factor, pull(offset)), first)
     predicted = applied(matrix, _before(means, first)) + offset
-    standard, mean = (
-        applied(gained.mT, pull(predicted)),
-        predicted + applied(factor, pull(predicted)),
-    )
+    innovation = pull(predicted)
+    standard, mean = applied(gained.mT, innovation), predicted + applied(factor, innovation)
     terms = standard**2 / 2 - jnp.log(jnp.diagonal(gained, axis1=1, axis2=2))
     penalty = applied(terms[:, None], jnp.ones_like(terms))[:, 0]  # faster than a reduction
     return Filtered(mean, covariance, factor, predicted, whiten, penalty)

@@ -91,9 +91,8 @@ class Kalman(Inference):
     def for_sums(self, params: Params, rows: Rows) -> Rows:
         """If Q is a quadratic in the cells and the states, a few rows can stand for all."""
         rows = self.with_messages(params, rows)
-        if not self.model.quadratic or rows.size < _LEAST_SAVING * (
-            rows.width + 2 * rows.messages.mean.shape[1]
-        ):
+        pooled_size = rows.width + 2 * rows.messages.mean.shape[1]
+        if not self.model.quadratic or rows.size < _LEAST_SAVING * pooled_size:
             return rows
         first = rows.messages.first
         pooled = jax.lax.map(partial(_pooled, rows), rows.weights * jnp.stack([first, ~first]))
