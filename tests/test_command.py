@@ -180,8 +180,7 @@ def test_without_an_extra_there_is_help_and_advice(run, monkeypatch, capsys, pac
 def test_a_process_keeps_its_compiled_code(tmp_path):
     environment = {name: value for name, value in os.environ.items() if "JAX_" not in name}
     environment |= {"XDG_CACHE_HOME": str(tmp_path), "PYTHONPATH": str(ROOT)}
-    command = [sys.executable, "-m", "genem", "predict", "faithful.npz", "faithful.csv"]
+    command = [sys.executable, "-m", "genem", "fit", "faithful.csv", "-k", "2"]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
-    assert len(table(done.stdout)["component"]) == 272
-    assert done.stderr == "Used 272 rows of 'eruptions', 'waiting'.\n"
+    assert "-1130.26" in done.stdout
     assert list(tmp_path.glob("genem/*-cache"))

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import chex
@@ -69,7 +70,7 @@ def lines(count):
     [(two_lines, lines), (GaussianMixture(2), lambda n: np.c_[*lines(n).values()])],
     ids=["program", "included"],
 )
-def test_each_large_function_is_compiled_once_whatever_the_rows_and_options(model, make):
+def test_only_the_loop_is_compiled_and_once_whatever_the_rows_and_options(model, make):
     def session(count, **options):
         result = genem.fit(model, make(count), **options)
         result.summary(), result.standard_errors(), result.predict(), result.sample(count)
@@ -78,8 +79,7 @@ def test_each_large_function_is_compiled_once_whatever_the_rows_and_options(mode
     drop_compiled_code()  # an earlier test may have fitted this model
     with compilations() as compiled:
         first = session(300)
-    assert sorted(name for name in compiled if name in LARGE) == sorted(LARGE)
-    assert set(compiled) > AFTER_A_FIT
+    assert [name for name in compiled if name in LARGE | AFTER_A_FIT] == ["jit(run_updates)"]
     with compilations() as compiled:
         session(333, seed=1, accelerate=False, max_iter=900, stop="relative", tol=1e-14)
         session(480, weights=np.r_[np.ones(479), 2])
@@ -88,6 +88,23 @@ def test_each_large_function_is_compiled_once_whatever_the_rows_and_options(mode
         session(300, init=first.params)
         session(300, restarts=3)
     assert not LARGE & set(compiled)
+
+
+@pytest.mark.more
+def test_a_fit_is_the_same_whether_numpy_or_xla_runs_all_but_its_loop(monkeypatch):
+    def session():
+        drop_compiled_code()
+        result = genem.fit(two_lines, lines(300))
+        return result.params, result.standard_errors(), result.predict(), result.sample(300)
+
+    by_numpy = session()
+    monkeypatch.setattr(genem._core.compiled, "_WORK_PER_EQUATION", 0)
+    with compilations() as compiled:
+        by_xla = session()
+    drop_compiled_code()
+    assert sorted(name for name in compiled if name in LARGE) == sorted(LARGE)
+    assert set(compiled) > AFTER_A_FIT
+    jax.tree.map(partial(assert_allclose, rtol=1e-6, atol=1e-6), by_numpy, by_xla)
 
 
 def test_a_program_is_run_once_in_a_fit():

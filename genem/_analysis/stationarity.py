@@ -17,7 +17,7 @@ from genem._calls.report import warn_of_posterior
 from genem._core.compiled import compiled
 from genem._core.protocols import Model, Params
 from genem._core.runtime import namespace, to_host, traced
-from genem._engine.curvature import Curvature, is_little_work
+from genem._engine.curvature import Curvature
 from genem._engine.first_order import negligible_gain
 from genem._engine.problem import Problem
 from genem._engine.search import rises_nearby
@@ -125,7 +125,7 @@ def stationarity_at(point: Examined) -> Stationarity:
     return Stationarity(shape.gradient, namespace(holds).asarray(holds).argmax())
 
 
-@compiled(skip_optimisation=is_little_work)
+@compiled()
 def _shape(problem: Problem, params: Params, curvature: Curvature) -> _Shape:
     coordinates, observations = problem.coordinates(params), problem.rows.total
     of_q, (excess, blocked, newton, _), fractions, _, tolerance, *_ = curvature

@@ -20,7 +20,7 @@ from genem._core.errors import InputError, listed, warn
 from genem._core.protocols import Model, Params
 from genem._core.runtime import by_precision, namespace, to_host, traced
 from genem._data.rows import Rows, block_size, sum_blocks
-from genem._engine.curvature import Curvature, is_little_work
+from genem._engine.curvature import Curvature
 from genem._engine.problem import Problem
 from genem._parameters.coordinates import Coordinates
 
@@ -177,11 +177,7 @@ def warn_of_gaps(found: Uncertainty) -> Uncertainty:
     return found
 
 
-def _is_little_work(problem: Problem, params: Params, _: Curvature, sandwich: bool) -> bool:
-    return not sandwich or is_little_work(problem, params)
-
-
-@compiled(static=(3,), skip_optimisation=_is_little_work)
+@compiled(static=(3,))
 def _uncertainty(
     problem: Problem, params: Params, curvature: Curvature, sandwich: bool
 ) -> tuple[Uncertainty, Any]:

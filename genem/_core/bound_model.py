@@ -24,7 +24,7 @@ _RESTING_ON = {
 class BoundModel:
     """The members that `Model` describes. One that the model lacks is None, or false.
 
-    Programs also set `transitions`, `predict`, `has_parts`, `cannot_overrun` and
+    Programs also set `transitions`, `predict`, `has_parts`, `is_discrete`, `cannot_overrun` and
     `by_importance_sampling`.
     """
 
@@ -63,6 +63,7 @@ class BoundModel:
     quadratic: bool
     by_importance_sampling: bool
     has_parts: bool
+    is_discrete: bool
     cannot_overrun: bool
     lacks_log_joint: bool
     conjugate: bool
@@ -99,7 +100,7 @@ def resolve(model: Any, guarded: Any = None) -> BoundModel:
         for field in fields(BoundModel)[1:]
     }
     # A model may use such common words for ends of its own.
-    members["predict"] = members["has_parts"] and members["predict"]
+    members |= {name: members["has_parts"] and members[name] for name in ("predict", "is_discrete")}
     if not is_state_space(model):
         members |= dict.fromkeys(("dynamics", "approximate", "quadratic", "variances"))
     members["hard"] = members["hard"] is True

@@ -1,4 +1,4 @@
-"""`jit`, with the compiler's effort matched to the work. On small data, compiling is the work."""
+"""`jit`, with the compiler's effort matched to the work. For little work, that is none."""
 
 import gc
 import os
@@ -9,20 +9,25 @@ from functools import cache, partial, update_wrapper, wraps
 from pathlib import Path
 from threading import Thread
 from typing import Any, Generic, ParamSpec, TypeVar
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 
 from genem._core.hosted.primitive import PartitionedData
 from genem._core.hosted.staging import Program, staged
+from genem._core.interpreter import equations_in, without_dead_code
 from genem._core.linalg import may_hang
 from genem._core.runtime import precision, real, transformed
+from genem._core.uncompiled.program import uncompiled, work
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 _SMALL = 2**14  # numbers in all the arguments
 _SMALL_BESIDE_A_PASS = 2**17  # over data in parts
+_BRIEF_TURNS = 32
+_WORK_PER_EQUATION = 2e5  # numbers that NumPy handles in about a fifth of the time to compile one
 _MOST_OF_MAPS = 0.7
 _OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)  # half the time; gone in newer JAX
 _UNOPTIMISED = ("xla_backend_optimization_level", 0)
@@ -33,6 +38,7 @@ _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)  # where the processor has 
 _IN_TURN = ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED")
 
 _programs: dict[Any, tuple[Program, Any]] = {}
+_uncompiled: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()  # by jaxpr; None for much work
 _prepared: set[Any] = set()
 _side_by_side: dict[Any, bool] = {}
 _repeated = ContextVar("repeated", default=False)
@@ -45,8 +51,8 @@ class Compiled(Generic[P, T]):
         self,
         function: Callable[P, T],
         static: tuple[int, ...],
-        hot: bool,
-        skip_optimisation: Callable[..., bool],
+        calls: float,
+        is_brief: Callable[..., bool],
     ) -> None:
         @wraps(function)
         def noted(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -59,7 +65,7 @@ class Compiled(Generic[P, T]):
                 _tracing.reset(token)
 
         self._jit = cache(partial(_jit, noted, static=static))
-        self._static, self._hot, self._skip_optimisation = static, hot, skip_optimisation
+        self._static, self._calls, self._is_brief = static, calls, is_brief
         update_wrapper(self, function)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
@@ -67,7 +73,7 @@ class Compiled(Generic[P, T]):
             return self._jit()(*args, **kwargs)
         if parts := _parts_among(args):
             return self._on_host(_without_parts(args))(parts)
-        return self._for(args)(*args, **kwargs)
+        return (self._in_numpy(args, kwargs) or self._for(args))(*args, **kwargs)
 
     def prepare(self, *args: P.args, **kwargs: P.kwargs) -> None:
         """Trace for such arguments now, and compile on another core. A call waits for that."""
@@ -76,19 +82,23 @@ class Compiled(Generic[P, T]):
         _prepared.add(key)
         dtype, parts = real(), _parts_among(args)
         if parts:  # a dry run on one part compiles only the code that these arguments reach
-            work = partial(self._on_host(_without_parts(args)), parts.stand_in())
+            begun = partial(self._on_host(_without_parts(args)), parts.stand_in())
+        elif self._in_numpy(args, {}):
+            return
         else:
             with _without_collection():
-                work = self._for(args).lower(*args).compile
+                begun = self._for(args).lower(*args).compile
 
         def finish() -> None:
             with precision(dtype), suppress(Exception):  # the call raises it again
-                work()
+                begun()
 
         Thread(target=finish).start()
 
     def runs_side_by_side(self, *args: P.args, **kwargs: P.kwargs) -> bool:
-        """Whether several threads may call it at once, with such arguments."""
+        """Whether several threads may call it at once, with such arguments, and gain by that."""
+        if self._in_numpy(args, kwargs):
+            return False
         if (key := self._key(args)) not in _side_by_side:
             jaxpr = self._for(args).trace(*args).jaxpr
             _side_by_side[key] = not jaxpr.effects and not may_hang(jaxpr.jaxpr)
@@ -104,9 +114,26 @@ class Compiled(Generic[P, T]):
         return jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
 
     def _for(self, args: tuple[Any, ...]) -> Any:
-        numbers = sum(map(np.size, jax.tree.leaves(args)))
-        skip = self._skip_optimisation(*args) and not (self._hot and _repeated.get())
-        return self._jit(*_options(self._hot, numbers, skip))
+        return self._jit(*_options(optimised=_repeated.get() or not self._is_brief(*args)))
+
+    def _in_numpy(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """The function without compiled code, if all its calls take less time than compiling."""
+        if self._calls == np.inf or _repeated.get() or jax.default_backend() != "cpu":
+            return None
+        traced = self._jit().trace(*args, **kwargs)
+        if (jaxpr := traced.jaxpr) not in _uncompiled:
+            needed = without_dead_code(jaxpr)
+            budget = _WORK_PER_EQUATION * (1 + sum(1 for _ in equations_in(needed)))
+            with _without_collection():
+                little = self._calls * work(needed) <= budget
+                run = little and uncompiled(needed, jaxpr.consts, _optimised)
+            _uncompiled[jaxpr] = run and (run, jax.tree.structure(traced.out_info))
+        if not _uncompiled[jaxpr]:
+            return None
+        run, results = _uncompiled[jaxpr]
+        return lambda *args, **kwargs: results.unflatten(
+            run(self._flattened(args)[0] + jax.tree.leaves(kwargs))
+        )
 
     def _flattened(self, args: tuple[Any, ...]) -> tuple[list[Any], Any]:
         return jax.tree.flatten([a for i, a in enumerate(args) if i not in self._static])
@@ -117,31 +144,36 @@ class Compiled(Generic[P, T]):
 
     def _on_host(self, args: tuple[Any, ...]) -> Callable[[Any], T]:
         """The call, as a function of the parts."""
-        key = self._key(args)
-        if key not in _programs:
-            found, skip_optimisation = self._jit().trace(*args), self._skip_optimisation(*args)
+        brief = self._calls < np.inf or self._is_brief(*args)
+        if (key := (self._key(args), brief)) not in _programs:
+            found = self._jit().trace(*args)
 
-            def jit(piece: Callable[..., Any], hot: bool, numbers: int) -> Any:
-                skip = not hot and (skip_optimisation or numbers <= _SMALL_BESIDE_A_PASS)
-                return _jit(piece, *_options(hot, numbers, skip, part=hot))
+            def jit(piece: Callable[..., Any], is_pass: bool, numbers: int) -> Any:
+                if is_pass:
+                    return _jit(piece, *_options(thorough=numbers > _SMALL))
+                if brief:
+                    return compiled(calls=min(self._calls, _BRIEF_TURNS))(piece)
+                return _jit(piece, *_options(optimised=numbers > _SMALL_BESIDE_A_PASS))
 
             _programs[key] = staged(found.jaxpr, jit), jax.tree.structure(found.out_info)
         program, results = _programs[key]
         return lambda parts: results.unflatten(program(parts, self._flattened(args)[0]))
 
 
-def _options(hot: bool, numbers: int, skip_optimisation: bool, part: bool = False) -> list[Any]:
-    """Only a pass over one `part` of large data repays all that the compiler can do."""
-    small = numbers <= _SMALL
-    if skip_optimisation or (small and not hot):
-        options = [_OLDER_EMITTERS, _UNOPTIMISED, _IN_ONE_PIECE]
-    else:
-        options = [_WIDE_VECTORS] if part and not small else [_OLDER_EMITTERS, _LIGHTLY_OPTIMISED]
+def _options(optimised: bool = True, thorough: bool = False) -> list[Any]:
+    """Only a pass over one part of large data repays a `thorough` compiler."""
+    options: list[Any] = [_OLDER_EMITTERS]
+    options += [_LIGHTLY_OPTIMISED] if optimised else [_UNOPTIMISED, _IN_ONE_PIECE]
+    options = [_WIDE_VECTORS] if thorough else options
     return list(filter(_is_usable, [_IN_TURN, *options]))
 
 
 def _jit(function: Callable[..., Any], *options: Any, static: tuple[int, ...] = ()) -> Any:
     return jax.jit(function, static_argnums=static, compiler_options=dict(options) or None)
+
+
+def _optimised(function: Callable[..., Any]) -> Any:
+    return _jit(function, *_options())
 
 
 def _is_partitioned(item: Any) -> bool:
@@ -165,20 +197,20 @@ def _without_parts(args: tuple[Any, ...]) -> tuple[Any, ...]:
 def compiled(
     *,
     static: tuple[int, ...] = (),
-    hot: bool = False,
-    skip_optimisation: Callable[..., bool] = lambda *_: False,
+    calls: float = 1,
+    is_brief: Callable[..., bool] = lambda *_: False,
 ) -> Callable[[Callable[P, T]], Compiled[P, T]]:
-    """`static` lists the arguments that are constants. A `hot` function is optimised at any size.
+    """`static` lists the arguments that are constants, and `calls` is how many are usual.
 
-    `skip_optimisation` tells from the arguments that the work would be over before optimised code
-    was ready.
+    With infinitely many it is always compiled. `is_brief` then tells from the arguments that the
+    work would be over before optimised code was ready.
     """
-    return partial(Compiled, static=static, hot=hot, skip_optimisation=skip_optimisation)
+    return partial(Compiled, static=static, calls=calls, is_brief=is_brief)
 
 
 @contextmanager
 def repeated(often: bool) -> Iterator[None]:
-    """If calls are to come `often`, hot functions are optimised however little each call does."""
+    """If calls are to come `often`, all are compiled and optimised, however little they do."""
     token = _repeated.set(often)
     try:
         yield
@@ -205,6 +237,7 @@ def is_tracing() -> bool:
 
 def drop_compiled_code() -> None:
     _programs.clear()
+    _uncompiled.clear()
     _prepared.clear()
     _side_by_side.clear()
     jax.clear_caches()

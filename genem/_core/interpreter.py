@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from genem._core.runtime import apply
 
@@ -63,6 +64,11 @@ def equations_in(*jaxprs: Any) -> Iterator[JaxprEqn]:
     for equation in (equation for jaxpr in jaxprs for equation in jaxpr.eqns):
         yield equation
         yield from equations_in(*jaxprs_in_params(equation.params))
+
+
+def without_dead_code(closed: Any) -> Any:
+    """The open jaxpr, with all its operands. Loops lose the results that nothing reads."""
+    return dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)[0]
 
 
 def compares_with_itself(equation: JaxprEqn, comparison: str) -> bool:

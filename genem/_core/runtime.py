@@ -16,6 +16,12 @@ from genem._core.errors import InputError
 
 T = TypeVar("T")
 
+_CALLS = {
+    **dict.fromkeys(("jit", "checkpoint", "remat2"), "jaxpr"),
+    **dict.fromkeys(("call", "closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
+    "custom_vmap_call": "call",
+}
+
 
 def transformed() -> bool:
     """Whether a JAX transformation is active."""
@@ -109,6 +115,12 @@ def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def computed_once(*flags: Any) -> tuple[Array, ...]:
+    """The same flags. XLA would copy all the arithmetic behind one into each of its uses, and
+    compile it there again, unless that ends in an operation that it thinks costly."""
+    return tuple(jnp.sqrt(jnp.array(flags, np.float32)) > 0)
+
+
 def stack(tree: T) -> T:
     """A stack of one."""
     return jax.tree.map(lambda leaf: leaf[None], to_host(tree))
@@ -119,10 +131,10 @@ def entry(stacked: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], stacked)
 
 
-def split(vector: Array, shapes: dict[T, tuple[int, ...]]) -> dict[T, Array]:
+def split(vector: Array, shapes: dict[T, tuple[int, ...]], xp: Any = jnp) -> dict[T, Array]:
     """Consecutive entries as arrays of these shapes."""
     ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
-    parts = zip(shapes.items(), jnp.split(jnp.ravel(vector), ends[:-1]), strict=True)
+    parts = zip(shapes.items(), xp.split(xp.ravel(vector), ends[:-1]), strict=True)
     return {name: part.reshape(shape) for (name, shape), part in parts}
 
 
@@ -130,6 +142,12 @@ def apply(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     primitive = equation.primitive
     results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
+
+
+def called_jaxpr(equation: JaxprEqn) -> Any:
+    """The body of a plain call, such as `jit` or a function with its own derivative; or None."""
+    name = _CALLS.get(equation.primitive.name)
+    return name and equation.params[name]
 
 
 def scan_layout(equation: JaxprEqn) -> tuple[int, int]:

@@ -7,14 +7,11 @@ is lower, the plain sequence resumes where it was.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from genem._core.linalg import cholesky
-from genem._core.protocols import Params
-from genem._core.runtime import by_precision, epsilon, select
+from genem._core.runtime import by_precision, computed_once, epsilon, select
 
 START, PLAIN, EXTRAPOLATED, STABILISING = range(4)  # the kinds of point that the loop evaluates
 
@@ -26,9 +23,10 @@ class Evaluation(NamedTuple):
     """What the loop has learnt of a point. A gain exceeds the tolerance, and a fall rounding."""
 
     kind: Array
-    params: Params
+    params: Array  # in one vector, like all those here
+    unit: Array  # their typical sizes
     value: Array  # of the objective
-    successor: Params
+    successor: Array
     accepted: Array
     gained: Array  # on the point accepted before, or in a run of extrapolated steps on the last
     fell: Array
@@ -40,23 +38,22 @@ class ExtrapolationState(NamedTuple):
     points: Array  # the latest as rows, the newest first
     residuals: Array  # how each update moved them
     value: Array  # of the objective where the latest extrapolated step began
-    fallback_params: Params  # one update on from there
+    fallback_params: Array  # one update on from there
     taken: Array  # extrapolated steps since the last accepted point
     length: Array  # of the latest; 0 once it has failed
     limit: Array  # on a length
     longest: Array  # that ever succeeded
 
     @classmethod
-    def at(cls, start: Params) -> "ExtrapolationState":
-        points, one = jnp.tile(ravel_pytree(start)[0], (_REMEMBERED, 1)), jnp.ones(())
+    def at(cls, start: Array) -> "ExtrapolationState":
+        points, one = jnp.tile(start, (_REMEMBERED, 1)), jnp.ones(())
         residuals = jnp.full_like(points, jnp.nan)
         return cls(points, residuals, 0 * one, start, jnp.zeros((), int), one, 4 * one, one)
 
     def remembering(self, new: Evaluation) -> "ExtrapolationState":
-        point = ravel_pytree(new.params)[0]
-        residual = ravel_pytree(new.successor)[0] - point
+        residual = new.successor - new.params
         added = self._replace(
-            points=jnp.concatenate([point[None], self.points[:-1]]),
+            points=jnp.concatenate([new.params[None], self.points[:-1]]),
             residuals=jnp.concatenate([residual[None], self.residuals[:-1]]),
         )
         return select(jnp.isfinite(residual).all() & jnp.isfinite(new.value), added, self)
@@ -73,15 +70,15 @@ class ExtrapolationState(NamedTuple):
 class Choice(NamedTuple):
     state: ExtrapolationState
     kind: Array
-    params: Params
+    params: Array
 
 
-def next_point(state: ExtrapolationState, new: Evaluation, plain: Params, allowed: Array) -> Choice:
+def next_point(state: ExtrapolationState, new: Evaluation, plain: Array, allowed: Array) -> Choice:
     """Where to evaluate after `new`. `plain` is one update on from the last accepted point."""
     state, finite = state.remembering(new), jnp.isfinite(new.value)
     in_run, stabilised = new.kind == EXTRAPOLATED, new.kind == STABILISING
     successful = select(in_run | stabilised, state.after_success(), state)
-    extrapolated, length = _extrapolate(successful, new.params)
+    extrapolated, length = _extrapolate(successful, new.unit)
 
     onward = jnp.where(
         in_run,
@@ -93,6 +90,7 @@ def next_point(state: ExtrapolationState, new: Evaluation, plain: Params, allowe
     overshot = in_run & new.fell & (state.taken > 1)
     stabilise = in_run & (finite | overshot)
     failed = overshot | (in_run & ~finite) | (stabilised & ~new.accepted)
+    onward, overshot, stabilise, failed = computed_once(onward, overshot, stabilise, failed)
 
     taken = jnp.where(in_run, state.taken + 1, 1)
     running = successful._replace(
@@ -107,18 +105,12 @@ def next_point(state: ExtrapolationState, new: Evaluation, plain: Params, allowe
     )
 
 
-def typical_sizes(params: Params) -> Array:
-    """A size for each entry, which frees a distance of the parameters' units."""
-    sizes = ravel_pytree(jax.tree.map(lambda v: abs(v) + abs(v).max() / 100, params))[0]
-    return jnp.where(sizes > 0, sizes, 1)
-
-
-def _extrapolate(state: ExtrapolationState, params: Params) -> tuple[Params, Array]:
+def _extrapolate(state: ExtrapolationState, unit: Array) -> tuple[Array, Array]:
     """A step from the newest point's successor, and its length, at most the limit.
 
     Entries that no update moved stay, bit for bit, and so do sums.
     """
-    unit, point, residual = typical_sizes(params), state.points[0], state.residuals[0]
+    point, residual = state.points[0], state.residuals[0]
     steps, changes = (state.points[1:] - point) / unit, (state.residuals[1:] - residual) / unit
     sizes, distances = jnp.linalg.norm(changes, axis=1), jnp.linalg.norm(steps, axis=1)
     usable = (sizes > 0) & (distances > 0)
@@ -133,4 +125,4 @@ def _extrapolate(state: ExtrapolationState, params: Params) -> tuple[Params, Arr
     direction = sign * (mixing @ (steps + changes))
     length = jnp.nan_to_num(jnp.linalg.norm(direction) / jnp.linalg.norm(residual / unit), posinf=0)
     step = unit * direction * jnp.minimum(1, state.limit / length)
-    return ravel_pytree(params)[1](point + residual + step), jnp.minimum(length, state.limit)
+    return point + residual + step, jnp.minimum(length, state.limit)

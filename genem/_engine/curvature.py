@@ -1,7 +1,7 @@
 """The observed information at a point, against the information of the complete data."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,6 @@ from genem._engine.step import mean_objective
 from genem._statistics.derivatives import Derivatives, derivatives_of, rescaled
 
 _MOST_COORDINATES = 4096
-_FEW_NUMBERS = 2**22
 
 
 class Curvature(NamedTuple):
@@ -41,13 +40,7 @@ class Curvature(NamedTuple):
         return self.directions * jnp.where(firm, 1 / self.fractions, 0) @ self.directions.T
 
 
-def is_little_work(problem: Problem, params: Params, *_: Any) -> bool:
-    """Whether a pass for each parameter would be over before optimised code was ready."""
-    size = sum(value.size for value in params.values())
-    return size * sum(rows.size * rows.width for rows in problem.rows.buckets) <= _FEW_NUMBERS
-
-
-@compiled(skip_optimisation=is_little_work)
+@compiled()
 def curvature_at(problem: Problem, params: Params) -> Curvature:
     """It takes a few passes over the data for each coordinate, a block at a time."""
     coordinates = problem.coordinates(params)

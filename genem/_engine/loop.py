@@ -3,6 +3,7 @@
 A turn has three jobs, each with its own state: the step, the stopping rule, and the extrapolation.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jax import Array
 
 from genem._core.compiled import compiled
 from genem._core.protocols import Params
-from genem._core.runtime import any_in_batch, epsilon, select
+from genem._core.runtime import any_in_batch, computed_once, epsilon, select
 from genem._engine.acceleration import (
     EXTRAPOLATED,
     PLAIN,
@@ -27,6 +28,7 @@ from genem._engine.status import RUNNING, Status
 from genem._engine.step import Objective, update
 from genem._engine.stopping import Options, Progress, tolerance
 from genem._parameters.coordinates import off_the_bounds, pulled_inside
+from genem._parameters.packed import Packed
 
 CHUNK = 256  # most turns in one call of an eager fit
 _FEW_NUMBERS, _FEW_PARAMETERS = 1024, 24
@@ -35,15 +37,19 @@ _FEW_NUMBERS, _FEW_PARAMETERS = 1024, 24
 class Point(NamedTuple):
     """One that the loop has evaluated."""
 
-    params: Params
+    here: Packed
     objective: Objective
-    successor: Params  # one update on
+    successor: Packed  # one update on
     monotone: Array  # whether that update is sure not to lower the objective
+
+    @property
+    def params(self) -> Params:
+        return self.here.params
 
 
 class State(NamedTuple):
     point: Point  # the last one accepted
-    trial: Params  # the next one to evaluate
+    trial: Packed  # the next one to evaluate
     kind: Array  # of the trial
     iterations: Array
     status: Array
@@ -51,35 +57,32 @@ class State(NamedTuple):
     progress: Progress
     extrapolation: ExtrapolationState
 
-    @property
-    def size(self) -> int:
-        return sum(value.size for value in self.trial.values())
-
 
 @compiled()
 def begin(start: Params, iterations: int) -> State:
     zero, time = jnp.zeros(()), jnp.full((), iterations, int)
+    here = Packed.of(start)
     return State(
-        point=Point(start, Objective(zero, zero, zero), start, jnp.array(True)),
-        trial=start,
+        point=Point(here, Objective(zero, zero, zero), here, jnp.array(True)),
+        trial=here,
         kind=jnp.full_like(time, START),
         iterations=time,
         status=jnp.full_like(time, RUNNING),
         metric=KeptMetric.empty(start),
         progress=Progress.at(time),
-        extrapolation=ExtrapolationState.at(start),
+        extrapolation=ExtrapolationState.at(here.vector),
     )
 
 
-def _is_little_work(problem: Problem, state: State, *_: Any) -> bool:
-    """The first turns of a kernel on few numbers."""
+def _is_brief(problem: Problem, state: State, *_: Any) -> bool:
+    """The first turns: of a kernel on few numbers, or of the code between passes over parts."""
     rows = problem.rows
-    few = rows.size * rows.width <= _FEW_NUMBERS and state.size <= _FEW_PARAMETERS
-    early = few and int(state.iterations) + 1 < CHUNK
-    return early and not rows.partitioned and bool(problem.model.block_kernel)
+    few = rows.size * rows.width <= _FEW_NUMBERS and state.trial.vector.size <= _FEW_PARAMETERS
+    early = (few or bool(rows.partitioned)) and int(state.iterations) + 1 < CHUNK
+    return early and bool(rows.partitioned or problem.model.block_kernel)
 
 
-@compiled(static=(4,), hot=True, skip_optimisation=_is_little_work)
+@compiled(static=(4,), calls=math.inf, is_brief=_is_brief)
 def run_updates(
     problem: Problem, state: State, options: Options, turns: int, room: int
 ) -> tuple[State, Array]:
@@ -108,7 +111,8 @@ def _turn(problem: Problem, state: State, options: Options) -> State:
 
     plain = state.progress.after_plain_update(
         (old.objective, new.objective),
-        (old.params, new.params, new.successor),
+        (old.here.vector, new.here.vector, new.successor.vector),
+        evaluation.unit,
         state.extrapolation.longest,
         tol,
         options,
@@ -131,11 +135,12 @@ def _turn(problem: Problem, state: State, options: Options) -> State:
 
     allowed = (time + 2 <= options.max_iter) & options.accelerate & (not model.hard)
     allowed &= (kind != PLAIN) | (progress.streak == 0)
-    extrapolation, kind, trial = next_point(
-        state.extrapolation, evaluation, point.successor, allowed
+    extrapolation, kind, vector = next_point(
+        state.extrapolation, evaluation, point.successor.vector, allowed
     )
+    trial = new.here.holding(vector)
     inside = _inside(problem, trial, new, progress.gain)
-    trial = select(rejected, old.params, select(kind == EXTRAPOLATED, inside, trial))
+    trial = select(rejected, old.here, select(kind == EXTRAPOLATED, inside, trial))
     kind = jnp.where(rejected, START, kind).astype(time.dtype)
     return State(
         point, trial, kind, time, status.astype(time.dtype), metric, progress, extrapolation
@@ -146,16 +151,17 @@ def _step(problem: Problem, state: State, options: Options) -> tuple[Point, Kept
     full = ~jnp.asarray(options.accelerate)
     again = (state.kind == START) & ~state.point.monotone
     effort = Effort(full, full | again, state.kind == EXTRAPOLATED, state.metric)
-    objective, successor, _, effort = update(problem, state.trial, effort)
-    return Point(state.trial, objective, successor, effort.monotone), effort.metric
+    objective, successor, _, effort = update(problem, state.trial.params, effort)
+    return Point(state.trial, objective, Packed.of(successor), effort.monotone), effort.metric
 
 
-def _inside(problem: Problem, extrapolated: Params, new: Point, gain: Array) -> Params:
+def _inside(problem: Problem, extrapolated: Packed, new: Point, gain: Array) -> Packed:
     """Within the constraints, and as far from their bounds as costs little beside the `gain`."""
     model, fixed, n = problem.model, problem.fixed, jnp.maximum(problem.rows.total, 1)
     least = jnp.minimum(gain / n / 1000, epsilon() ** 0.5)
-    inside = pulled_inside(model, extrapolated, new.successor, fixed)
-    return off_the_bounds(model, inside, (new.params, new.successor), fixed, least, n)
+    successor = new.successor.params
+    inside = pulled_inside(model, extrapolated.params, successor, fixed)
+    return Packed.of(off_the_bounds(model, inside, (new.params, successor), fixed, least, n))
 
 
 def _compare(state: State, new: Point, tol: Array) -> Evaluation:
@@ -172,7 +178,8 @@ def _compare(state: State, new: Point, tol: Array) -> Evaluation:
     sound = jnp.isfinite(value) & ~fell
     accepted = (kind == START) | (((kind == PLAIN) | (kind == STABILISING)) & sound)
     gained = value > level + jnp.maximum(margin, tol)
-    return Evaluation(kind, new.params, value, new.successor, accepted, gained, fell)
+    flags, unit = computed_once(accepted, gained, fell), new.here.typical_sizes()
+    return Evaluation(kind, new.here.vector, unit, value, new.successor.vector, *flags)
 
 
 def ended(state: State, status: Status) -> State:

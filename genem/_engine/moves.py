@@ -24,7 +24,6 @@ from genem._statistics.seeding import filled
 MOST_STATES = 256
 _RULED_OUT = -1e30  # a log-probability below this is that of an impossible state
 _FEW_ROWS, _CELLS_PER_PARAMETER = 20, 5  # a state with fewer may be a spurious maximum
-_FEW_NUMBERS = 2**17
 _POWER_STEPS = 4
 _SEGMENTS_TURN = 2
 
@@ -47,11 +46,7 @@ class Assignment(NamedTuple):
         return (used & (self.sizes < few) & (3 * self.sizes < self.sizes.sum() / used.sum())).sum()
 
 
-def _is_little_work(problem: Problem, *_: Any) -> bool:
-    return sum(rows.size * rows.width for rows in problem.rows.buckets) <= _FEW_NUMBERS
-
-
-@compiled(skip_optimisation=_is_little_work)
+@compiled(calls=3)
 def assign(problem: Problem, params: Params, key: Array) -> Assignment:
     log_odds, scores = rowwise.log_posteriors(problem, params)
     weights, soft = _joined(problem.rows, lambda rows: rows.weights), not problem.model.hard
@@ -84,7 +79,7 @@ def assign(problem: Problem, params: Params, key: Array) -> Assignment:
     )
 
 
-@compiled()
+@compiled(calls=20)
 def moved(
     problem: Problem,
     optimum: Params,

@@ -23,7 +23,6 @@ from genem._inference.kinds import Partition
 from genem._parameters.coordinates import chart_of, constraint_of, has_two_bounds, with_fixed
 from genem._parameters.read import Shapes, read_values
 
-_FEW_NUMBERS = 3 * 2**14
 _SHRINKAGE = 0.01  # of the way back to a start
 
 
@@ -90,14 +89,10 @@ def _draw_one(
     return start | read_values(given, {name: v.shape for name, v in start.items()}, "init")
 
 
-def _is_little_work(_: Snapshot, data: Any, *__: Any) -> bool:
-    return sum(map(np.size, jax.tree.leaves(data))) <= _FEW_NUMBERS
+_draw_compiled = compiled(static=(4,), calls=10)(_draw_one)
 
 
-_draw_compiled = compiled(static=(4,), skip_optimisation=_is_little_work)(_draw_one)
-
-
-@compiled(skip_optimisation=lambda *_: True)  # it reads no rows
+@compiled()
 def settled(problem: Problem, starts: Params) -> Params:
     """Stacked starts with the fixed values in place, and rounded probabilities summing to 1."""
     model = problem.model

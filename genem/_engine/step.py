@@ -33,7 +33,7 @@ class Update(NamedTuple):
     effort: Any  # that the M-step took, if one was asked for
 
 
-@compiled()
+@compiled(calls=100)
 def update(problem: Problem, params: Params, effort: Effort | None = None) -> Update:
     """Without an `effort`, the M-step is a full maximisation."""
     model = problem.model

@@ -5,12 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from genem._core.protocols import Params
-from genem._core.runtime import by_precision, epsilon, namespace, real, select
-from genem._engine.acceleration import typical_sizes
+from genem._core.runtime import by_precision, computed_once, epsilon, namespace, real, select
 from genem._engine.status import RUNNING, Status
 from genem._engine.step import Objective
 
@@ -72,7 +69,8 @@ class Progress(NamedTuple):
     def after_plain_update(
         self,
         objectives: tuple[Objective, Objective],
-        iterates: tuple[Params, Params, Params],
+        iterates: tuple[Array, Array, Array],
+        unit: Array,
         longest_step: Array,
         tol: Array,
         options: Options,
@@ -80,7 +78,7 @@ class Progress(NamedTuple):
         hard: bool,
     ) -> "Progress":
         """`longest_step` is the longest extrapolation that succeeded, in updates."""
-        size, remaining, leaving = _compare_steps(iterates)
+        size, remaining, leaving = _compare_steps(iterates, unit)
         change = objectives[1].value - objectives[0].value
         # Once rounding hides the gain, it still shrinks with the square of the update. But hard EM
         # has then stopped, and only rounding moves its parameters.
@@ -93,6 +91,7 @@ class Progress(NamedTuple):
 
         estimated = options.rule == RULES.index("optimum")
         met = (jnp.where(estimated, to_come, abs(change)) <= tol) & (options.tol != 0)
+        met, leaving = computed_once(met, leaving)
         # An estimate must hold twice. The textbook rules stop at once.
         streak = jnp.where(met, self.streak + jnp.where(estimated, 1, 2), 0)
         return Progress(gain, size, streak, self.record, jnp.where(leaving, time, self.record_time))
@@ -107,15 +106,15 @@ class Progress(NamedTuple):
         return jnp.where(stalled | (self.streak >= 2), Status.CONVERGED.value, unfinished)
 
 
-def _compare_steps(iterates: tuple[Params, Params, Params]) -> tuple[Array, Array, Array]:
-    """Of two successive updates, relative to the parameters' own sizes.
+def _compare_steps(iterates: tuple[Array, Array, Array], unit: Array) -> tuple[Array, Array, Array]:
+    """Of two successive updates, relative to each parameter's `unit`.
 
     The first one's squared size; how many such updates remain, which is 1 / (1 - rate) near an
     optimum; and whether a tiny value multiplies, or a huge one divides, with little effect as yet.
     """
-    a, b, c = (ravel_pytree(params)[0] for params in iterates)
+    a, b, c = iterates
     first, second = (jnp.where(abs(d) > 2 * epsilon() * abs(b), d, 0) for d in (b - a, c - b))
-    size, bend = (jnp.sum((d / typical_sizes(iterates[1])) ** 2) for d in (first, second - first))
+    size, bend = (jnp.sum((d / unit) ** 2) for d in (first, second - first))
     remaining = jnp.maximum(jnp.sqrt(size / jnp.where(bend > 0, bend, jnp.inf)), 1)
     leaving = (a > 0) & (b > 1.01 * a) & (c > 1.01 * b) & (c < epsilon() ** 0.25)
     returning = (a > 1.01 * b) & (b > 1.01 * c) & (c > epsilon() ** -0.25)

@@ -27,7 +27,6 @@ from genem._statistics.derivatives import Derivatives, derivatives_of
 
 Flags = dict[str, Array]
 
-_FEW_NUMBERS, _FEW_PARAMETERS = 2**17, 2**14
 _MOST_ERROR = 0.5  # twice this is the gain that AIC asks of a parameter
 _ROUGH = (
     f"the log-likelihood has a simulation error above {_MOST_ERROR}, which could decide a "
@@ -55,18 +54,11 @@ class Verdict(NamedTuple):
     error: Array  # the standard error of a simulated log-likelihood
 
 
-def _is_little_work(problem: Problem, state: State, *_: Any) -> bool:
-    """Whether there is little but the parameters to work on: a kernel's one pass, or none."""
-    rows, model = problem.rows, problem.model
-    one_pass = (model.block_kernel or model.quadratic) and rows.size * rows.width <= _FEW_NUMBERS
-    return bool(rows.partitioned or one_pass) and state.size <= _FEW_PARAMETERS
-
-
-@compiled(skip_optimisation=_is_little_work)
+@compiled(calls=2)
 def judge(problem: Problem, state: State, options: Options) -> Verdict:
     model, observations = problem.model, problem.rows.total
-    coordinates = problem.coordinates(state.point.params)
-    inference = problem.inference(state.point.params)
+    params, successor = state.point.params, state.point.successor.params
+    coordinates, inference = problem.coordinates(params), problem.inference(params)
     (of_q, totals, faults), marginal = _examined(problem, coordinates, inference)
     conditions = first_order(of_q, coordinates, observations, marginal)
     sloping = ~(conditions.excess <= 1)
@@ -84,7 +76,7 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
     }
 
     posterior = totals.posterior_faults(observations)
-    posterior |= inference.faults(state.point.params, problem.rows, problem.fixed)
+    posterior |= inference.faults(params, problem.rows, problem.fixed)
     causes = {
         Status.INVALID_INPUT: jnp.isnan(observations),
         Status.DEGENERATE: _any(faults),
@@ -103,13 +95,13 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
     error = jnp.sqrt(totals.variance)
     findings = Findings(
         sloping={name: flags.any() for name, flags in coordinates.split(sloping).items()},
-        broken={name: ~jnp.isfinite(value).all() for name, value in state.point.successor.items()},
+        broken={name: ~jnp.isfinite(value).all() for name, value in successor.items()},
         idle={name: _by_index(free[name]) & ~_by_index(has_effect[name]) for name in free},
         faults=faults,
         posterior=posterior,
         cautions=_limits(coordinates, conditions.endless & stationary)
         | ({_ROUGH: error > _MOST_ERROR} if model.by_importance_sampling else {})
-        | (model.cautions(state.point.params) if model.cautions else {}),
+        | (model.cautions(params) if model.cautions else {}),
         differentiable=differentiable,
     )
     return Verdict(
@@ -136,7 +128,7 @@ def _examined(
 
     parts = coordinates.split(coordinates.origin).items()
     bounded = np.concatenate([[coordinates.charts[n].has_bounds] * part.size for n, part in parts])
-    if inference.is_finite or not inference.has_q or not bounded.any():
+    if inference.is_finite or problem.model.is_discrete or not inference.has_q or not bounded.any():
         return at(coordinates.origin, True), None
     probes = np.random.default_rng(0).normal(size=(2, len(bounded)))
     probes = np.vstack([0 * bounded, bounded * (probes + np.sign(probes)) / 2]).astype(real())
@@ -163,10 +155,11 @@ def _collapses(
     """The signs of an unbounded likelihood that need no knowledge of the model."""
     pinned = of_q.curvature * coordinates.resolution**2 > epsilon() ** 0.25
     pinned &= differentiable & (not problem.model.hard)
-    escaped = outside(problem.model, state.point.successor, closed=False)
+    successor = state.point.successor.params
+    escaped = outside(problem.model, successor, closed=False)
     faults, doubt = {}, "" if problem.model.steps_are_derived else ", or m_step is wrong"
     for name, sharp in coordinates.split(pinned).items():
-        value, following = state.point.params[name], state.point.successor[name]
+        value, following = coordinates.params[name], successor[name]
         vanishing = (value > 0) & (value < np.finfo(real()).tiny ** 0.25) & ~differentiable
         if (rising := coordinates.split(sloping & (of_q.gradient < 0))[name]).shape == value.shape:
             vanishing |= is_tiny(value) & rising  # the objective still rises on the way to 0

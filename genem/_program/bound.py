@@ -112,6 +112,10 @@ class BoundProgram:
         return self._structure is not None
 
     @property
+    def is_discrete(self) -> bool:
+        return not self.analysis.outline.continuous
+
+    @property
     def lacks_log_joint(self) -> bool:
         return self.analysis.without_density is not None
 

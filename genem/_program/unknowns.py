@@ -4,8 +4,9 @@ A real NaN vanishes in a comparison or a cast to integers, and spoils derivative
 masked. So the function runs on stand-in values, with a mask beside them.
 """
 
+import operator
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -71,26 +72,42 @@ def _propagate(equation: JaxprEqn, operands: list, tags: list) -> tuple[list, li
         return [results[0] | tags[0] if equation.primitive.name == "ne" else tags[0]], [None]
     if equation.primitive.name == "is_finite":
         return [results[0] & ~tags[0]], [None]
-    masks = [
-        jnp.zeros(jnp.shape(operand), bool) if tag is None else tag
-        for operand, tag in zip(operands, tags, strict=True)
+    reached = _through_entries(equation, operands, tags)
+    if reached is None:
+        reached = _reached(equation, operands, list(map(_mask, operands, tags)))
+    return results, [
+        m if m.shape == r.shape else jnp.broadcast_to(m, r.shape)
+        for m, r in zip(reached, results, strict=True)
     ]
-    reached = _reached(equation, operands, masks)
-    return results, [jnp.broadcast_to(m, r.shape) for m, r in zip(reached, results, strict=True)]
+
+
+def _mask(operand: Any, tag: Array | None) -> Array:
+    return jnp.zeros(jnp.shape(operand), bool) if tag is None else tag
+
+
+def _through_entries(equation: JaxprEqn, operands: list, tags: list) -> list[Array] | None:
+    """For an equation that moves entries, or takes them one by one; otherwise None."""
+    name, count, places = equation.primitive.name, len(equation.outvars), moved_operands(equation)
+    if not places:
+        distinct = {id(tag): tag for tag in tags if tag is not None}.values()
+        return [reduce(operator.or_, distinct)] * count if _is_entrywise(equation) else None
+    lost = [tag for i, tag in enumerate(tags) if i not in places and tag is not None]
+    if lost and name == "gather":  # an index reaches the slice that it picks
+        lost = [jnp.expand_dims(lost[0].any(-1), equation.params["dimension_numbers"].offset_dims)]
+    elif lost and name != "select_n":
+        lost = [_anywhere(lost)]
+    if all(tags[i] is None for i in places):
+        return lost * count
+    masks = [_mask(operands[i], tags[i]) for i in places]
+    if name in ("gather", "scatter"):  # whose other arguments are typed for numbers
+        found = [a != 0 for a in move(equation, operands, [mask.astype(float) for mask in masks])]
+    else:
+        found = move(equation, operands, masks)
+    return [reduce(operator.or_, lost, entries) for entries in found]
 
 
 def _reached(equation: JaxprEqn, operands: list, masks: list[Array]) -> list[Array]:
     name, options, count = equation.primitive.name, equation.params, len(equation.outvars)
-    if places := moved_operands(equation):
-        found = move(equation, operands, [masks[i].astype(float) for i in places])
-        indices = [mask for i, mask in enumerate(masks) if i not in places]
-        if name == "gather":  # an index reaches the slice that it picks
-            lost = jnp.expand_dims(indices[0].any(-1), options["dimension_numbers"].offset_dims)
-        else:
-            lost = indices[0] if name == "select_n" else _anywhere(indices)
-        return [(entries != 0) | lost for entries in found]
-    if _is_entrywise(equation):
-        return [jnp.stack(jnp.broadcast_arrays(*masks)).any(0)] * count
     if name in ("argmax", "argmin") or (name.startswith("reduce_") and "axes" in options):
         return [masks[0].any(options["axes"])]
     if name.startswith("cum"):
@@ -131,8 +148,7 @@ def _by_nan(equation: JaxprEqn, operands: list, masks: list[Array]) -> list[Arra
 def _through(inner: Any, operands: Sequence[Any], masks: Sequence[Any]) -> tuple[list, list]:
     closed = inner if isinstance(inner, ClosedJaxpr) else ClosedJaxpr(inner, ())
     results, tags = run_tagged(closed, list(operands), list(masks), _propagate)
-    pairs = zip(results, tags, strict=True)
-    return results, [jnp.zeros(jnp.shape(r), bool) if tag is None else tag for r, tag in pairs]
+    return results, list(map(_mask, results, tags))
 
 
 def _scan(equation: JaxprEqn, operands: list, masks: list[Array]) -> list[Array]:
@@ -192,4 +208,4 @@ def _is_entrywise(equation: JaxprEqn) -> bool:
 
 
 def _anywhere(masks: list[Array]) -> Array:
-    return jnp.array([False, *(mask.any() for mask in masks)]).any()
+    return reduce(operator.or_, map(jnp.any, masks), jnp.array(False))

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
 from genem._core.hosted.primitive import total_p
-from genem._core.runtime import apply, scan_layout
+from genem._core.runtime import apply, called_jaxpr, scan_layout
 
 Program = Callable[[Any, Sequence[Any]], Sequence[Any]]
 """From the parts and some operands to the results."""
@@ -81,10 +81,7 @@ def _inline(closed: Any, inputs: list[_Slot], steps: list[_Step]) -> list[_Slot]
     for equation in jaxpr.eqns:
         ins, outs = read(equation.invars), [_Slot(v.aval) for v in equation.outvars]
         if _has_sum(equation) and equation.primitive.name not in _HOSTED:
-            params = equation.params
-            outs = _inline(
-                params.get("call_jaxpr") or params.get("call") or params["jaxpr"], ins, steps
-            )
+            outs = _inline(called_jaxpr(equation), ins, steps)
         else:
             steps.append(_Step(equation, ins, outs))
         slots.update(zip(equation.outvars, outs, strict=True))

@@ -1,0 +1,187 @@
+"""JAX's primitives in NumPy, with XLA's results in the corner cases.
+
+A rule takes an equation, and returns the function of its operands, or None if it has none for it.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+Equation = Any  # of a jaxpr whose values are all arrays
+Operation = Callable[..., Any]
+Rule = Callable[[Equation], Operation | None]
+
+
+def _convert(equation: Equation) -> Operation:
+    old, new = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
+    if old.kind != "f" or new.kind not in "iu":
+        return lambda x: x.astype(new)
+    least, most = (new.type(bound) for bound in (np.iinfo(new).min, np.iinfo(new).max))
+
+    def convert(x: Any) -> Any:
+        if (inside := (x > least) & (x < most)).all():
+            return x.astype(new)
+        return np.select([inside, x >= most, x <= least], [x.astype(new), most, least])
+
+    return convert
+
+
+def _divide(equation: Equation) -> Operation:
+    if equation.outvars[0].aval.dtype.kind == "f":
+        return np.divide
+    return lambda x, y: np.where(y == 0, ~y, (x - np.fmod(x, y)) // y)
+
+
+def _integer_power(equation: Equation) -> Operation:
+    exponent = equation.params["y"]
+    if exponent >= 0:
+        return lambda x: x**exponent
+    return lambda x: 1 / x**-exponent
+
+
+def _select(equation: Equation) -> Operation:
+    if equation.invars[0].aval.dtype == bool and len(equation.invars) == 3:
+        return lambda which, if_false, if_true: np.where(which, if_true, if_false)
+    return lambda which, *cases: np.choose(which, cases, mode="clip")
+
+
+def _shift_right(equation: Equation) -> Operation | None:
+    return np.right_shift if equation.outvars[0].aval.dtype.kind == "u" else None
+
+
+def _bitcast(equation: Equation) -> Operation | None:
+    old, new = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
+    return (lambda x: x.view(new)) if old.itemsize == new.itemsize else None
+
+
+def _always(operation: Operation) -> Rule:
+    return lambda equation: operation if equation.params.get("out_dtype") is None else None
+
+
+_PLAIN: dict[str, Operation] = {
+    **{name: getattr(np, name) for name in ("abs", "ceil", "floor", "sign", "sqrt", "square")},
+    **{name: getattr(np, name) for name in ("cos", "exp", "expm1", "log", "log1p", "sin", "tanh")},
+    "add": np.add,
+    "add_any": np.add,
+    "and": np.bitwise_and,
+    "clamp": lambda low, x, high: np.minimum(np.maximum(low, x), high),
+    "digamma": lambda x: np.where(x == 0, np.nan, special.digamma(x)),
+    "eq": np.equal,
+    "erf": special.erf,
+    "erf_inv": special.erfinv,
+    "erfc": special.erfc,
+    "ge": np.greater_equal,
+    "gt": np.greater,
+    "is_finite": np.isfinite,
+    "le": np.less_equal,
+    "lgamma": lambda x: special.gammaln(np.where(x == -np.inf, np.inf, x)),
+    "logistic": special.expit,
+    "lt": np.less,
+    "max": np.maximum,
+    "min": np.minimum,
+    "mul": np.multiply,
+    "ne": np.not_equal,
+    "neg": np.negative,
+    "not": np.invert,
+    "or": np.bitwise_or,
+    "pow": lambda x, y: np.power(x, y.astype(x.dtype)),
+    "rem": lambda x, y: np.fmod(x, y) if x.dtype.kind == "f" else np.where(y, np.fmod(x, y), x),
+    "rsqrt": lambda x: 1 / np.sqrt(x),
+    "sub": np.subtract,
+    "xor": np.bitwise_xor,
+}
+
+ENTRYWISE: dict[str, Rule] = {name: _always(operation) for name, operation in _PLAIN.items()} | {
+    "bitcast_convert_type": _bitcast,
+    "convert_element_type": _convert,
+    "div": _divide,
+    "integer_pow": _integer_power,
+    "select_n": _select,
+    "shift_right_logical": _shift_right,
+}
+"""Their operands need only broadcast to the shape of the result."""
+
+
+def _reduction(combine: np.ufunc, equation: Equation) -> Operation | None:
+    operand, axes = equation.invars[0].aval, tuple(equation.params["axes"])
+    if not operand.size:
+        return None
+    reduce = partial(combine.reduce, dtype=operand.dtype)
+    if operand.size < 512 or math.prod(operand.shape[axis] for axis in axes) > 16:
+        return partial(reduce, axis=axes)
+    # NumPy is slow along a short last axis.
+    order = *axes, *(axis for axis in range(operand.ndim) if axis not in axes)
+    return lambda x: reduce(np.ascontiguousarray(x.transpose(order)), tuple(range(len(axes))))
+
+
+def _position(find: Operation, equation: Equation) -> Operation:
+    (axis,), dtype = equation.params["axes"], equation.outvars[0].aval.dtype
+    return lambda x: find(x, axis).astype(dtype)
+
+
+def _cumulative(combine: np.ufunc, equation: Equation) -> Operation:
+    axis = equation.params["axis"]
+    order = (slice(None),) * axis + (slice(None, None, -1 if equation.params["reverse"] else 1),)
+    return lambda x: combine.accumulate(x[order], axis, x.dtype)[order]
+
+
+def _product(equation: Equation) -> Operation:
+    (summed, batch), result = equation.params["dimension_numbers"], equation.outvars[0].aval
+
+    def as_matrices(side: int) -> Operation:
+        shape = equation.invars[side].aval.shape
+        own = [axis for axis in range(len(shape)) if axis not in (*batch[side], *summed[side])]
+        groups = batch[side], *((summed[side], own) if side else (own, summed[side]))
+        order = [axis for group in groups for axis in group]
+        sizes = [math.prod(shape[axis] for axis in group) for group in groups]
+        return lambda x: x.transpose(order).reshape(sizes).astype(result.dtype, copy=False)
+
+    left, right = as_matrices(0), as_matrices(1)
+    inner = math.prod(equation.invars[0].aval.shape[axis] for axis in summed[0])
+    multiply: Operation = np.multiply if inner == 1 else np.matmul
+    return lambda x, y: multiply(left(x), right(y)).reshape(result.shape)
+
+
+def _sort(equation: Equation) -> Operation:
+    axis, keys = equation.params["dimension"], equation.params["num_keys"]
+
+    def sort(*operands: Any) -> list[Any]:
+        order = np.lexsort(operands[:keys][::-1], axis)
+        return [np.take_along_axis(operand, order, axis) for operand in operands]
+
+    return sort
+
+
+def _iota(equation: Equation) -> Operation:
+    result, axis = equation.outvars[0].aval, equation.params["dimension"]
+    steps = np.arange(result.shape[axis], dtype=result.dtype)
+    return lambda: np.broadcast_to(steps.reshape(-1, *[1] * (result.ndim - axis - 1)), result.shape)
+
+
+def _platform(equation: Equation) -> Operation:
+    names = [own or ("cpu",) for own in equation.params["platforms"]]  # None is the default
+    return lambda: np.int32(["cpu" in own for own in names].index(True))
+
+
+ARITHMETIC: dict[str, Rule] = {
+    "argmax": partial(_position, np.argmax),
+    "argmin": partial(_position, np.argmin),
+    "cummax": partial(_cumulative, np.maximum),
+    "cummin": partial(_cumulative, np.minimum),
+    "cumprod": partial(_cumulative, np.multiply),
+    "cumsum": partial(_cumulative, np.add),
+    "dot_general": _product,
+    "iota": _iota,
+    "platform_index": _platform,
+    "reduce_and": partial(_reduction, np.bitwise_and),
+    "reduce_max": partial(_reduction, np.maximum),
+    "reduce_min": partial(_reduction, np.minimum),
+    "reduce_or": partial(_reduction, np.bitwise_or),
+    "reduce_prod": partial(_reduction, np.multiply),
+    "reduce_sum": partial(_reduction, np.add),
+    "sort": _sort,
+}

@@ -1,0 +1,272 @@
+"""A jaxpr as a list of NumPy calls, with constants folded and nothing computed twice.
+
+What NumPy lacks, and a loop with many turns, is compiled by itself. Which is which depends on the
+arguments alone, so equal calls give equal results.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache, partial
+from operator import itemgetter, methodcaller
+from types import SimpleNamespace
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
+
+from genem._core.interpreter import equations_in
+from genem._core.runtime import apply, called_jaxpr, scan_layout
+from genem._core.uncompiled import keys
+from genem._core.uncompiled.indexing import INDEXING
+from genem._core.uncompiled.operations import ARITHMETIC, ENTRYWISE, Equation, Operation
+
+Jit = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+_CALL = 2000  # numbers that NumPy handles in the time of a call
+_COMPILED_SPEED = 100  # of a long loop over small arrays
+_MOST_CALLS = 10_000  # in one loop
+_LEAST_TURNS, _USUAL_TURNS = 32, 8  # of a loop that is compiled; of one whose turns are not known
+_RULES = ENTRYWISE | ARITHMETIC | INDEXING | keys.RANDOM
+_IDENTITIES = {"copy", "device_put", "name", "optimization_barrier", "stop_gradient"}
+_VIEWS = {"broadcast_in_dim", "iota", "reshape", "slice", "split", "squeeze", "transpose"}
+_TYPES = {np.dtype(code) for code in "?bBhHiIlLqQfd"} | {jax.dtypes.float0}
+
+
+def work(jaxpr: Any) -> float:
+    """About how many numbers NumPy would read or write. Infinite if it cannot run the jaxpr."""
+    total = np.inf if jaxpr.effects else 0.0
+    for equation in jaxpr.eqns:
+        name, inner = equation.primitive.name, [*map(work, jaxprs_in_params(equation.params))]
+        arrays = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+        if not all(a.dtype in _TYPES or keys.is_key(a.dtype) for a in arrays):
+            return np.inf
+        if name in ("scan", "while"):
+            turns = equation.params.get("length", _USUAL_TURNS)
+            total += turns * sum(inner) / (_COMPILED_SPEED if _is_long(equation) else 1)
+        elif inner and not name.startswith("scatter"):
+            total += max(inner)
+        elif name not in _VIEWS:
+            moved = arrays[name in ("dynamic_slice", "gather") :]
+            total += _CALL + max((array.size for array in moved), default=0)
+    return total
+
+
+def uncompiled(jaxpr: Any, constants: Any, jit: Jit) -> Callable[[Sequence[Any]], list[Any]]:
+    """From the operands to the results, which are NumPy's own unless they are keys."""
+    program = _Program(SimpleNamespace(jaxpr=jaxpr, consts=constants), jit)
+    ins, outs = ([atom.aval for atom in atoms] for atoms in (jaxpr.invars, jaxpr.outvars))
+
+    def run(operands: Sequence[Any]) -> list[Any]:
+        with np.errstate(all="ignore"):
+            results = program(*map(_to_numpy, operands, ins))
+        return [
+            keys.as_jax(value) if keys.is_key(like.dtype) else np.array(value)
+            for value, like in zip(results, outs, strict=True)
+        ]
+
+    return run
+
+
+def _to_numpy(value: Any, like: Any) -> Any:
+    if keys.is_key(like.dtype):
+        return keys.packed(np.asarray(jax.random.key_data(value)))
+    return np.asarray(value, like.dtype)
+
+
+class _Program:
+    """Values are known by their places in a list. Each need only broadcast to its full shape."""
+
+    def __init__(self, closed: Any, jit: Jit) -> None:
+        self._jit, self._constants, self._shapes = jit, list[Any](), list[Any]()
+        self._steps: list[tuple[Operation, Sequence[int], int]] = []
+        self._seen: dict[Any, int] = {}
+        inputs = [self._new(atom.aval.shape) for atom in closed.jaxpr.invars]
+        with np.errstate(all="ignore"):
+            found = self._add(closed, inputs)
+        self._results = [*map(self._in_full, found, (atom.aval for atom in closed.jaxpr.outvars))]
+        self._calls, wanted = [], set(self._results)
+        for operation, ins, out in reversed(self._steps):
+            if out in wanted:
+                self._calls.append((operation, ins, out, set(ins) - wanted))
+                wanted.update(ins)
+        self._calls.reverse()
+        self._constants = [c if i in wanted else None for i, c in enumerate(self._constants)]
+        del self._steps, self._seen, self._shapes
+
+    def __len__(self) -> int:
+        return len(self._calls)
+
+    def __call__(self, *operands: Any) -> list[Any]:
+        values = [*operands, *self._constants[len(operands) :]]
+        read = values.__getitem__
+        for operation, ins, out, last_used in self._calls:
+            values[out] = operation(*map(read, ins))
+            for place in last_used:
+                values[place] = None
+        return [*map(read, self._results)]
+
+    def _add(self, closed: Any, inputs: Sequence[int]) -> list[int]:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        constants = map(self._constant, getattr(closed, "consts", ()), jaxpr.constvars)
+        places = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+
+        def read(atoms: Any) -> list[int]:
+            return [self._constant(a.val, a) if type(a) is Literal else places[a] for a in atoms]
+
+        for equation in jaxpr.eqns:
+            outs = self._equation(equation, read(equation.invars))
+            places.update(zip(equation.outvars, outs, strict=True))
+        return read(jaxpr.outvars)
+
+    def _equation(self, equation: Equation, ins: list[int]) -> list[int]:
+        name, options = equation.primitive.name, equation.params
+        if (inner := called_jaxpr(equation)) is not None:
+            return self._add(inner, ins)
+        if name in _IDENTITIES or (name == "convert_element_type" and _keeps_type(equation)):
+            return ins
+        if name in ("cond", "select_n") and (which := self._constants[ins[0]]) is not None:
+            if name == "cond":
+                return self._add(options["branches"][which], ins[1:])
+            if which.size == 1:
+                return [ins[1:][int(which.item())]]
+        if (
+            name == "broadcast_in_dim"
+            and sorted(axes := [*options["broadcast_dimensions"]]) == axes
+        ):
+            own = dict(zip(axes[::-1], self._shapes[ins[0]][::-1], strict=False))
+            return [self._reshaped(ins[0], [own.get(a, 1) for a in range(len(options["shape"]))])]
+
+        shape: Any
+        operation = _RULES[name](equation) if name in _RULES else None
+        if operation and name in ENTRYWISE:
+            shape = _broadcast(*(self._shapes[place] for place in ins))
+        else:
+            ins = [*map(self._in_full, ins, (atom.aval for atom in equation.invars))]
+            shape = None if equation.primitive.multiple_results else equation.outvars[0].aval.shape
+        folds, key = operation is not None, _identity(equation)
+        operation = operation or _LOOPS.get(name, _compiled)(equation, self._jit)
+        out = self._step(key, operation, ins, shape, folds)
+        if shape is not None:
+            return [out]
+        shapes = enumerate(atom.aval.shape for atom in equation.outvars)
+        return [self._step(i, itemgetter(i), [out], shape) for i, shape in shapes]
+
+    def _step(
+        self, key: Any, operation: Operation, ins: Sequence[int], shape: Any, folds: bool = True
+    ) -> int:
+        if (key := (key, *ins)) not in self._seen:
+            operands = [self._constants[place] for place in ins]
+            if folds and all(operand is not None for operand in operands):
+                self._seen[key] = self._new(shape, operation(*operands))
+            else:
+                self._seen[key] = self._new(shape)
+                self._steps.append((operation, ins, self._seen[key]))
+        return self._seen[key]
+
+    def _reshaped(self, place: int, shape: list[int]) -> int:
+        own = tuple(shape[next((i for i, n in enumerate(shape) if n != 1), len(shape)) :])
+        if own == self._shapes[place]:
+            return place
+        return self._step(("reshape", own), methodcaller("reshape", own), [place], own)
+
+    def _in_full(self, place: int, like: Any) -> int:
+        if (shape := like.shape) == self._shapes[place]:
+            return place
+        if like.size == np.prod(self._shapes[place]):
+            return self._step(("reshape", shape), methodcaller("reshape", shape), [place], shape)
+        return self._step(("full", shape), partial(np.broadcast_to, shape=shape), [place], shape)
+
+    def _constant(self, value: Any, atom: Any) -> int:
+        value = _to_numpy(value, atom.aval)
+        key = (value.dtype, value.tobytes()) if not value.ndim else object()
+        return self._step(key, lambda: value, [], value.shape)
+
+    def _new(self, shape: Any, constant: Any = None) -> int:
+        self._shapes.append(shape)
+        self._constants.append(constant)
+        return len(self._shapes) - 1
+
+
+_broadcast = cache(np.broadcast_shapes)
+
+
+def _keeps_type(equation: Equation) -> bool:
+    return bool(equation.invars[0].aval.dtype == equation.outvars[0].aval.dtype)
+
+
+def _identity(equation: Equation) -> Any:
+    """Equal for equations that do the same to equal operands."""
+    return equation.primitive, *equation.params.items()
+
+
+def _compiled(equation: Equation, jit: Jit) -> Operation:
+    ins, outs = ([atom.aval for atom in atoms] for atoms in (equation.invars, equation.outvars))
+    compiled = _alone(jit, *_identity(equation))
+
+    def run(*operands: Any) -> Any:
+        given = zip(operands, ins, strict=True)
+        found = compiled([keys.as_jax(x) if keys.is_key(like.dtype) else x for x, like in given])
+        results = [*map(_to_numpy, found, outs)]
+        return results if equation.primitive.multiple_results else results[0]
+
+    return run
+
+
+@lru_cache(maxsize=256)
+def _alone(jit: Jit, primitive: Any, *options: Any) -> Callable[..., Any]:
+    equation: Equation = SimpleNamespace(primitive=primitive, params=dict(options))
+    return jit(partial(apply, equation))
+
+
+def _most_turns(*jaxprs: Any) -> int:
+    return max(_MOST_CALLS // (1 + sum(1 for _ in equations_in(*jaxprs))), _LEAST_TURNS)
+
+
+def _is_long(equation: Equation) -> bool:
+    length = equation.params.get("length", 0)
+    return length > _LEAST_TURNS and length > _most_turns(equation.params["jaxpr"])
+
+
+def _scan(equation: Equation, jit: Jit) -> Operation:
+    inner, length = equation.params["jaxpr"], equation.params["length"]
+    if not length or _is_long(equation):
+        return _compiled(equation, jit)
+    body, order = _Program(inner, jit), -1 if equation.params["reverse"] else 1
+    whole, carried = scan_layout(equation)
+
+    def run(*operands: Any) -> list[Any]:
+        constants, carry, found = operands[: whole - carried], operands[whole - carried : whole], []
+        for index in range(length)[::order]:
+            results = body(*constants, *carry, *(array[index] for array in operands[whole:]))
+            carry = tuple(results[:carried])
+            found.append(results[carried:])
+        return [*carry, *map(np.stack, zip(*found[::order], strict=True))]
+
+    return run
+
+
+def _while(equation: Equation, jit: Jit) -> Operation:
+    inner = [equation.params[f"{name}_jaxpr"] for name in ("cond", "body")]
+    (condition, body), most = (_Program(jaxpr, jit) for jaxpr in inner), _most_turns(*inner)
+    first, rest = equation.params["cond_nconsts"], _compiled(equation, jit)
+    second = first + equation.params["body_nconsts"]
+    if inner[0].out_avals[0].shape:  # under vmap, with a condition for each member
+        return rest
+
+    def run(*operands: Any) -> Sequence[Any]:
+        carry: Sequence[Any] = operands[second:]
+        for _ in range(most):
+            if not condition(*operands[:first], *carry)[0]:
+                return carry
+            carry = body(*operands[first:second], *carry)
+        return rest(*operands[:second], *carry)
+
+    return run
+
+
+def _cond(equation: Equation, jit: Jit) -> Operation:
+    branch = cache(lambda index: _Program(equation.params["branches"][index], jit))
+    return lambda index, *operands: branch(int(index))(*operands)
+
+
+_LOOPS = {"scan": _scan, "while": _while, "cond": _cond}
