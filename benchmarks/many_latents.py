@@ -1,7 +1,6 @@
 """A network beside pgmpy, five-dimensional item response beside mirt, and a first fit."""
 
 import runpy
-import subprocess
 import sys
 import warnings
 from functools import partial
@@ -16,7 +15,7 @@ from everyday import has_r_package
 from everyday_models import in_r
 from numpyro.distributions.constraints import simplex
 from scipy import special, stats
-from timing import against, finish, row, seconds
+from timing import against, finish, in_new_processes, row, seconds
 
 import genem
 from genem import latent, observe, param
@@ -102,14 +101,17 @@ def pupils() -> None:
     fit = partial(
         genem.fit, model["pupils_in_schools"], genem.group(genem.datasets.pupils(), "school")
     )
-    first, again = seconds(fit), seconds(fit)
-    unit = min(seconds(subprocess.run, [sys.executable, "-c", "import jax, optax"]) for _ in "123")
-    row("multilevel classes", "first, s", "again", "compilation / import", heading=True)
-    row("pupils", first, again, against((first - again) / unit, 3, at_most=True))
+    print(seconds(fit), seconds(fit))
 
 
-if __name__ == "__main__":
-    pupils()  # first, while nothing is compiled
+def main() -> None:
+    first, again, unit = np.median(in_new_processes(__file__, "pupils"), 0)
+    row("multilevel classes", "first, s", "again", "import", "compilation / import", heading=True)
+    row("pupils", first, again, unit, against((first - again) / unit, 3, at_most=True))
     network()
     item_response()
     finish()
+
+
+if __name__ == "__main__":
+    pupils() if sys.argv[1:] else main()

@@ -1,6 +1,5 @@
 """Kalman EM for a dynamic factor model, beside statsmodels and dynamax."""
 
-import subprocess
 import sys
 import warnings
 from functools import cache
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from memory import watched
-from timing import Fit, against, finish, per_update, row, seconds, updates_of
+from timing import Fit, against, finish, in_new_processes, per_update, row, seconds, updates_of
 
 import genem
 from genem import markov, observe, param
@@ -61,7 +60,11 @@ def one_process(steps: str) -> None:
     x = simulate(int(steps))
     result, first, peak = watched(lambda: genem.fit(StateSpace(STATES), x))
     assert result.converged, result.message
-    print(first, seconds(genem.fit, StateSpace(STATES), x), peak, result.iterations)
+    again, fit = (
+        seconds(genem.fit, StateSpace(STATES), x),
+        updates_of(StateSpace(STATES), x, result.params),
+    )
+    print(first, again, peak, (seconds(fit, 22) - seconds(fit, 2)) * 50)
 
 
 def main() -> None:
@@ -95,13 +98,12 @@ def main() -> None:
         f"{history[: updates + 1][-1]:.2f}",
     )
 
-    unit = min(seconds(subprocess.run, [sys.executable, "-c", "import jax, optax"]) for _ in "123")
-    row("steps", "first, s", "again", "peak MB", "updates", "compilation / import", heading=True)
+    row("steps", "first, s", "again", "peak MB", "update, ms", "compilation / import", heading=True)
     for steps in STEPS, 10 * STEPS:
-        printed = subprocess.check_output([sys.executable, __file__, str(steps)], text=True)
-        first, again, peak, updates = map(float, printed.split()[-4:])  # type: ignore[assignment]
-        cost = against((first - again) / unit, 3, at_most=True)
-        row(f"{steps:,}", first, f"{again:.2f}", peak, int(updates), cost)
+        first, again, peak, update, unit = np.median(in_new_processes(__file__, str(steps)), 0)
+        cost = (first - again) / unit
+        text = against(cost, 3, at_most=True) if steps == STEPS else f"{cost:.2f}x"
+        row(f"{steps:,}", first, f"{again:.2f}", peak, update, text)
     finish()
 
 

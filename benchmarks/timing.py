@@ -1,5 +1,6 @@
 """What the benchmarks share: how an update is timed, and the bars."""
 
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -20,6 +21,20 @@ def seconds(function: Callable[..., object], *arguments: Any) -> float:
     began = time.perf_counter()
     function(*arguments)
     return time.perf_counter() - began
+
+
+def in_new_processes(*arguments: str) -> np.ndarray:
+    """The figures that a script prints, and last the seconds of `import jax, optax`.
+
+    There is a row for each of several processes, in which the two take turns.
+    """
+
+    def once() -> list[float]:
+        printed = subprocess.check_output([sys.executable, *arguments], text=True)
+        unit = seconds(subprocess.run, [sys.executable, "-c", "import jax, optax"])
+        return [*map(float, printed.splitlines()[-1].split()), unit]
+
+    return np.array([once() for _ in range(_REPEATS)])
 
 
 def per_update(fits: Sequence[Fit]) -> np.ndarray:

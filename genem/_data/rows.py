@@ -67,7 +67,8 @@ def padded_size(count: int) -> int:
 
 
 def block_size(rows: Rows, numbers_per_row: int) -> int:
-    return math.gcd(rows.size, block_limit(numbers_per_row))
+    limit = block_limit(numbers_per_row)
+    return rows.size if rows.size <= limit else math.gcd(rows.size, limit)
 
 
 def block_limit(numbers_per_row: int) -> int:

@@ -26,6 +26,7 @@ class Steps:
     source: Array  # the row in each place, or -1
     first: Array  # whether the row begins a sequence
     grid: tuple[int, int] = field(metadata={"static": True})
+    single: bool = field(metadata={"static": True})  # whether there is known to be one sequence
 
     def to_grid(self, tree: Any) -> tuple[Any, Array]:
         """Arrays (rows, ...) as (time, ..., lanes), and where sequences begin.
@@ -63,7 +64,8 @@ def packed(lengths: np.ndarray, rows: int, grid: tuple[int, int] | None = None) 
     source, padding = np.full(time * width, -1, np.int32), (0, rows - len(place))
     source[place] = np.arange(len(place))
     place = np.pad(place, padding, constant_values=time * width).astype(np.int32)
-    return Steps(place, source, np.pad(within == 0, padding), (time, width))  # type: ignore[arg-type]
+    single = grid is None and len(lengths) == 1
+    return Steps(place, source, np.pad(within == 0, padding), (time, width), single)  # type: ignore[arg-type]
 
 
 def rounded(count: int, bits: int = 3) -> int:

@@ -195,7 +195,8 @@ def firm_root(matrices: Array) -> Array:
 def times(left: Array, right: Array) -> Array:
     if left.shape[-1] > _MOST_FUSED:
         return left @ right
-    return sum(left[..., :, j, None] * right[..., None, j, :] for j in range(left.shape[-1]))  # type: ignore[return-value]
+    columns, rows = jnp.split(left, left.shape[-1], -1), jnp.split(right, left.shape[-1], -2)
+    return reduce(jnp.add, map(jnp.multiply, columns, rows))
 
 
 def applied(matrix: Array, vector: Array) -> Array:

@@ -90,11 +90,14 @@ class Kalman(Inference):
 
     def for_sums(self, params: Params, rows: Rows) -> Rows:
         """If Q is a quadratic in the cells and the states, a few rows can stand for all."""
-        rows = self.with_messages(params, rows)
+        single, rows = rows.steps.single, self.with_messages(params, rows)
         pooled_size = rows.width + 2 * rows.messages.mean.shape[1]
         if not self.model.quadratic or rows.size < _LEAST_SAVING * pooled_size:
             return rows
         first = rows.messages.first
+        if single:
+            both = entry(rows, slice(1)), _pooled(rows, rows.weights * ~first)
+            return jax.tree.map(lambda *parts: jnp.concatenate(parts), *both)
         pooled = jax.lax.map(partial(_pooled, rows), rows.weights * jnp.stack([first, ~first]))
         return jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), pooled)
 
