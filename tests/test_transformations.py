@@ -7,6 +7,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 import zoo
 from common import FAITHFUL, FAITHFUL_START, WAITING, WAITING_START, mixture_log_joint, normal
@@ -14,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import genem
-from genem import Status
+from genem import Status, latent, markov, members, observe, param
 from genem.models import GaussianMixture, KnownVarianceMixture
 
 
@@ -108,3 +109,42 @@ for _ in range(10):
 assert {name: jax.config.values[name] for name in before} == before
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=200)
+
+
+@genem.program
+def random_walk(y):
+    level = markov("level", dist.Normal(param("a"), 1), lambda last: dist.Normal(last, 1))
+    observe("y", dist.Normal(level, 1), y)
+
+
+@genem.program
+def two_levels(y):
+    kind = latent("kind", dist.Bernoulli(0.4))
+    with members(y) as own:
+        observe("y", dist.Normal(kind + param("a") * latent("z", dist.Bernoulli(0.5))), own)
+
+
+@pytest.mark.parametrize(("model", "data"), [(random_walk, normal(9)), (two_levels, normal(4, 3))])
+def test_a_step_whose_derivative_would_be_incomplete_refuses_it(model, data):
+    with pytest.raises(NotImplementedError, match=r"genem\.step is not differentiable"):
+        jax.grad(lambda a: genem.step(model, {"a": a}, data)["a"])(0.8)
+
+
+@pytest.mark.more
+def test_the_posterior_mean_of_a_member_refuses_derivatives():
+    def mean(data):
+        return genem.fit(two_levels, data, init={"a": 1.0}).latents(data)["z"][0, 0, 1]
+
+    with pytest.raises(NotImplementedError, match="posterior mean is not differentiable"):
+        jax.eval_shape(jax.grad(mean), normal(4, 3))
+
+
+def test_smoothed_states_have_their_derivatives():
+    y, times = normal(9), np.arange(9)
+    covariance = 1 + np.minimum.outer(times, times)
+    smoother = covariance @ np.linalg.inv(covariance + np.eye(9))
+    with jax.enable_x64():
+        slopes = jax.jacobian(lambda a, y: genem.posterior(random_walk, {"a": a}, y).mean, (0, 1))
+        by_mean, by_data = slopes(0.8, y)
+    assert_allclose(by_data, smoother)
+    assert_allclose(by_mean, 1 - smoother.sum(1))

@@ -14,7 +14,7 @@ from genem._calls.call import Call, prepare_call_at
 from genem._calls.report import warn_of_posterior
 from genem._core.errors import InputError
 from genem._core.protocols import Model, Params
-from genem._core.runtime import namespace, real, to_host, traced
+from genem._core.runtime import namespace, not_differentiable, real, to_host, traced, transformed
 from genem._data.batches import Batches
 from genem._data.frames import Framed
 from genem._data.numbers import as_numbers, in_precision, refuse_cells
@@ -79,6 +79,9 @@ def step(
         objective, successor, faults, _ = to_host(update(call.problem, params))
         call.require_possible_rows(params, objective.log_likelihood, _HERE)
         warn_of_posterior(faults)
+        if transformed() and (call.problem.model.holds_posterior or call.problem.model.dynamics):
+            moving = successor, params, call.problem
+            return not_differentiable(moving, "For this kind of model, genem.step")[0]
         return successor
 
 

@@ -69,6 +69,11 @@ class BoundModel:
     conjugate: bool
     hard: bool
 
+    @property
+    def holds_posterior(self) -> bool:
+        """Whether its points are constants, so that only the likelihood has derivatives."""
+        return bool(self.has_parts or self.by_importance_sampling)
+
     def closed_form(self, params: Params, expect: Expect, **offered: Any) -> Any:
         """What `m_step` returns, given those of the `offered` arguments that it takes."""
         if self.m_step is None:

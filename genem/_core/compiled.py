@@ -118,7 +118,7 @@ class Compiled(Generic[P, T]):
 
     def _in_numpy(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """The function without compiled code, if all its calls take less time than compiling."""
-        if self._calls == np.inf or _repeated.get() or jax.default_backend() != "cpu":
+        if self._calls == np.inf or _repeated.get() or not _is_on_cpu():
             return None
         traced = self._jit().trace(*args, **kwargs)
         if (jaxpr := traced.jaxpr) not in _uncompiled:
@@ -165,7 +165,7 @@ def _options(optimised: bool = True, thorough: bool = False) -> list[Any]:
     options: list[Any] = [_OLDER_EMITTERS]
     options += [_LIGHTLY_OPTIMISED] if optimised else [_UNOPTIMISED, _IN_ONE_PIECE]
     options = [_WIDE_VECTORS] if thorough else options
-    return list(filter(_is_usable, [_IN_TURN, *options]))
+    return [option for option in (_IN_TURN, *options) if option in _usable()]
 
 
 def _jit(function: Callable[..., Any], *options: Any, static: tuple[int, ...] = ()) -> Any:
@@ -173,7 +173,7 @@ def _jit(function: Callable[..., Any], *options: Any, static: tuple[int, ...] = 
 
 
 def _optimised(function: Callable[..., Any]) -> Any:
-    return _jit(function, *_options())
+    return _jit(function, *_options(), *{_IN_ONE_PIECE} & _usable())
 
 
 def _is_partitioned(item: Any) -> bool:
@@ -257,12 +257,19 @@ def evict_jit_cache() -> None:
 
 
 @cache
-def _is_usable(option: tuple[str, Any]) -> bool:
-    """Whether this XLA knows it, and the user has not chosen otherwise."""
-    if option[0] in os.environ.get("XLA_FLAGS", ""):
+def _usable() -> set[tuple[str, Any]]:
+    """The options that this XLA knows, and for which the user has not chosen otherwise."""
+
+    def are_known(*options: Any) -> bool:
+        with suppress(jax.errors.JaxRuntimeError):
+            return bool(_jit(lambda: None, *options).lower().compile())
         return False
-    try:
-        jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
+
+    chosen = os.environ.get("XLA_FLAGS", "")
+    ours = _OLDER_EMITTERS, _UNOPTIMISED, _LIGHTLY_OPTIMISED, _IN_ONE_PIECE, _WIDE_VECTORS, _IN_TURN
+    left = {option for option in ours if option[0] not in chosen and _is_on_cpu()}
+    return left if are_known(*sorted(left)) else set(filter(are_known, left))
+
+
+def _is_on_cpu() -> bool:
     return jax.default_backend() == "cpu"

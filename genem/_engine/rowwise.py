@@ -19,7 +19,7 @@ from genem._core.errors import InputError
 from genem._core.integers import multiplies_integers, without_overflow
 from genem._core.interpreter import interpret
 from genem._core.protocols import Params
-from genem._core.runtime import apply, entry
+from genem._core.runtime import apply, entry, not_differentiable
 from genem._data.rows import block_size, map_rows
 from genem._engine.problem import PerRow, Problem
 from genem._inference.chain import Chain
@@ -33,6 +33,14 @@ def _each_row(problem: Problem, params: Params, read: Callable[[Completion, Any,
     states, rows = inference.states, inference.with_messages(params, problem.rows)
     size = block_size(rows, rows.width * (POINTS if states is None else len(states)))
     return map_rows(lambda row: read(inference.complete(params, row), states, row.data), rows, size)
+
+
+def _expectations(problem: Problem, params: Params, read: Callable[..., Any]) -> Any:
+    """As `_each_row`, for what is averaged over the posterior."""
+    if problem.model.holds_posterior:
+        what = "With members, many latents or importance sampling, a posterior mean"
+        problem, params = not_differentiable((problem, params), what)
+    return _each_row(problem, params, read)
 
 
 @compiled()
@@ -96,7 +104,7 @@ def predictions(problem: Problem, params: Params) -> tuple[Array, Array]:
             return done.values[done.mass.argmax()], done.log_likelihood
         return expected(done, states, lambda z: z), done.log_likelihood
 
-    return _each_row(problem, params, predict)
+    return _expectations(problem, params, predict)
 
 
 @PerRow
@@ -134,7 +142,7 @@ def log_posteriors(problem: Problem, params: Params) -> tuple[Array, Array]:
 def latents(problem: Problem, params: Params) -> tuple[Any, Array]:
     """The posterior mean of each of the model's named latents; and the scores."""
     read: Any = problem.model.latents
-    return _each_row(
+    return _expectations(
         problem,
         params,
         lambda done, states, _: (expected(done, states, read), done.log_likelihood),
@@ -150,7 +158,7 @@ def imputations(problem: Problem, params: Params) -> tuple[Any, Array]:
     def impute(done: Completion, states: Any, x: Any) -> tuple[Any, Array]:
         return fill(params, x, partial(expected, done, states)), done.log_likelihood
 
-    return _each_row(problem, params, impute)
+    return _expectations(problem, params, impute)
 
 
 @PerRow

@@ -76,8 +76,10 @@ class Kalman(Inference):
     def has_q(self) -> bool:
         return not (self.model.approximate or self.model.lacks_log_joint)
 
-    def with_messages(self, params: Params, rows: Rows) -> Rows:
-        equation, (mean, covariance, shift, gain, spread), scores = self._smoothed(params, rows)
+    def with_messages(self, params: Params, rows: Rows, held: bool = False) -> Rows:
+        """If `held`, only the likelihood has derivatives, which saves tracing the others."""
+        equation, smoothed, scores = self._smoothed(params, rows, held)
+        mean, covariance, shift, gain, spread = smoothed
         factor, rest = kalman.firm_root(jnp.stack([covariance, spread]))
         messages = StepMessages(
             jnp.concatenate([mean, shift + kalman.applied(gain, mean)], 1),
@@ -90,7 +92,7 @@ class Kalman(Inference):
 
     def for_sums(self, params: Params, rows: Rows) -> Rows:
         """If Q is a quadratic in the cells and the states, a few rows can stand for all."""
-        single, rows = rows.steps.single, self.with_messages(params, rows)
+        single, rows = rows.steps.single, self.with_messages(params, rows, held=True)
         pooled_size = rows.width + 2 * rows.messages.mean.shape[1]
         if not self.model.quadratic or rows.size < _LEAST_SAVING * pooled_size:
             return rows
@@ -177,10 +179,13 @@ class Kalman(Inference):
         path = kalman.drawn_path(self.equation(params, rows), key)
         return path.reshape(-1, *self._shape(params, entry(rows.data, 0)))
 
-    def _smoothed(self, params: Params, rows: Rows) -> tuple[StateEquation, Smoothed, Array]:
+    def _smoothed(
+        self, params: Params, rows: Rows, held: bool = False
+    ) -> tuple[StateEquation, Smoothed, Array]:
         equation = self.equation(params, rows)
         forward, scores = self._forward(params, rows, equation)
-        return equation, kalman.smoothed(*jax.lax.stop_gradient((equation, forward))), scores
+        given = jax.lax.stop_gradient((equation, forward)) if held else (equation, forward)
+        return equation, kalman.smoothed(*given), scores
 
     def _forward(
         self, params: Params, rows: Rows, equation: StateEquation

@@ -16,6 +16,7 @@ from jax import Array
 from jax.extend.core import JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 from numpyro import distributions as dist
 
+from genem._core.compiled import compiled
 from genem._core.errors import InputError, listed
 from genem._core.integers import is_integer_product
 from genem._core.interpreter import dependencies, equations_in, interpret, merge_names
@@ -274,7 +275,7 @@ def require_indices_inside(runner: Runner) -> None:
     closed = jax.make_jaxpr(jax.vmap(overruns))(np.array(outline.states))
     if complaints and not traced(closed.consts):
         with jax.core.eval_context():
-            flags = jax.jit(jaxpr_as_fun(closed))(np.array(outline.states))
+            flags = compiled()(jaxpr_as_fun(closed))(np.array(outline.states))
         for complaint, flag in zip(complaints, flags, strict=True):
             if np.any(np.asarray(flag)):
                 raise InputError(complaint)
@@ -283,7 +284,6 @@ def require_indices_inside(runner: Runner) -> None:
 def may_overrun(runner: Runner) -> bool:
     """Whether the data, or a continuous latent, can reach an index or a product of integers."""
     outline, found = replace(runner.outline, missing=False), [False]
-    arguments, names = example_arguments(outline)
     safe = outline.shapes.keys() | {latent.name for latent in outline.discrete} | {WHICH}
 
     def looks_up(equation: JaxprEqn) -> bool:
@@ -301,8 +301,11 @@ def may_overrun(runner: Runner) -> bool:
     def log_joint(arguments: Any) -> Array:
         return Runner(runner.function, outline).log_joint(*arguments)
 
-    tags = [frozenset([name]) for name in jax.tree.leaves(names)]
-    without_running(lambda: interpret(log_joint, arguments, tags, watch))
+    def walk() -> None:
+        arguments, names = example_arguments(outline)
+        interpret(log_joint, arguments, [frozenset([n]) for n in jax.tree.leaves(names)], watch)
+
+    without_running(walk)
     return any(found)
 
 

@@ -10,6 +10,7 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun
 from numpyro import distributions as dist
 
+from genem._core.compiled import compiled
 from genem._core.protocols import Dynamics, Params, Transition
 from genem._core.runtime import real, traced, without_running
 from genem._program.discovery import example_arguments
@@ -88,7 +89,7 @@ def without_density(runner: Runner) -> str | None:
     if traced(closed.consts):
         return f"the noise of {name!r} is not known until run time"
     with jax.core.eval_context():
-        moved, singular = jax.jit(jaxpr_as_fun(closed))()
+        moved, singular = compiled()(jaxpr_as_fun(closed))()
         if singular:
             return f"the noise of {name!r} has a singular covariance"
         return f"a parameter moves an entry of {name!r} that has no noise" if moved else None

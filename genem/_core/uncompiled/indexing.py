@@ -14,7 +14,10 @@ from genem._core.uncompiled.operations import Equation, Operation, Rule
 def _reshape(equation: Equation) -> Operation | None:
     if equation.primitive.name == "reshape" and equation.params["dimensions"] is not None:
         return None
-    return methodcaller("reshape", equation.outvars[0].aval.shape)
+    shape = equation.outvars[0].aval.shape
+    return (
+        methodcaller("reshape", shape) if shape else itemgetter((0,) * equation.invars[0].aval.ndim)
+    )
 
 
 def _slice(equation: Equation) -> Operation:
@@ -44,8 +47,8 @@ def _pad(equation: Equation) -> Operation | None:
 
 def _window(x: Any, starts: Any, sizes: Any) -> tuple[slice, ...]:
     """Moved, if need be, to lie within the array."""
-    starts = (min(max(int(a), 0), n - k) for a, k, n in zip(starts, sizes, x.shape, strict=True))
-    return tuple(slice(start, start + size) for start, size in zip(starts, sizes, strict=True))
+    axes = zip(starts, sizes, x.shape, strict=True)
+    return tuple([slice(at := min(max(int(a), 0), n - size), at + size) for a, size, n in axes])
 
 
 def _dynamic_slice(equation: Equation) -> Operation:

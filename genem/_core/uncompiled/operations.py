@@ -4,6 +4,7 @@ A rule takes an equation, and returns the function of its operands, or None if i
 """
 
 import math
+import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -32,7 +33,7 @@ def _convert(equation: Equation) -> Operation:
 
 def _divide(equation: Equation) -> Operation:
     if equation.outvars[0].aval.dtype.kind == "f":
-        return np.divide
+        return operator.truediv
     return lambda x, y: np.where(y == 0, ~y, (x - np.fmod(x, y)) // y)
 
 
@@ -44,8 +45,13 @@ def _integer_power(equation: Equation) -> Operation:
 
 
 def _select(equation: Equation) -> Operation:
+    def either(which: Any, if_false: Any, if_true: Any) -> Any:
+        if not which.ndim and if_false.shape == if_true.shape:
+            return if_true if which else if_false
+        return np.where(which, if_true, if_false)
+
     if equation.invars[0].aval.dtype == bool and len(equation.invars) == 3:
-        return lambda which, if_false, if_true: np.where(which, if_true, if_false)
+        return either
     return lambda which, *cases: np.choose(which, cases, mode="clip")
 
 
@@ -63,36 +69,28 @@ def _always(operation: Operation) -> Rule:
 
 
 _PLAIN: dict[str, Operation] = {
+    # On single numbers, Python's operators are ten times faster than NumPy's functions.
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "xor")},
+    **{name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")},
+    "add_any": operator.add,
+    "and": operator.and_,
+    "not": operator.invert,
+    "or": operator.or_,
     **{name: getattr(np, name) for name in ("abs", "ceil", "floor", "sign", "sqrt", "square")},
     **{name: getattr(np, name) for name in ("cos", "exp", "expm1", "log", "log1p", "sin", "tanh")},
-    "add": np.add,
-    "add_any": np.add,
-    "and": np.bitwise_and,
     "clamp": lambda low, x, high: np.minimum(np.maximum(low, x), high),
     "digamma": lambda x: np.where(x == 0, np.nan, special.digamma(x)),
-    "eq": np.equal,
     "erf": special.erf,
     "erf_inv": special.erfinv,
     "erfc": special.erfc,
-    "ge": np.greater_equal,
-    "gt": np.greater,
     "is_finite": np.isfinite,
-    "le": np.less_equal,
     "lgamma": lambda x: special.gammaln(np.where(x == -np.inf, np.inf, x)),
     "logistic": special.expit,
-    "lt": np.less,
     "max": np.maximum,
     "min": np.minimum,
-    "mul": np.multiply,
-    "ne": np.not_equal,
-    "neg": np.negative,
-    "not": np.invert,
-    "or": np.bitwise_or,
     "pow": lambda x, y: np.power(x, y.astype(x.dtype)),
     "rem": lambda x, y: np.fmod(x, y) if x.dtype.kind == "f" else np.where(y, np.fmod(x, y), x),
     "rsqrt": lambda x: 1 / np.sqrt(x),
-    "sub": np.subtract,
-    "xor": np.bitwise_xor,
 }
 
 ENTRYWISE: dict[str, Rule] = {name: _always(operation) for name, operation in _PLAIN.items()} | {

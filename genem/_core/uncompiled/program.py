@@ -70,7 +70,7 @@ def uncompiled(jaxpr: Any, constants: Any, jit: Jit) -> Callable[[Sequence[Any]]
 def _to_numpy(value: Any, like: Any) -> Any:
     if keys.is_key(like.dtype):
         return keys.packed(np.asarray(jax.random.key_data(value)))
-    return np.asarray(value, like.dtype)
+    return np.asarray(value, like.dtype)[()]
 
 
 class _Program:
