@@ -9,9 +9,11 @@ from jax import lax
 from jax.scipy import special
 from numpy.testing import assert_allclose, assert_array_equal
 
+from genem._core import linalg
 from genem._core.compiled import compiled
 from genem._core.interpreter import equations_in
 from genem._core.runtime import precision
+from genem._core.uncompiled.factorisations import FACTORISATIONS
 from genem._core.uncompiled.program import _RULES
 
 ODD = np.array([-np.inf, -1e30, -3, -2.5, -1, -0.5, 0, 0.25, 1, 2, 7.5, 3e9, 1e30, np.inf, np.nan])
@@ -54,6 +56,12 @@ def products(x):
     specifications = "ijk,ijl->ikl", "ijk,ljk->li", "ijk,ijk->j", "ijk,ilm->mjilk"
     mixed = lax.dot(x[0].astype(int), x[1].T.astype(int)), lax.dot(x[0, :, :0], x[0, :0])
     return [jnp.einsum(text, x, x) for text in specifications], mixed
+
+
+def factorisations(x):
+    squares = x.mT @ x + jnp.eye(5)
+    (sizes, axes), (q, r) = linalg.eigh(squares), linalg.qr(x.mT)
+    return linalg.cholesky(squares), jnp.linalg.cholesky(squares - 1.5), sizes, abs(axes), q, r
 
 
 def moves(x):
@@ -129,6 +137,8 @@ CASES = [
     (reductions, CUBE),
     (reductions, np.where(CUBE > 1.2, np.nan, CUBE)),
     (products, CUBE),
+    (factorisations, CUBE),
+    (factorisations, CUBE * [[[1]], [[np.nan]], [[1]]]),
     (moves, CUBE),
     (look_ups, CUBE, PLACES),
     (changes, CUBE, PLACES),
@@ -160,7 +170,9 @@ def test_numpy_gives_the_results_of_xla(case, dtype):
 
 def test_those_cases_reach_every_rule():
     jaxprs = [jax.make_jaxpr(function)(*arguments).jaxpr for function, *arguments in CASES]
-    assert not _RULES.keys() - {equation.primitive.name for equation in equations_in(*jaxprs)}
+    assert not {*_RULES, *FACTORISATIONS} - {
+        equation.primitive.name for equation in equations_in(*jaxprs)
+    }
 
 
 def test_much_work_and_what_numpy_cannot_do_are_compiled():

@@ -112,7 +112,8 @@ def _smoother_step(later: Matrices, inputs: Matrices) -> Matrices:
 
 
 def drawn_path(equation: StateEquation, key: Array) -> Array:
-    noise = applied(firm_root(equation.covariance), jax.random.normal(key, equation.offset.shape))
+    draws = jax.random.normal(key, equation.offset.shape)
+    noise = applied(firm_root(equation.covariance).factor, draws)
     return _affine(equation.matrix, equation.offset + noise, equation.first)
 
 
@@ -186,10 +187,10 @@ def root(matrices: Array, ridge: float | None = None) -> Cholesky:
     return cholesky(jnp.where(jnp.eye(size, dtype=bool), lifted, matrices))
 
 
-def firm_root(matrices: Array) -> Array:
-    """The factor alone, of matrices that rounding may have made slightly indefinite."""
+def firm_root(matrices: Array) -> Cholesky:
+    """Of matrices that rounding may have made slightly indefinite."""
     exact, padded = (root(matrices, ridge) for ridge in (None, epsilon() ** 0.5))
-    return jnp.where(exact.positive_definite[..., None, None], exact.factor, padded.factor)
+    return jax.tree.map(partial(jnp.where, exact.positive_definite[..., None, None]), exact, padded)
 
 
 def times(left: Array, right: Array) -> Array:

@@ -29,10 +29,12 @@ _LEAST_SAVING = 32  # times fewer rows, for pooling them to pay
 
 
 class StepMessages(NamedTuple):
-    """The posterior of this state and the previous one, side by side in one vector."""
+    """The posterior of this state and the previous one."""
 
-    mean: Array
-    factor: Array  # of the covariance
+    means: Array  # of the two, side by side
+    covariance: Array  # of this one
+    gain: Array  # the regression of the previous one on it
+    spread: Array  # the covariance about that regression
     first: Array
     noisy: Array
     log_likelihood: Array  # p(xₜ | x₁..ₜ₋₁)
@@ -80,10 +82,11 @@ class Kalman(Inference):
         """If `held`, only the likelihood has derivatives, which saves tracing the others."""
         equation, smoothed, scores = self._smoothed(params, rows, held)
         mean, covariance, shift, gain, spread = smoothed
-        factor, rest = kalman.firm_root(jnp.stack([covariance, spread]))
         messages = StepMessages(
             jnp.concatenate([mean, shift + kalman.applied(gain, mean)], 1),
-            jnp.block([[factor, 0 * rest], [kalman.times(gain, factor), rest]]),
+            covariance,
+            gain,
+            spread,
             equation.first,
             jnp.diagonal(equation.covariance, axis1=1, axis2=2) != 0,
             scores,
@@ -93,7 +96,7 @@ class Kalman(Inference):
     def for_sums(self, params: Params, rows: Rows) -> Rows:
         """If Q is a quadratic in the cells and the states, a few rows can stand for all."""
         single, rows = rows.steps.single, self.with_messages(params, rows, held=True)
-        pooled_size = rows.width + 2 * rows.messages.mean.shape[1]
+        pooled_size = rows.width + 2 * rows.messages.means.shape[1]
         if not self.model.quadratic or rows.size < _LEAST_SAVING * pooled_size:
             return rows
         first = rows.messages.first
@@ -105,7 +108,9 @@ class Kalman(Inference):
 
     def complete(self, params: Params, row: Rows) -> Completion:
         """Points with the mean and the covariance of this state and the previous one."""
-        centre, both, first, noisy, log_likelihood = row.messages
+        centre, covariance, gain, spread, first, noisy, log_likelihood = row.messages
+        factor, rest = kalman.firm_root(jnp.stack([covariance, spread])).factor
+        both = jnp.block([[factor, 0 * rest], [kalman.times(gain, factor), rest]])
         corners = simplex_corners(len(both))
         corners = np.r_[corners, -corners] if self.model.approximate else corners
         pairs, mass = (
@@ -236,7 +241,7 @@ class Kalman(Inference):
 
     def _normals(self, params: Params, rows: Rows, mean: Array, covariance: Array) -> Normals:
         shape = self._shape(params, entry(rows.data, 0))
-        factor = kalman.firm_root(covariance)
+        factor = kalman.firm_root(covariance).factor
         return Normals(mean.reshape(-1, *shape), factor.reshape(-1, *shape, *shape))
 
     def _dynamics(self, params: Params, x: Any) -> Dynamics:
@@ -249,17 +254,26 @@ class Kalman(Inference):
 
 def _pooled(rows: Rows, weights: Array) -> Rows:
     """The fewest rows whose cells and states have the weighted mean and covariance of these."""
-    (mean, factor, first, noisy, scores), total = rows.messages, weights.sum()
+    (mean, *spreads, first, noisy, scores), total = rows.messages, weights.sum()
     shares, one = weights / jnp.where(total == 0, 1, total), weights.argmax()
     example, unravel = ravel_pytree(entry((rows.data, mean), one))
     vectors = jax.vmap(lambda pair: ravel_pytree(pair)[0])((rows.data, mean)) - example
     centre, root = shares @ vectors, jnp.sqrt(shares)[:, None]
     corners = simplex_corners(len(centre)) @ _root_of_gram(root * (vectors - centre)).T
     data, mean = jax.vmap(unravel)(example + centre + corners)
-    factor = _root_of_gram(jax.lax.collapse(root[..., None] * factor.mT, 0, 2))
-    shared = factor, first[one], noisy[one], shares @ jnp.where(weights == 0, 0, scores)
+    score = shares @ jnp.where(weights == 0, 0, scores)
+    shared = *_pooled_spreads(shares, *spreads), first[one], noisy[one], score
     weights, shared = jax.vmap(lambda _: (total / len(mean), shared))(mean)
     return Rows(data, weights, None, messages=StepMessages(mean, *shared))
+
+
+def _pooled_spreads(shares: Array, covariance: Array, gain: Array, spread: Array) -> Any:
+    """Those of the average joint covariance. Only squares are added, so a small spread is kept."""
+    average = partial(jnp.tensordot, shares, axes=1)
+    whiten = kalman.firm_root(pooled := average(covariance)).inverse
+    common = average(kalman.times(gain, covariance)) @ whiten.T @ whiten
+    about_it = kalman.times(kalman.times(gain - common, covariance), (gain - common).mT)
+    return pooled, common, average(spread + about_it)
 
 
 def _root_of_gram(table: Array) -> Array:
@@ -267,7 +281,7 @@ def _root_of_gram(table: Array) -> Array:
     rough = kalman.root(table.T @ table, epsilon() ** 0.5)
     white = table @ rough.inverse.T
     gram = white.T @ white
-    return rough.factor @ kalman.firm_root(gram + epsilon() * jnp.eye(len(gram)))
+    return rough.factor @ kalman.firm_root(gram + epsilon() * jnp.eye(len(gram))).factor
 
 
 class _Emissions(NamedTuple):

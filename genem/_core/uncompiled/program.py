@@ -17,6 +17,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 from genem._core.interpreter import equations_in
 from genem._core.runtime import apply, called_jaxpr, scan_layout
 from genem._core.uncompiled import keys
+from genem._core.uncompiled.factorisations import FACTORISATIONS, or_else
 from genem._core.uncompiled.indexing import INDEXING
 from genem._core.uncompiled.operations import ARITHMETIC, ENTRYWISE, Equation, Operation
 
@@ -145,6 +146,9 @@ class _Program:
             shape = None if equation.primitive.multiple_results else equation.outvars[0].aval.shape
         folds, key = operation is not None, _identity(equation)
         operation = operation or _LOOPS.get(name, _compiled)(equation, self._jit)
+        operation = (
+            or_else(FACTORISATIONS[name], operation) if name in FACTORISATIONS else operation
+        )
         out = self._step(key, operation, ins, shape, folds)
         if shape is not None:
             return [out]
