@@ -84,9 +84,9 @@ def test_a_tree_of_thirty_hidden_nodes():
             observe(f"x{i}", dist.Normal(means[i, z[i]], 1), x[i])
 
     rng = np.random.default_rng(0)
-    z = rng.integers(3, size=(30, 2000))
+    z = rng.integers(3, size=(30, 10_000))
     for i in range(1, 30):
-        z[i] = np.where(rng.random(2000) < 0.7, z[(i - 1) // 2], z[i])
+        z[i] = np.where(rng.random(10_000) < 0.7, z[(i - 1) // 2], z[i])
     result = genem.fit(model, rng.normal(3 * z).T, restarts=1)
     assert result.converged
     assert_allclose(np.sort(result.params["means"]), np.tile([0, 3, 6], (30, 1)), atol=0.2)
