@@ -314,3 +314,31 @@ pickle.dump((scores, results), sys.stdout.buffer)
     scores, returned = pickle.loads(done.stdout)
     assert_allclose(scores, [result.log_likelihood for result in [*results, results[0]]])
     assert returned[0].summary() == results[0].summary()
+
+
+@pytest.mark.parametrize("kind", ["program", "object"])
+def test_old_code_does_not_see_an_array_that_was_since_changed_in_place(kind):
+    tables, x = [np.array([0.0, 3.0])], np.array([0.5, 2.0, 4.0])
+
+    def describe(x):
+        z = genem.latent("z", dist.Bernoulli(0.5))
+        genem.observe("x", dist.Normal(genem.param("a") + jnp.asarray(tables[-1])[z]), x)
+
+    class Shifted:
+        def log_joint(self, params, x, z):
+            return np.log(0.5) + dist.Normal(params["a"] + jnp.asarray(tables[-1])[z]).log_prob(x)
+
+        def posterior(self, params, x):
+            return dist.Categorical(logits=self.log_joint(params, x, jnp.arange(2)))
+
+    model = genem.program(describe) if kind == "program" else Shifted()
+
+    def require_right(rows):
+        expected = np.log(stats.norm.pdf(rows[:, None] - 1 - tables[-1]).mean(1)).sum()
+        assert_allclose(genem.log_likelihood(model, {"a": 1.0}, rows), expected)
+
+    require_right(x)
+    tables.append(tables[0].copy())
+    tables[0][:] = 7, 9
+    require_right(x)
+    require_right(np.tile(x, 20))  # which is traced anew

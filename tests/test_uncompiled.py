@@ -14,7 +14,7 @@ from genem._core.compiled import compiled
 from genem._core.interpreter import equations_in
 from genem._core.runtime import precision
 from genem._core.uncompiled.factorisations import FACTORISATIONS
-from genem._core.uncompiled.program import _RULES
+from genem._core.uncompiled.program import _RULES, _is_understood
 
 ODD = np.array([-np.inf, -1e30, -3, -2.5, -1, -0.5, 0, 0.25, 1, 2, 7.5, 3e9, 1e30, np.inf, np.nan])
 WHOLE = np.array([-7, -2, -1, 0, 1, 3, 8])
@@ -148,9 +148,9 @@ CASES = [
 
 
 @pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.more)])
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case[0].__name__)
-def test_numpy_gives_the_results_of_xla(case, dtype):
-    function, *arguments = case
+@pytest.mark.parametrize("call", CASES, ids=lambda call: call[0].__name__)
+def test_numpy_gives_the_results_of_xla(call, dtype):
+    function, *arguments = call
     with precision(dtype):
         with compilations() as names:
             found = compiled()(function)(*arguments)
@@ -170,9 +170,9 @@ def test_numpy_gives_the_results_of_xla(case, dtype):
 
 def test_those_cases_reach_every_rule():
     jaxprs = [jax.make_jaxpr(function)(*arguments).jaxpr for function, *arguments in CASES]
-    assert not {*_RULES, *FACTORISATIONS} - {
-        equation.primitive.name for equation in equations_in(*jaxprs)
-    }
+    equations = [*equations_in(*jaxprs)]
+    assert not {*_RULES, *FACTORISATIONS} - {equation.primitive.name for equation in equations}
+    assert not [e for e in equations if e.primitive.name in _RULES and not _is_understood(e)]
 
 
 def test_much_work_and_what_numpy_cannot_do_are_compiled():

@@ -38,7 +38,7 @@ _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)  # where the processor has 
 _IN_TURN = ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED")
 
 _programs: dict[Any, tuple[Program, Any]] = {}
-_uncompiled: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()  # by jaxpr; None for much work
+_uncompiled: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()  # by jaxpr
 _prepared: set[Any] = set()
 _side_by_side: dict[Any, bool] = {}
 _repeated = ContextVar("repeated", default=False)
@@ -118,21 +118,18 @@ class Compiled(Generic[P, T]):
 
     def _in_numpy(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """The function without compiled code, if all its calls take less time than compiling."""
-        if self._calls == np.inf or _repeated.get() or not _is_on_cpu():
+        if self._calls == np.inf or not _is_on_cpu():
             return None
         traced = self._jit().trace(*args, **kwargs)
-        if (jaxpr := traced.jaxpr) not in _uncompiled:
-            needed = without_dead_code(jaxpr)
-            budget = _WORK_PER_EQUATION * (1 + sum(1 for _ in equations_in(needed)))
+        if (found := _uncompiled.get(traced.jaxpr)) is None:
             with _without_collection():
-                little = self._calls * work(needed) <= budget
-                run = little and uncompiled(needed, jaxpr.consts, _optimised)
-            _uncompiled[jaxpr] = run and (run, jax.tree.structure(traced.out_info))
-        if not _uncompiled[jaxpr]:
-            return None
-        run, results = _uncompiled[jaxpr]
-        return lambda *args, **kwargs: results.unflatten(
-            run(self._flattened(args)[0] + jax.tree.leaves(kwargs))
+                run = _if_little_work(traced.jaxpr, self._calls)
+            found = _uncompiled[traced.jaxpr] = run, jax.tree.structure(traced.out_info)
+        run, results = found
+        return run and (
+            lambda *args, **kwargs: results.unflatten(
+                run(self._flattened(args)[0] + jax.tree.leaves(kwargs))
+            )
         )
 
     def _flattened(self, args: tuple[Any, ...]) -> tuple[list[Any], Any]:
@@ -158,6 +155,12 @@ class Compiled(Generic[P, T]):
             _programs[key] = staged(found.jaxpr, jit), jax.tree.structure(found.out_info)
         program, results = _programs[key]
         return lambda parts: results.unflatten(program(parts, self._flattened(args)[0]))
+
+
+def _if_little_work(closed: Any, calls: float) -> Any:
+    jaxpr = without_dead_code(closed)
+    budget = _WORK_PER_EQUATION * (1 + sum(1 for _ in equations_in(jaxpr)))
+    return uncompiled(jaxpr, closed.consts, _optimised) if calls * work(jaxpr) <= budget else None
 
 
 def _options(optimised: bool = True, thorough: bool = False) -> list[Any]:
@@ -210,7 +213,7 @@ def compiled(
 
 @contextmanager
 def repeated(often: bool) -> Iterator[None]:
-    """If calls are to come `often`, all are compiled and optimised, however little they do."""
+    """If calls are to come `often`, their code is optimised however brief each is."""
     token = _repeated.set(often)
     try:
         yield

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from genem._core.compiled import repeated
 from genem._core.hosted.primitive import PartitionedData
 from genem._core.runtime import entry, real
 from genem._core.threads import in_order
@@ -145,7 +144,6 @@ def _placed(part: _Part) -> _Part:
 def _in_order(function: Callable[[_Part], Any], parts: Iterable[_Part]) -> Iterator[Any]:
     def compute(part: _Part) -> Any:
         arrived = isinstance(part.rows.weights, jax.Array)
-        with repeated(True):
-            return jax.tree.map(np.asarray, function(part if arrived else _placed(part)))
+        return jax.tree.map(np.asarray, function(part if arrived else _placed(part)))
 
     return in_order(compute, parts)

@@ -1,5 +1,6 @@
 """Everything that stays the same throughout a fit."""
 
+import math
 from collections.abc import Callable, Collection
 from typing import Generic, NamedTuple, TypeVar
 
@@ -44,14 +45,17 @@ class PerRow(Generic[T]):
     """A compiled function with results for each row, which serves data in parts too."""
 
     def __init__(self, function: Callable[[Problem, Params], T]) -> None:
-        self._function = compiled()(function)
+        self._function, self._of_part = compiled()(function), compiled(calls=math.inf)(function)
         self.shapes = self._function.shapes
 
     def __call__(self, problem: Problem, params: Params) -> T:
-        def of_rows(rows: Rows) -> T:
-            return self._function(problem._replace(rows=rows), params)
-
         rows = problem.rows
         if rows.others:
-            return jax.tree.map(lambda *each: np.concatenate(each), *map(of_rows, rows.buckets))
-        return rows.partitioned.parts.map(of_rows) if rows.partitioned else of_rows(rows)
+            each = (self._function(problem._replace(rows=one), params) for one in rows.buckets)
+            return jax.tree.map(lambda *found: np.concatenate(found), *each)
+        if rows.partitioned:
+            return rows.partitioned.parts.map(self.of_part(problem, params))
+        return self._function(problem, params)
+
+    def of_part(self, problem: Problem, params: Params) -> Callable[[Rows], T]:
+        return lambda rows: self._of_part(problem._replace(rows=rows), params)

@@ -218,14 +218,12 @@ def _moved_on(sample: Rows, escape: Escape, near: Run, support: EagerSupport) ->
 
 def _with_worst_rows(problem: Problem, params: Params, sample: Rows) -> Rows:
     """Some rows of the sample give way to the worst of all, which have their own weights."""
-
-    def scores(rows: Rows) -> Any:
-        return rowwise.scores(problem._replace(rows=rows), params)
-
     assert problem.rows.partitioned is not None
     sample = jax.tree.map(np.array, sample)
     places = np.flatnonzero(sample.weights)[::_WORST_SHARE]
-    worst = problem.rows.partitioned.parts.lowest(scores, len(places))
+    worst = problem.rows.partitioned.parts.lowest(
+        rowwise.scores.of_part(problem, params), len(places)
+    )
     total, places = sample.weights.sum(), places[: worst.size]
     sample.weights[places] = 0
     sample.weights[:] *= max(total - worst.weights.sum(), total / 2) / sample.weights.sum()

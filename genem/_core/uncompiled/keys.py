@@ -52,7 +52,7 @@ def _threefry(keys: Any, counters: Any) -> Any:
 
 def _drawn(equation: Equation) -> Operation | None:
     """New keys, or random bits: the cipher of 0, 1, 2, ..."""
-    if not jax.config.jax_threefry_partitionable:  # type: ignore[attr-defined]
+    if len(equation.outvars) > 1 or not jax.config.jax_threefry_partitionable:  # type: ignore[attr-defined]
         return None
     shape, result = equation.params["shape"], equation.outvars[0].aval
 

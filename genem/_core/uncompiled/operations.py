@@ -65,7 +65,7 @@ def _bitcast(equation: Equation) -> Operation | None:
 
 
 def _always(operation: Operation) -> Rule:
-    return lambda equation: operation if equation.params.get("out_dtype") is None else None
+    return lambda _: operation
 
 
 _PLAIN: dict[str, Operation] = {
@@ -79,7 +79,6 @@ _PLAIN: dict[str, Operation] = {
     **{name: getattr(np, name) for name in ("abs", "ceil", "floor", "sign", "sqrt", "square")},
     **{name: getattr(np, name) for name in ("cos", "exp", "expm1", "log", "log1p", "sin", "tanh")},
     "clamp": lambda low, x, high: np.minimum(np.maximum(low, x), high),
-    "digamma": lambda x: np.where(x == 0, np.nan, special.digamma(x)),
     "erf": special.erf,
     "erf_inv": special.erfinv,
     "erfc": special.erfc,

@@ -6,7 +6,7 @@ arguments alone, so equal calls give equal results.
 
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache, partial
-from operator import itemgetter, methodcaller
+from operator import methodcaller
 from types import SimpleNamespace
 from typing import Any
 
@@ -30,12 +30,21 @@ _LEAST_TURNS, _USUAL_TURNS = 32, 8  # of a loop that is compiled; of one whose t
 _RULES = ENTRYWISE | ARITHMETIC | INDEXING | keys.RANDOM
 _IDENTITIES = {"copy", "device_put", "name", "optimization_barrier", "stop_gradient"}
 _VIEWS = {"broadcast_in_dim", "iota", "reshape", "slice", "split", "squeeze", "transpose"}
+_OPTIONS = frozenset(
+    """axes axis bit_width dimension dimension_numbers dimensions dtype fill_value impl index_dtype
+    indices_are_sorted is_stable limit_indices mode new_dtype new_sizes num_keys num_streams
+    padding_config permutation platforms precision preferred_element_type reps reverse shape sizes
+    slice_sizes start_indices strides unique_indices update_consts update_jaxpr weak_type y
+    """.split()  # noqa: SIM905
+)
 _TYPES = {np.dtype(code) for code in "?bBhHiIlLqQfd"} | {jax.dtypes.float0}
 
 
 def work(jaxpr: Any) -> float:
     """About how many numbers NumPy would read or write. Infinite if it cannot run the jaxpr."""
-    total = np.inf if jaxpr.effects else 0.0
+    if jaxpr.effects:
+        return np.inf
+    total = 0.0
     for equation in jaxpr.eqns:
         name, inner = equation.primitive.name, [*map(work, jaxprs_in_params(equation.params))]
         arrays = [atom.aval for atom in (*equation.invars, *equation.outvars)]
@@ -94,9 +103,6 @@ class _Program:
         self._constants = [c if i in wanted else None for i, c in enumerate(self._constants)]
         del self._steps, self._seen, self._shapes
 
-    def __len__(self) -> int:
-        return len(self._calls)
-
     def __call__(self, *operands: Any) -> list[Any]:
         values = [*operands, *self._constants[len(operands) :]]
         read = values.__getitem__
@@ -120,6 +126,7 @@ class _Program:
         return read(jaxpr.outvars)
 
     def _equation(self, equation: Equation, ins: list[int]) -> list[int]:
+        """The places of its results. Calls, copies and broadcasts compute nothing."""
         name, options = equation.primitive.name, equation.params
         if (inner := called_jaxpr(equation)) is not None:
             return self._add(inner, ins)
@@ -130,15 +137,16 @@ class _Program:
                 return self._add(options["branches"][which], ins[1:])
             if which.size == 1:
                 return [ins[1:][int(which.item())]]
-        if (
-            name == "broadcast_in_dim"
-            and sorted(axes := [*options["broadcast_dimensions"]]) == axes
-        ):
+        axes = options.get("broadcast_dimensions", ())
+        if name == "broadcast_in_dim" and sorted(axes) == list(axes):
             own = dict(zip(axes[::-1], self._shapes[ins[0]][::-1], strict=False))
             return [self._reshaped(ins[0], [own.get(a, 1) for a in range(len(options["shape"]))])]
+        return self._operation(equation, ins)
 
+    def _operation(self, equation: Equation, ins: list[int]) -> list[int]:
         shape: Any
-        operation = _RULES[name](equation) if name in _RULES else None
+        name = equation.primitive.name
+        operation = _RULES[name](equation) if name in _RULES and _is_understood(equation) else None
         if operation and name in ENTRYWISE:
             shape = _broadcast(*(self._shapes[place] for place in ins))
         else:
@@ -146,14 +154,13 @@ class _Program:
             shape = None if equation.primitive.multiple_results else equation.outvars[0].aval.shape
         folds, key = operation is not None, _identity(equation)
         operation = operation or _LOOPS.get(name, _compiled)(equation, self._jit)
-        operation = (
-            or_else(FACTORISATIONS[name], operation) if name in FACTORISATIONS else operation
-        )
+        if name in FACTORISATIONS:
+            operation = or_else(FACTORISATIONS[name], operation)
         out = self._step(key, operation, ins, shape, folds)
         if shape is not None:
             return [out]
         shapes = enumerate(atom.aval.shape for atom in equation.outvars)
-        return [self._step(i, itemgetter(i), [out], shape) for i, shape in shapes]
+        return [self._step(i, partial(_result, i), [out], shape) for i, shape in shapes]
 
     def _step(
         self, key: Any, operation: Operation, ins: Sequence[int], shape: Any, folds: bool = True
@@ -181,7 +188,7 @@ class _Program:
         return self._step(("full", shape), partial(np.broadcast_to, shape=shape), [place], shape)
 
     def _constant(self, value: Any, atom: Any) -> int:
-        value = _to_numpy(value, atom.aval)
+        value = _to_numpy(value, atom.aval).copy()  # its owner may change it
         key = (value.dtype, value.tobytes()) if not value.ndim else object()
         return self._step(key, lambda: value, [], value.shape)
 
@@ -192,6 +199,15 @@ class _Program:
 
 
 _broadcast = cache(np.broadcast_shapes)
+
+
+def _is_understood(equation: Equation) -> bool:
+    """An option that a later JAX has added may change what a primitive does."""
+    return all(name in _OPTIONS or value is None for name, value in equation.params.items())
+
+
+def _result(index: int, results: Any) -> Any:
+    return (results if isinstance(results, list | tuple) else [results])[index]
 
 
 def _keeps_type(equation: Equation) -> bool:
