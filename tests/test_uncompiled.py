@@ -130,6 +130,17 @@ def loops(x):
     )
 
 
+def corners(x, i, keys):
+    least, tenths = jnp.log(jnp.finfo(x.dtype).tiny), jnp.full((20_000, 2), 0.1) + 0 * x[0]
+    return (
+        [jnp.exp(least + x) * 1e30 > 0, 1 / jnp.sign(0 * x), x.astype(np.int8) ** 200],
+        [tenths.sum(0), tenths[:, 0].astype(np.float32).cumsum()[-1]],
+        jnp.select([x < k for k in range(70)], [x + k for k in range(70)]),
+        jax.random.key_data(keys.at[i].get(mode="fill")),
+        jax.ops.segment_sum(x, i, 0),
+    )
+
+
 CASES = [
     (of_one_number, ODD),
     (of_two_numbers, ODD),
@@ -144,6 +155,7 @@ CASES = [
     (changes, CUBE, PLACES),
     (draws, jax.random.key(7)),
     (loops, CUBE),
+    (corners, WHOLE - 0.5, PLACES, jax.random.split(jax.random.key(0), 3)),
 ]
 
 

@@ -97,7 +97,8 @@ class Kalman(Inference):
         """If Q is a quadratic in the cells and the states, a few rows can stand for all."""
         single, rows = rows.steps.single, self.with_messages(params, rows, held=True)
         pooled_size = rows.width + 2 * rows.messages.means.shape[1]
-        if not self.model.quadratic or rows.size < _LEAST_SAVING * pooled_size:
+        real_cells = all(leaf.dtype.kind == "f" for leaf in jax.tree.leaves(rows.data))
+        if not (self.model.quadratic and real_cells) or rows.size < _LEAST_SAVING * pooled_size:
             return rows
         first = rows.messages.first
         if single:

@@ -10,8 +10,10 @@ from genem._core.uncompiled.operations import Operation
 
 def or_else(factorise: Operation, compiled: Operation) -> Operation:
     def run(matrices: Any) -> Any:
+        # NumPy would do single precision in double, and so accept other matrices than XLA does.
+        usable = matrices.dtype == np.float64 and np.isfinite(matrices).all()
         try:
-            return (factorise if np.isfinite(matrices).all() else compiled)(matrices)
+            return (factorise if usable else compiled)(matrices)
         except np.linalg.LinAlgError:
             return compiled(matrices)
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jax.lax import GatherScatterMode
 
+from genem._core.uncompiled.keys import is_key
 from genem._core.uncompiled.operations import Equation, Operation, Rule
 
 
@@ -87,7 +88,9 @@ def _places(equation: Equation, shape: tuple[int, ...]) -> Operation:
     return places
 
 
-def _gather(equation: Equation) -> Operation:
+def _gather(equation: Equation) -> Operation | None:
+    if not equation.invars[0].aval.size or is_key(equation.invars[0].aval.dtype):
+        return None
     places = _places(equation, equation.outvars[0].aval.shape)
     fills = equation.params["mode"] == GatherScatterMode.FILL_OR_DROP
 
@@ -102,7 +105,8 @@ def _gather(equation: Equation) -> Operation:
 
 
 def _scatter(combine: Operation, equation: Equation) -> Operation | None:
-    if equation.primitive.name == "scatter" and equation.params["update_jaxpr"] is not None:
+    applies = equation.primitive.name == "scatter" and equation.params["update_jaxpr"] is not None
+    if applies or not equation.invars[0].aval.size:
         return None
     places = _places(equation, equation.invars[2].aval.shape)
     drops = equation.params["mode"] != GatherScatterMode.CLIP

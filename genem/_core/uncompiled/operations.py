@@ -37,14 +37,15 @@ def _divide(equation: Equation) -> Operation:
     return lambda x, y: np.where(y == 0, ~y, (x - np.fmod(x, y)) // y)
 
 
-def _integer_power(equation: Equation) -> Operation:
-    exponent = equation.params["y"]
+def _integer_power(equation: Equation) -> Operation | None:
+    if abs(exponent := equation.params["y"]) > 64:
+        return None
     if exponent >= 0:
         return lambda x: x**exponent
     return lambda x: 1 / x**-exponent
 
 
-def _select(equation: Equation) -> Operation:
+def _select(equation: Equation) -> Operation | None:
     def either(which: Any, if_false: Any, if_true: Any) -> Any:
         if not which.ndim and if_false.shape == if_true.shape:
             return if_true if which else if_false
@@ -52,7 +53,15 @@ def _select(equation: Equation) -> Operation:
 
     if equation.invars[0].aval.dtype == bool and len(equation.invars) == 3:
         return either
+    if len(equation.invars) > 32:
+        return None
     return lambda which, *cases: np.choose(which, cases, mode="clip")
+
+
+def _exponential(equation: Equation) -> Operation:
+    """XLA has no subnormal numbers, so there a density underflows sooner."""
+    least = np.finfo(equation.outvars[0].aval.dtype).tiny
+    return lambda x: (y := np.exp(x)) * (y >= least)
 
 
 def _shift_right(equation: Equation) -> Operation | None:
@@ -76,8 +85,8 @@ _PLAIN: dict[str, Operation] = {
     "and": operator.and_,
     "not": operator.invert,
     "or": operator.or_,
-    **{name: getattr(np, name) for name in ("abs", "ceil", "floor", "sign", "sqrt", "square")},
-    **{name: getattr(np, name) for name in ("cos", "exp", "expm1", "log", "log1p", "sin", "tanh")},
+    **{name: getattr(np, name) for name in ("abs", "ceil", "floor", "sqrt", "square")},
+    **{name: getattr(np, name) for name in ("cos", "expm1", "log", "log1p", "sin", "tanh")},
     "clamp": lambda low, x, high: np.minimum(np.maximum(low, x), high),
     "erf": special.erf,
     "erf_inv": special.erfinv,
@@ -89,6 +98,7 @@ _PLAIN: dict[str, Operation] = {
     "min": np.minimum,
     "pow": lambda x, y: np.power(x, y.astype(x.dtype)),
     "rem": lambda x, y: np.fmod(x, y) if x.dtype.kind == "f" else np.where(y, np.fmod(x, y), x),
+    "sign": lambda x: np.where(x, np.sign(x), x),
     "rsqrt": lambda x: 1 / np.sqrt(x),
 }
 
@@ -96,6 +106,7 @@ ENTRYWISE: dict[str, Rule] = {name: _always(operation) for name, operation in _P
     "bitcast_convert_type": _bitcast,
     "convert_element_type": _convert,
     "div": _divide,
+    "exp": _exponential,
     "integer_pow": _integer_power,
     "select_n": _select,
     "shift_right_logical": _shift_right,
@@ -108,11 +119,14 @@ def _reduction(combine: np.ufunc, equation: Equation) -> Operation | None:
     if not operand.size:
         return None
     reduce = partial(combine.reduce, dtype=operand.dtype)
-    if operand.size < 512 or math.prod(operand.shape[axis] for axis in axes) > 16:
+    if operand.size < 512:
         return partial(reduce, axis=axes)
-    # NumPy is slow along a short last axis.
-    order = *axes, *(axis for axis in range(operand.ndim) if axis not in axes)
-    return lambda x: reduce(np.ascontiguousarray(x.transpose(order)), tuple(range(len(axes))))
+    # NumPy is slow along a short last axis, and adds in pairs only along the last.
+    kept = [axis for axis in range(operand.ndim) if axis not in axes]
+    long = math.prod(operand.shape[axis] for axis in axes) > 16
+    order = [*kept, *axes] if long else [*axes, *kept]
+    moved = tuple(map(order.index, axes))
+    return lambda x: reduce(np.ascontiguousarray(x.transpose(order)), moved)
 
 
 def _position(find: Operation, equation: Equation) -> Operation:
@@ -123,7 +137,9 @@ def _position(find: Operation, equation: Equation) -> Operation:
 def _cumulative(combine: np.ufunc, equation: Equation) -> Operation:
     axis = equation.params["axis"]
     order = (slice(None),) * axis + (slice(None, None, -1 if equation.params["reverse"] else 1),)
-    return lambda x: combine.accumulate(x[order], axis, x.dtype)[order]
+    dtype = equation.invars[0].aval.dtype
+    wide = np.float64 if combine is np.add and dtype.kind == "f" else dtype  # as errors pile up
+    return lambda x: combine.accumulate(x[order], axis, wide)[order].astype(dtype, copy=False)
 
 
 def _product(equation: Equation) -> Operation:
