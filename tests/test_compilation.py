@@ -95,6 +95,7 @@ def test_a_fit_is_the_same_whether_numpy_or_xla_runs_all_but_its_loop(monkeypatc
     def session():
         drop_compiled_code()
         result = genem.fit(two_lines, lines(300))
+        result.summary()
         return result.params, result.standard_errors(), result.predict(), result.sample(300)
 
     by_numpy = session()

@@ -64,6 +64,11 @@ def _exponential(equation: Equation) -> Operation:
     return lambda x: (y := np.exp(x)) * (y >= least)
 
 
+def _inverse_erf(equation: Equation) -> Operation | None:
+    """In single precision XLA's is rough, and importance sampling needs the loop's own points."""
+    return special.erfinv if equation.outvars[0].aval.dtype == np.float64 else None
+
+
 def _shift_right(equation: Equation) -> Operation | None:
     return np.right_shift if equation.outvars[0].aval.dtype.kind == "u" else None
 
@@ -89,7 +94,6 @@ _PLAIN: dict[str, Operation] = {
     **{name: getattr(np, name) for name in ("cos", "expm1", "log", "log1p", "sin", "tanh")},
     "clamp": lambda low, x, high: np.minimum(np.maximum(low, x), high),
     "erf": special.erf,
-    "erf_inv": special.erfinv,
     "erfc": special.erfc,
     "is_finite": np.isfinite,
     "lgamma": lambda x: special.gammaln(np.where(x == -np.inf, np.inf, x)),
@@ -106,6 +110,7 @@ ENTRYWISE: dict[str, Rule] = {name: _always(operation) for name, operation in _P
     "bitcast_convert_type": _bitcast,
     "convert_element_type": _convert,
     "div": _divide,
+    "erf_inv": _inverse_erf,
     "exp": _exponential,
     "integer_pow": _integer_power,
     "select_n": _select,
