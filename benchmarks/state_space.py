@@ -60,11 +60,9 @@ def one_process(steps: str) -> None:
     x = simulate(int(steps))
     result, first, peak = watched(lambda: genem.fit(StateSpace(STATES), x))
     assert result.converged, result.message
-    again, fit = (
-        seconds(genem.fit, StateSpace(STATES), x),
-        updates_of(StateSpace(STATES), x, result.params),
-    )
-    print(first, again, peak, (seconds(fit, 22) - seconds(fit, 2)) * 50)
+    again = seconds(genem.fit, StateSpace(STATES), x)
+    fit = updates_of(StateSpace(STATES), x, result.params)
+    print(first, again, peak, 1e3 * (seconds(fit, 22) - seconds(fit, 2)) / 20)
 
 
 def main() -> None:

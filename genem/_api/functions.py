@@ -79,7 +79,7 @@ def step(
         objective, successor, faults, _ = to_host(update(call.problem, params))
         call.require_possible_rows(params, objective.log_likelihood, _HERE)
         warn_of_posterior(faults)
-        if transformed() and (call.problem.model.holds_posterior or call.problem.model.dynamics):
+        if transformed() and ((bound := call.problem.model).has_constant_points or bound.dynamics):
             moving = successor, params, call.problem
             return not_differentiable(moving, "For this kind of model, genem.step")[0]
         return successor

@@ -70,8 +70,8 @@ class BoundModel:
     hard: bool
 
     @property
-    def holds_posterior(self) -> bool:
-        """Whether its points are constants, so that only the likelihood has derivatives."""
+    def has_constant_points(self) -> bool:
+        """Whether the posterior's points are constants, so only the likelihood has derivatives."""
         return bool(self.has_parts or self.by_importance_sampling)
 
     def closed_form(self, params: Params, expect: Expect, **offered: Any) -> Any:

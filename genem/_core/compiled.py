@@ -24,9 +24,9 @@ from genem._core.uncompiled.program import uncompiled, work
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_SMALL = 2**14  # numbers in all the arguments
+_SMALL = 2**14  # numbers in one part
 _SMALL_BESIDE_A_PASS = 2**17  # over data in parts
-_BRIEF_TURNS = 32
+_BRIEF_TURNS = 32  # the usual updates of a run over data in parts
 _WORK_PER_EQUATION = 2e5  # numbers that NumPy handles in about a fifth of the time to compile one
 _MOST_OF_MAPS = 0.7
 _OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)  # half the time; gone in newer JAX
@@ -82,16 +82,16 @@ class Compiled(Generic[P, T]):
         _prepared.add(key)
         dtype, parts = real(), _parts_among(args)
         if parts:  # a dry run on one part compiles only the code that these arguments reach
-            begun = partial(self._on_host(_without_parts(args)), parts.stand_in())
+            compile_now = partial(self._on_host(_without_parts(args)), parts.stand_in())
         elif self._in_numpy(args, {}):
             return
         else:
             with _without_collection():
-                begun = self._for(args).lower(*args).compile
+                compile_now = self._for(args).lower(*args).compile
 
         def finish() -> None:
             with precision(dtype), suppress(Exception):  # the call raises it again
-                begun()
+                compile_now()
 
         Thread(target=finish).start()
 
@@ -160,7 +160,7 @@ class Compiled(Generic[P, T]):
 def _if_little_work(closed: Any, calls: float) -> Any:
     jaxpr = without_dead_code(closed)
     budget = _WORK_PER_EQUATION * (1 + sum(1 for _ in equations_in(jaxpr)))
-    return uncompiled(jaxpr, closed.consts, _optimised) if calls * work(jaxpr) <= budget else None
+    return uncompiled(jaxpr, closed.consts, _jit_alone) if calls * work(jaxpr) <= budget else None
 
 
 def _options(optimised: bool = True, thorough: bool = False) -> list[Any]:
@@ -175,7 +175,8 @@ def _jit(function: Callable[..., Any], *options: Any, static: tuple[int, ...] = 
     return jax.jit(function, static_argnums=static, compiler_options=dict(options) or None)
 
 
-def _optimised(function: Callable[..., Any]) -> Any:
+def _jit_alone(function: Callable[..., Any]) -> Any:
+    """For one operation that NumPy lacks."""
     return _jit(function, *_options(), *{_IN_ONE_PIECE} & _usable())
 
 

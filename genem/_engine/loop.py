@@ -78,8 +78,9 @@ def _is_brief(problem: Problem, state: State, *_: Any) -> bool:
     """The first turns: of a kernel on few numbers, or of the code between passes over parts."""
     rows = problem.rows
     few = rows.size * rows.width <= _FEW_NUMBERS and state.trial.vector.size <= _FEW_PARAMETERS
-    early = (few or bool(rows.partitioned)) and int(state.iterations) + 1 < CHUNK
-    return early and bool(rows.partitioned or problem.model.block_kernel)
+    if rows.partitioned or (few and problem.model.block_kernel):
+        return int(state.iterations) + 1 < CHUNK
+    return False
 
 
 @compiled(static=(4,), calls=math.inf, is_brief=_is_brief)

@@ -37,7 +37,7 @@ def _each_row(problem: Problem, params: Params, read: Callable[[Completion, Any,
 
 def _expectations(problem: Problem, params: Params, read: Callable[..., Any]) -> Any:
     """As `_each_row`, for what is averaged over the posterior."""
-    if problem.model.holds_posterior:
+    if problem.model.has_constant_points:
         what = "With members, many latents or importance sampling, a posterior mean"
         problem, params = not_differentiable((problem, params), what)
     return _each_row(problem, params, read)

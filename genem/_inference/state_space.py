@@ -13,15 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from numpyro import distributions as dist
 
 from genem._core.protocols import Dynamics, Params, Transition
-from genem._core.runtime import by_precision, entry, epsilon, real
+from genem._core.runtime import by_precision, entry, real
 from genem._data.rows import Rows
 from genem._inference import kalman
 from genem._inference.kalman import Evidence, Filtered, Smoothed, StateEquation
 from genem._inference.kinds import Completion, Inference
+from genem._inference.pooling import pooled
 from genem._statistics.factors import simplex_corners
 
 _MOST_NEWTON_STEPS, _MOST_HALVINGS = 200, 60
@@ -78,9 +78,9 @@ class Kalman(Inference):
     def has_q(self) -> bool:
         return not (self.model.approximate or self.model.lacks_log_joint)
 
-    def with_messages(self, params: Params, rows: Rows, held: bool = False) -> Rows:
-        """If `held`, only the likelihood has derivatives, which saves tracing the others."""
-        equation, smoothed, scores = self._smoothed(params, rows, held)
+    def with_messages(self, params: Params, rows: Rows, constant: bool = False) -> Rows:
+        """If `constant`, only the likelihood has derivatives, which saves tracing the others."""
+        equation, smoothed, scores = self._smoothed(params, rows, constant)
         mean, covariance, shift, gain, spread = smoothed
         messages = StepMessages(
             jnp.concatenate([mean, shift + kalman.applied(gain, mean)], 1),
@@ -95,17 +95,17 @@ class Kalman(Inference):
 
     def for_sums(self, params: Params, rows: Rows) -> Rows:
         """If Q is a quadratic in the cells and the states, a few rows can stand for all."""
-        single, rows = rows.steps.single, self.with_messages(params, rows, held=True)
+        single, rows = rows.steps.single, self.with_messages(params, rows, constant=True)
         pooled_size = rows.width + 2 * rows.messages.means.shape[1]
         real_cells = all(leaf.dtype.kind == "f" for leaf in jax.tree.leaves(rows.data))
         if not (self.model.quadratic and real_cells) or rows.size < _LEAST_SAVING * pooled_size:
             return rows
         first = rows.messages.first
         if single:
-            both = entry(rows, slice(1)), _pooled(rows, rows.weights * ~first)
+            both = entry(rows, slice(1)), pooled(rows, rows.weights * ~first)
             return jax.tree.map(lambda *parts: jnp.concatenate(parts), *both)
-        pooled = jax.lax.map(partial(_pooled, rows), rows.weights * jnp.stack([first, ~first]))
-        return jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), pooled)
+        both = jax.lax.map(partial(pooled, rows), rows.weights * jnp.stack([first, ~first]))
+        return jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), both)
 
     def complete(self, params: Params, row: Rows) -> Completion:
         """Points with the mean and the covariance of this state and the previous one."""
@@ -186,11 +186,11 @@ class Kalman(Inference):
         return path.reshape(-1, *self._shape(params, entry(rows.data, 0)))
 
     def _smoothed(
-        self, params: Params, rows: Rows, held: bool = False
+        self, params: Params, rows: Rows, constant: bool = False
     ) -> tuple[StateEquation, Smoothed, Array]:
         equation = self.equation(params, rows)
         forward, scores = self._forward(params, rows, equation)
-        given = jax.lax.stop_gradient((equation, forward)) if held else (equation, forward)
+        given = jax.lax.stop_gradient((equation, forward)) if constant else (equation, forward)
         return equation, kalman.smoothed(*given), scores
 
     def _forward(
@@ -251,38 +251,6 @@ class Kalman(Inference):
 
     def _shape(self, params: Params, x: Any) -> tuple[int, ...]:
         return jax.eval_shape(lambda: jnp.asarray(self._dynamics(params, x).initial_mean)).shape
-
-
-def _pooled(rows: Rows, weights: Array) -> Rows:
-    """The fewest rows whose cells and states have the weighted mean and covariance of these."""
-    (mean, *spreads, first, noisy, scores), total = rows.messages, weights.sum()
-    shares, one = weights / jnp.where(total == 0, 1, total), weights.argmax()
-    example, unravel = ravel_pytree(entry((rows.data, mean), one))
-    vectors = jax.vmap(lambda pair: ravel_pytree(pair)[0])((rows.data, mean)) - example
-    centre, root = shares @ vectors, jnp.sqrt(shares)[:, None]
-    corners = simplex_corners(len(centre)) @ _root_of_gram(root * (vectors - centre)).T
-    data, mean = jax.vmap(unravel)(example + centre + corners)
-    score = shares @ jnp.where(weights == 0, 0, scores)
-    shared = *_pooled_spreads(shares, *spreads), first[one], noisy[one], score
-    weights, shared = jax.vmap(lambda _: (total / len(mean), shared))(mean)
-    return Rows(data, weights, None, messages=StepMessages(mean, *shared))
-
-
-def _pooled_spreads(shares: Array, covariance: Array, gain: Array, spread: Array) -> Any:
-    """Those of the average joint covariance. Only squares are added, so a small spread is kept."""
-    average = partial(jnp.tensordot, shares, axes=1)
-    whiten = kalman.firm_root(pooled := average(covariance)).inverse
-    common = average(kalman.times(gain, covariance)) @ whiten.T @ whiten
-    about_it = kalman.times(kalman.times(gain - common, covariance), (gain - common).mT)
-    return pooled, common, average(spread + about_it)
-
-
-def _root_of_gram(table: Array) -> Array:
-    """A factor of tableᵀ table, by shifted Cholesky QR (Fukaya and others, 2020)."""
-    rough = kalman.root(table.T @ table, epsilon() ** 0.5)
-    white = table @ rough.inverse.T
-    gram = white.T @ white
-    return rough.factor @ kalman.firm_root(gram + epsilon() * jnp.eye(len(gram))).factor
 
 
 class _Emissions(NamedTuple):

@@ -176,7 +176,7 @@ class Nesting(Structure):
         if self.member.state_space:
             inference, steps = self._kalman(runner, x)
             done = jax.vmap(partial(inference.complete, params))(
-                inference.with_messages(params, steps, held=True)
+                inference.with_messages(params, steps, constant=True)
             )
             total = jnp.where(present, done.log_likelihood, 0).sum()
             return _Members(total, jnp.log(done.mass), self.member.named(done.values), 0 * total)
