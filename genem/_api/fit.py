@@ -133,20 +133,19 @@ def fit(
                 call = call.with_model(cheaper)
         call, starts = read_starts(call.with_fewer_rows(), init, key, restarts, held)
         options = make_options(accelerate, RULES.index(stop), np.nan if tol is None else tol)
-        sample = None if starts.sample is None else starts.sample.rows()
         problem = call.problem._replace(rows=call.searched_rows())
         with watching(call, starts, (init, key), progress, checkpoint) as (watchers, starts):
             support = EagerSupport(watchers, starts.draw, lambda: call.table.excerpt().rows())
             find = _traced_search if transformed() else partial(search, support=support)
             plan = int(max_iter), restarts is None, starts.draw is not None
-            found = find(problem, starts.values, sample, options, key, *plan)
+            found = find(problem, starts.values, starts.sample, options, key, *plan)
             if problem.snapshot is not exact and found.best.verdict.status > Status.SADDLE:
                 call, problem = call.with_model(exact), problem._replace(snapshot=exact)
-                found = find(problem, starts.values, sample, options, key, *plan)
+                found = find(problem, starts.values, starts.sample, options, key, *plan)
         best, shortfalls = found.best, found.shortfalls
         failures = (shortfalls != shortfalls).sum()
         # On a sample, a state collapses on the few rows that it has of a rare cluster.
-        most_failed = (2 * failures > len(shortfalls)) & (sample is None)
+        most_failed = (2 * failures > len(shortfalls)) & (starts.sample is None)
         live = live._replace(fixed=call.problem.fixed)
         if transformed():
             live = live._replace(fixed=_moving(call, fixed, starts.first))

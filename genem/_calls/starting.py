@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -12,6 +13,7 @@ from genem._core.errors import InputError
 from genem._core.protocols import Params
 from genem._core.runtime import entry, namespace, real, stack, to_host, traced, transformed
 from genem._data.reading import read_states
+from genem._data.rows import Rows
 from genem._data.sampling import SAMPLE_SIZE, with_repeats
 from genem._data.table import Table
 from genem._engine import starts as engine
@@ -23,7 +25,7 @@ _DEFAULT_STARTS = 10
 
 class Starts(NamedTuple):
     values: Params  # stacked
-    sample: Table | None = None  # if given, they compete on it, and the winner meets all the data
+    sample: Rows | None = None  # if given, they compete on it, and the winner meets all the data
     draw: Callable[[range], Params] | None = None  # more of them, if their number was left open
 
     @property
@@ -60,8 +62,8 @@ def _drawn(
     usual = model.default_restarts or _DEFAULT_STARTS
     # A sample could miss the few labelled rows, and with them which component is which.
     count = restarts or (2 if large and labels is not None else usual)
-    excerpt = call.table.excerpt() if large and labels is None else None
-    rows = call.searched_rows() if excerpt is None else excerpt.rows()
+    excerpt = _excerpt(call) if large and labels is None else None
+    rows = call.searched_rows() if excerpt is None else excerpt
     is_final = fixed is None and not given and not rows.partitioned and not transformed()  # likely
     problem = call.problem._replace(rows=rows)
     if is_final and model.shapes:  # the loop takes longest to compile, so it begins first
@@ -86,6 +88,14 @@ def _drawn(
     return call, Starts(
         starts.values, excerpt, more if restarts is None and count == usual else None
     )
+
+
+def _excerpt(call: Call) -> Rows:
+    """Padded to the shape of all the rows, if the same compiled code can then serve both."""
+    excerpt, rows = call.table.excerpt(), call.searched_rows()
+    if rows.sparse is None:
+        return excerpt.rows()
+    return jax.device_put(excerpt.padded(rows.size)._replace(sparse=()))
 
 
 def _are_equal(starts: Params) -> bool:

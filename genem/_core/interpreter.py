@@ -2,15 +2,19 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from genem._core.runtime import apply
+
+T = TypeVar("T")
 
 Rule = Callable[[JaxprEqn, list[Any], list[Any]], tuple[list[Any], list[Any]]]
 """From an equation with its operands and their tags, to its results and their tags."""
@@ -57,6 +61,37 @@ def evaluate(
     for equation in _needed(closed.jaxpr, effects=True):
         known.update(zip(equation.outvars, perform(equation, read(equation.invars)), strict=True))
     return read(closed.jaxpr.outvars)
+
+
+def simplified(function: Callable[[Any], T], example: Any) -> Callable[[Any], T]:
+    """`function`, traced once, with no dead code, no nested `jit`, and nothing computed twice.
+
+    JAX differentiates and vectorises that in much less time.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
+    live = SimpleNamespace(jaxpr=without_dead_code(closed), consts=closed.consts)
+
+    def run(argument: Any) -> T:
+        seen: dict[Any, Any] = {}  # with the operands, so that their ids stay in use
+
+        def perform(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+            if equation.primitive.name == "jit":
+                return evaluate(equation.params["jaxpr"], operands, perform)
+            key = equation.primitive, *equation.params.items(), *map(_identity, operands)
+            if key not in seen or equation.effects:
+                seen[key] = apply(equation, operands), operands
+            return seen[key][0]
+
+        results = evaluate(live, jax.tree.leaves(argument), perform)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return run
+
+
+def _identity(value: Any) -> Any:
+    if isinstance(value, jax.core.Tracer | Array) or np.ndim(value):
+        return id(value)
+    return jax.typeof(value), np.asarray(value).tobytes()
 
 
 def equations_in(*jaxprs: Any) -> Iterator[JaxprEqn]:

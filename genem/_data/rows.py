@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from genem._core.hosted.primitive import PartitionedData, total
-from genem._core.runtime import entry, namespace, zeros_like_result
+from genem._core.runtime import namespace
+from genem._core.sums import sum_over
 
 T = TypeVar("T")
 
@@ -31,6 +32,7 @@ class Rows(NamedTuple):
     partitioned: PartitionedData | None = None  # if so, these rows only show the shape of a part
     messages: Any = None  # during an E-step, what the other steps of its sequence tell each row
     others: tuple["Rows", ...] = ()  # more buckets of rows, each with a shape of its own
+    sparse: tuple[()] | None = None  # if not None, sums skip the blocks that have no weight
 
     @property
     def buckets(self) -> tuple["Rows", ...]:
@@ -52,6 +54,11 @@ class Rows(NamedTuple):
         if self.partitioned:
             return self.partitioned.total
         return added(namespace(rows).asarray(rows.weights).sum() for rows in self.buckets)
+
+    @property
+    def wanted(self) -> Array | None:
+        """Of stacked blocks: which to visit, unless all."""
+        return None if self.sparse is None else self.weights.any(1)
 
     def as_block(self) -> "Rows":
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), self)
@@ -91,7 +98,7 @@ def sum_blocks(function: Callable[[Rows], T], rows: Rows, size: int) -> T:
 
     def of_part(part: Rows) -> T:
         blocks = in_blocks(part, math.gcd(size, part.size))
-        return sum_over(lambda block: function(block.as_block()), blocks)
+        return sum_over(lambda block: function(block.as_block()), blocks, blocks.wanted)
 
     return sum_parts(of_part, rows)
 
@@ -103,17 +110,6 @@ def added(trees: Iterable[T]) -> T:
 def in_blocks(rows: Rows, size: int) -> Rows:
     """With a first axis over the blocks."""
     return jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), rows)
-
-
-def sum_over(function: Callable[[Any], T], stacked: Any) -> T:
-    if len(jax.tree.leaves(stacked)[0]) == 1:
-        return function(entry(stacked, 0))
-    term = jax.checkpoint(function, prevent_cse=False)
-
-    def add(sums: T, one: Any) -> tuple[T, None]:
-        return jax.tree.map(operator.add, sums, term(one)), None
-
-    return jax.lax.scan(add, zeros_like_result(term, entry(stacked, 0)), stacked)[0]
 
 
 def map_rows(function: Callable[[Rows], T], rows: Rows, size: int) -> T:

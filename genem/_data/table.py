@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from genem._core.errors import InputError
-from genem._core.runtime import entry, namespace, real, traced
+from genem._core.runtime import entry, namespace, real, traced, transformed
 from genem._data.numbers import refuse_cells
 from genem._data.parts import Layout, Parts, is_large
 from genem._data.rows import Rows, padded_size
@@ -80,7 +80,9 @@ class Table:
         """For the engine. If they may be `spread`, many rows become parts."""
         if mesh is None and not (spread and is_large(len(self), self.width)):
             is_long = self.lengths is not None and len(self) > SAMPLE_SIZE
-            return jax.device_put(self.padded((rounded if is_long else padded_size)(len(self))))
+            rows = self.padded((rounded if is_long else padded_size)(len(self)))
+            is_sampled = len(self) > 2 * SAMPLE_SIZE and not (is_long or transformed())
+            return jax.device_put(rows._replace(sparse=() if is_sampled else None))
         layout = Layout.of(len(self), self.width, self.lengths, mesh)
 
         def pieces() -> Iterator[Table]:

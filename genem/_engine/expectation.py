@@ -12,7 +12,8 @@ from jax.extend.core import get_opaque_trace_state
 
 from genem._core.protocols import PairPosterior, Params, has, takes
 from genem._core.runtime import entry
-from genem._data.rows import Rows, added, block_size, in_blocks, sum_over, sum_parts
+from genem._core.sums import map_over, sum_over
+from genem._data.rows import Rows, added, block_size, in_blocks, sum_parts
 from genem._engine.problem import Problem
 from genem._inference.kinds import Completion, Inference, Totals
 
@@ -113,10 +114,13 @@ class RowWise(Expectation):
             score = gradient(log_joint, self._wanted) if self._wanted else done.score or {}
             return sums, (totals, score)
 
+        def of_blocks(pair: tuple[Rows, Completion | None]) -> tuple[Any, Any]:
+            return sum_over(of_block, pair, pair[0].wanted)
+
         if self._kept:
-            sums, more = added(sum_over(of_block, blocks) for blocks in self._kept)
+            sums, more = added(map(of_blocks, self._kept))
         else:
-            sums, more = sum_parts(lambda part: sum_over(of_block, self._blocks(part)), self._rows)
+            sums, more = sum_parts(lambda part: of_blocks(self._blocks(part)), self._rows)
         if first:
             self._totals, self._gradient = more
         return sums
@@ -152,13 +156,7 @@ class RowWise(Expectation):
         blocks = in_blocks(rows, block_size(rows, len(one.mass) * rows.width))
         if not keep or rows.size * sum(leaf.size for leaf in jax.tree.leaves(one)) > _MOST_KEPT:
             return blocks, None
-
-        def completed(block: Rows) -> Completion:
-            return self._completed(block.as_block())
-
-        if len(blocks.weights) == 1:
-            return blocks, entry(completed(entry(blocks, 0)), None)
-        return blocks, jax.lax.map(jax.checkpoint(completed, prevent_cse=False), blocks)
+        return blocks, map_over(lambda one: self._completed(one.as_block()), blocks, blocks.wanted)
 
     def _complete(self, row: Rows) -> Completion:
         return self.inference.complete(self.params, row)

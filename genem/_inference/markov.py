@@ -15,7 +15,8 @@ from jax import Array
 
 from genem._core.protocols import PairPosterior, Params
 from genem._core.runtime import entry
-from genem._data.rows import Rows, block_limit, block_size, map_rows, sum_over, sum_parts
+from genem._core.sums import map_over, sum_over
+from genem._data.rows import Rows, block_limit, block_size, map_rows, sum_parts
 from genem._inference.chain import NEVER, Chain, coupling_bound, pair_posterior, safe_log
 from genem._inference.finite import allowed_by
 from genem._inference.kinds import (
@@ -174,7 +175,7 @@ def _through_kernel(e_step: Any, form: Any, rows: Rows, size: int) -> tuple[Any,
             shares = shares.reshape(1, -1, source.size)
         return counts, jax.tree.map(lambda each: each.sum(0), statistics_at(source, shares))
 
-    seen = jax.lax.map(jax.checkpoint(evidence, prevent_cse=False), (blocks, first))
+    seen = map_over(evidence, (blocks, first))
     found = form.messages(*jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), (seen, first)), cut)
     scores, messages = jax.tree.map(lambda a: a.reshape(len(blocks), -1, *a.shape[1:]), found)
     counts, summed = sum_over(statistics, (blocks, messages, first, weights))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from genem._core.interpreter import simplified
 from genem._core.linalg import eigh
 from genem._core.protocols import Params
 from genem._core.runtime import real, when
@@ -44,25 +45,25 @@ def derivatives_of(
 
     The point is the origin plus `shift`. Unless `second`, the second derivatives are left 0.
     """
-    (value, gradient), derivative = jax.linearize(
-        jax.value_and_grad(lambda u: objective(coordinates(u))), coordinates.beside + shift
-    )
-    free, size = coordinates.free, len(gradient)
+    point, free, size = coordinates.beside + shift, coordinates.free, len(coordinates.free)
+    height = simplified(lambda u: objective(coordinates(u)), point)
+    slope = simplified(jax.value_and_grad(height), point)
+    value, gradient = slope(point)
+
+    def times(direction: Array) -> Array:
+        return jax.jvp(lambda u: slope(u)[1], (point,), (direction,))[1]
 
     def of_all() -> Array:
         passes = -(-size // _MOST_AT_ONCE)
         directions = jnp.eye(passes * -(-size // passes), size).reshape(passes, -1, size)
-        products = jax.lax.map(jax.vmap(derivative), directions)[1].reshape(-1, size)[:size]
+        products = jax.lax.map(jax.vmap(times), directions).reshape(-1, size)[:size]
         return jnp.where(free[:, None] & free, products, 0)
-
-    def estimated() -> Array:
-        return _estimate_diagonal(lambda direction: derivative(direction)[1], size)
 
     if whole or size <= _MOST_EXACT:
         hessian = when(second, of_all, jnp.zeros((size, size)))
         curvature = abs(jnp.diagonal(hessian))
     else:
-        hessian, curvature = None, when(second, estimated, jnp.zeros(size))
+        hessian, curvature = None, when(second, lambda: _estimate_diagonal(times, size), jnp.zeros(size))
     return Derivatives(value, jnp.where(free, gradient, 0), jnp.where(free, curvature, 0), hessian)
 
 

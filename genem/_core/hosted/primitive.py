@@ -5,12 +5,15 @@ A sum commutes with derivatives, transposes and `vmap`, so each of their rules i
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching
+from jax.interpreters import ad, batching, partial_eval
+
+from genem._core.sums import along, with_some
 
 T = TypeVar("T")
 
@@ -38,14 +41,8 @@ class Term:
         return jax.core.eval_jaxpr(self.jaxpr, operands, *jax.tree.leaves(part))
 
     def of(self, operands: Sequence[Any], part: Any, ins: list[int], outs: list[int]) -> Any:
-        """Some of the results, as a function of some of the operands."""
-
-        def function(*values: Any) -> list[Any]:
-            changed = dict(enumerate(operands)) | dict(zip(ins, values, strict=True))
-            results = self(list(changed.values()), part)
-            return [results[i] for i in outs]
-
-        return function
+        """Some of the results, as a function of a list of some of the operands."""
+        return with_some(lambda *values: [*map(self(values, part).__getitem__, outs)], operands, ins)
 
 
 def total(function: Callable[[Any], T], part: Any) -> T:
@@ -57,11 +54,21 @@ def total(function: Callable[[Any], T], part: Any) -> T:
 
 
 def _derivative(primals: Any, tangents: Any, *, term: Term) -> tuple[list[Any], list[Any]]:
-    results = total_p.bind(*primals, term=term)
     ins = [i for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
+    point, direction = [primals[i] for i in ins], [tangents[i] for i in ins]
+    if [result.aval.shape for result in term.jaxpr.outvars] == [()]:  # one pass does for both
+
+        def with_gradient(part: Any) -> Any:
+            function = term.of(primals, part, ins, [0])
+            return jax.value_and_grad(lambda some: function(some)[0])(point)
+
+        value, gradient = total(with_gradient, term.part)
+        return [value], [along(gradient, direction)]
+    results = total_p.bind(*primals, term=term)
     outs = [i for i, result in enumerate(results) if jnp.issubdtype(result.dtype, jnp.floating)]
-    point = [primals[i] for i in ins], [tangents[i] for i in ins]
-    changes = total(lambda part: jax.jvp(term.of(primals, part, ins, outs), *point)[1], term.part)
+    changes = total(
+        lambda part: jax.jvp(term.of(primals, part, ins, outs), [point], [direction])[1], term.part
+    )
     found = dict(zip(outs, changes, strict=True))
     zeros = (ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results)
     return results, [found.get(i, zero) for i, zero in enumerate(zeros)]
@@ -72,10 +79,9 @@ def _transpose(cotangents: Any, *operands: Any, term: Term) -> list[Any]:
     outs = [i for i, cotangent in enumerate(cotangents) if type(cotangent) is not ad.Zero]
 
     def pulled_back(part: Any) -> Any:
-        origin = (ad.zeros_like_aval(operands[i].aval) for i in ins)
-        return jax.vjp(term.of(operands, part, ins, outs), *origin)[1](
-            [cotangents[i] for i in outs]
-        )
+        origin = [ad.zeros_like_aval(operands[i].aval) for i in ins]
+        _, pull_back = jax.vjp(term.of(operands, part, ins, outs), origin)
+        return pull_back([cotangents[i] for i in outs])[0]
 
     found = dict(zip(ins, total(pulled_back, term.part), strict=True))
     return [found.get(i) for i in range(len(operands))]
@@ -88,7 +94,22 @@ def _batching_rule(_: Any, operands: Any, axes: Any, *, term: Term) -> tuple[lis
     return results, [0] * len(results)
 
 
+def _without_dead_code(used: list[bool], *more: Any) -> tuple[list[bool], Any]:
+    equation = more[-1]  # a later JAX passes something else before it
+    if not any(used):
+        return [False] * len(equation.invars), None
+    term = equation.params["term"]
+    kept = [False] * len(term.jaxpr.constvars) + [True] * len(term.jaxpr.invars)
+    jaxpr, read, _ = partial_eval.dce_jaxpr_consts(term.jaxpr, used, kept)
+    return read, equation.replace(
+        invars=[*compress(equation.invars, read)],
+        outvars=[*compress(equation.outvars, used)],
+        params={"term": Term(jaxpr, term.part)},
+    )
+
+
 total_p.def_abstract_eval(lambda *_, term: [result.aval for result in term.jaxpr.outvars])
 ad.primitive_jvps[total_p] = _derivative
 ad.primitive_transposes[total_p] = _transpose
 batching.fancy_primitive_batchers[total_p] = _batching_rule
+partial_eval.dce_rules[total_p] = _without_dead_code

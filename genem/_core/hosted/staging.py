@@ -120,7 +120,7 @@ def _sum(equation: JaxprEqn, kept: list[int], jit: Jit) -> Program:
     term, avals = equation.params["term"], [v.aval for v in equation.invars]
 
     def one_part(operands: Sequence[Any], part: Any) -> list[Any]:
-        return term.of(operands, part, [], kept)()
+        return term.of(operands, part, [], kept)([])
 
     compiled = jit(one_part, True, sum(leaf.size for leaf in jax.tree.leaves(term.part)))
 
