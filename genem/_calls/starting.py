@@ -20,8 +20,6 @@ from genem._engine import starts as engine
 from genem._engine.search import prepare_search
 from genem._parameters.read import read_values, require_inside
 
-_DEFAULT_STARTS = 10
-
 
 class Starts(NamedTuple):
     values: Params  # stacked
@@ -59,7 +57,7 @@ def _drawn(
     if name is not None and name not in (known := sorted(model.starts or ())):
         raise InputError(f"init={name!r} is not among this model's named starts, {known}.")
     large = restarts is None and (call.fewer or call.table).size > 2 * SAMPLE_SIZE
-    usual = model.default_restarts or _DEFAULT_STARTS
+    usual = engine.usual_starts(snapshot)
     # A sample could miss the few labelled rows, and with them which component is which.
     count = restarts or (2 if large and labels is not None else usual)
     excerpt = _excerpt(call) if large and labels is None else None

@@ -24,7 +24,7 @@ from genem._core.uncompiled.program import uncompiled, work
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_SMALL = 2**14  # numbers in one part
+_SMALL, _SMALL_FOR_ONE_CALL = 2**14, 2**18  # numbers in one part
 _SMALL_BESIDE_A_PASS = 2**17  # over data in parts
 _BRIEF_TURNS = 32  # the usual updates of a run over data in parts
 _WORK_PER_EQUATION = 2e5  # numbers that NumPy handles in about a fifth of the time to compile one
@@ -147,12 +147,14 @@ class Compiled(Generic[P, T]):
 
             def jit(piece: Callable[..., Any], is_pass: bool, numbers: int) -> Any:
                 if is_pass:
-                    return _jit(piece, *_options(thorough=numbers > _SMALL))
+                    least = _SMALL if self._calls == np.inf else _SMALL_FOR_ONE_CALL
+                    return _jit(piece, *_options(thorough=numbers > least))
                 if brief:
                     return compiled(calls=min(self._calls, _BRIEF_TURNS))(piece)
                 return _jit(piece, *_options(optimised=numbers > _SMALL_BESIDE_A_PASS))
 
-            _programs[key] = staged(found.jaxpr, jit), jax.tree.structure(found.out_info)
+            with _without_collection():
+                _programs[key] = staged(found.jaxpr, jit), jax.tree.structure(found.out_info)
         program, results = _programs[key]
         return lambda parts: results.unflatten(program(parts, self._flattened(args)[0]))
 

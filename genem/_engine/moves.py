@@ -46,7 +46,7 @@ class Assignment(NamedTuple):
         return (used & (self.sizes < few) & (3 * self.sizes < self.sizes.sum() / used.sum())).sum()
 
 
-@compiled(calls=3)
+@compiled(calls=2)
 def assign(problem: Problem, params: Params, key: Array) -> Assignment:
     log_odds, scores = rowwise.log_posteriors(problem, params)
     weights, soft = _joined(problem.rows, lambda rows: rows.weights), not problem.model.hard
@@ -79,7 +79,7 @@ def assign(problem: Problem, params: Params, key: Array) -> Assignment:
     )
 
 
-@compiled(calls=20)
+@compiled(calls=5)
 def moved(
     problem: Problem,
     optimum: Params,

@@ -1,7 +1,7 @@
 """Starting values: drawn by the model, or fitted to a partition."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from genem._core.compiled import compiled
+from genem._core.compiled import Compiled, compiled
 from genem._core.protocols import Params, takes
 from genem._core.runtime import epsilon, namespace, transformed
 from genem._core.snapshot import Snapshot
@@ -24,6 +24,11 @@ from genem._parameters.coordinates import chart_of, constraint_of, has_two_bound
 from genem._parameters.read import Shapes, read_values
 
 _SHRINKAGE = 0.01  # of the way back to a start
+_DEFAULT_STARTS = 10
+
+
+def usual_starts(model: Snapshot) -> int:
+    return getattr(model.restore(), "default_restarts", None) or _DEFAULT_STARTS
 
 
 def draw(
@@ -39,16 +44,16 @@ def draw(
 
     While that is compiled, `meanwhile` gets ones in the shapes of a start.
     """
-    arguments = model, data, key, given, strategy
+    arguments, draw_one = (model, data, key, given, strategy), _drawing(usual_starts(model))
     try:
         if transformed():
-            return jax.lax.map(partial(_draw_compiled, *arguments), jnp.array(attempts))
-        _draw_compiled.prepare(*arguments, 0)
+            return jax.lax.map(partial(draw_one, *arguments), jnp.array(attempts))
+        draw_one.prepare(*arguments, 0)
         if meanwhile:
-            shapes = _draw_compiled.shapes(*arguments, 0)
+            shapes = draw_one.shapes(*arguments, 0)
             meanwhile({name: np.ones(v.shape, v.dtype) for name, v in shapes.items()})
-        one = partial(_draw_compiled, *arguments)
-        shares_cores = _draw_compiled.runs_side_by_side(*arguments, 0)
+        one = partial(draw_one, *arguments)
+        shares_cores = draw_one.runs_side_by_side(*arguments, 0)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
         if transformed():
             raise
@@ -89,7 +94,9 @@ def _draw_one(
     return start | read_values(given, {name: v.shape for name, v in start.items()}, "init")
 
 
-_draw_compiled = compiled(static=(4,), calls=10)(_draw_one)
+@cache
+def _drawing(calls: int) -> Compiled[..., Params]:
+    return compiled(static=(4,), calls=calls)(_draw_one)
 
 
 @compiled()

@@ -1,7 +1,7 @@
 """All that is worked out about a program before it is fitted."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,6 +44,11 @@ class Analysis:
         """Those whose distribution has parameters."""
         reaching = self.inputs.distribution
         return [site for site in reaching if reaching[site] & self.outline.shapes.keys()]
+
+    def sites_reached_by(self, names: Collection[str] | None) -> list[str]:
+        """The terms of `log_joint` that one of these parameters enters; or all, for None."""
+        sites = [*self.outline.sites("latent"), *self.outline.sites("observed")]
+        return [s for s in sites if names is None or not self.inputs.of(s).isdisjoint(names)]
 
 
 def analyse(function: Callable[[Any], Any], row: Any, missing: bool, rule: Rule) -> Analysis:

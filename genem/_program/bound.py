@@ -161,10 +161,8 @@ class BoundProgram:
         return self._runner.log_joint(params, x, self._named(z))
 
     def partial_log_joint(self, names: frozenset[str]) -> Callable[..., Array]:
-        inputs, outline = self.analysis.inputs, self.analysis.outline
-        sites = [*outline.sites("latent"), *outline.sites("observed")]
-        reached = [site for site in sites if names & inputs.of(site)]
-        if reached == sites:
+        reached = self.analysis.sites_reached_by(names)
+        if reached == self.analysis.sites_reached_by(None):
             return self.log_joint
         return jax.jit(lambda params, x, z: self._runner.summed(params, x, self._named(z), reached))
 

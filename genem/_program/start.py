@@ -27,6 +27,7 @@ from genem._statistics.gradient import gradient_step
 
 _MOST_CLUSTERS = 64  # more states are dealt at random
 _LEAST_ROWS, _ROWS_PER_STATE = 1024, 128  # that a start is fitted to, if there are so many
+_REPEATED = 256  # rows
 _INWARD = 0.02  # how far probabilities are pulled from their bounds, which EM cannot leave
 
 
@@ -51,8 +52,13 @@ class Starter:
             guesses, weights = self._by_neighbours(keys[0], params, features)
             data = jax.tree.map(lambda a: jnp.concatenate([a, a]), data)
         elif len(outline.states) > 1:
-            states, weights = self._states(keys[0], params, data, features, attempt, bool(given))
-            data, features = jax.tree.map(lambda a: jnp.concatenate([a, a]), (data, features))
+            guessed, random = self._states(keys[0], params, data, features, attempt, bool(given))
+            # Some rows come again with a random state and little weight, so that none is empty.
+            count = len(outline.states)
+            again = slice(None, None, max(len(features) // max(_REPEATED, 32 * count), 1))
+            states = jnp.concatenate([guessed, random[again]])
+            weights = _weights(count, len(guessed), len(random[again]))
+            data, features = jax.tree.map(lambda a: jnp.append(a, a[again], 0), (data, features))
         latents = (
             guesses
             if outline.covering
@@ -103,7 +109,7 @@ class Starter:
     def _states(
         self, key: Array, params: Params, data: Any, features: Array, attempt: Array, given: bool
     ) -> tuple[Array, Array]:
-        """For each row a state, and then a random one of little weight, so that none is empty."""
+        """For each row a guess of its state, and a random one of those that are possible."""
         states, keys = self.runner.outline.each_state, jax.random.split(key, 5)
         count, size = len(states), len(features)
         parts = seeding.random_partition(keys[0], features, count)
@@ -135,10 +141,10 @@ class Starter:
         alike = (observed[:, :, None] == observed[:, None]).all(0) if count <= _MOST_CLUSTERS else 1
         follow = (jnp.sum(alike) == count) & ~jnp.isnan(observed).any() & ((attempt == 0) | given)
         best = jnp.where(follow, jnp.where(possible, observed, -jnp.inf).argmax(1), dealt)
-        return states[0] + jnp.concatenate([best, noise.argmax(1)]), _weights(count, size)
+        return states[0] + best, states[0] + noise.argmax(1)
 
     def _by_neighbours(self, key: Array, params: Params, features: Array) -> tuple[Latents, Array]:
-        """As `_states`, for each latent of a network by itself, from the nearest observed cells."""
+        """For each latent of a network: guesses from the nearest cells, then random ones."""
         outline, size = self.runner.outline, len(features)
         sites = without_running(
             lambda: self.runner.tape(params, outline.row, outline.any_latents()).sites
@@ -168,7 +174,7 @@ class Starter:
             first = ends[observed.index(observed_site(latent.name))]
             cells = features[:, first : first + latent.size].round().reshape(size, *latent.shape)
             guesses[latent.name] = guesses[latent.name].at[:size].set(cells.astype(int))
-        return guesses, _weights(size // 5, size)
+        return guesses, _weights(size // 5, size, size)
 
     def _nearest_sites(self, latent: str) -> list[int]:
         """Their places among the observed sites. All of them, if the latent reaches none."""
@@ -239,21 +245,25 @@ class Starter:
     def _by_gradient(
         self, names: Any, params: Params, data: Any, latents: Latents, weights: Array
     ) -> Params:
-        runner = self.runner
+        runner, sites = self.runner, self.analysis.sites_reached_by(names)
+
+        @jax.jit
+        def of_rows(params: Params) -> Array:
+            return jax.vmap(lambda x, z: runner.summed(params, x, z, sites))(data, latents)
 
         def q(params: Params) -> Array:
-            terms = jax.vmap(partial(runner.log_joint, params))(data, latents)
+            terms = of_rows(params)
             total = weights @ jnp.where(jnp.isneginf(terms) & ruled_out, 0, terms)
             return (total + runner.log_prior(params)) / weights.sum()
 
-        ruled_out = jnp.isneginf(jax.vmap(partial(runner.log_joint, params))(data, latents))
+        ruled_out = jnp.isneginf(of_rows(params))
         new = gradient_step(q, Coordinates(runner.outline, params, {}, names), None, accuracy=1e-2)
         return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a).all(), a, b), new, params)
 
 
-def _weights(count: int, size: int) -> Array:
-    """Of the rows with their guesses, and then with random states, of which there are `count`."""
-    return jnp.repeat(jnp.array([1, min(count / (2 * size), 0.1)]), size)
+def _weights(count: int, guessed: int, random: int) -> Array:
+    """Of the rows with guesses, and then of those with one of `count` states at random."""
+    return jnp.append(jnp.ones(guessed), jnp.full(random, min(count / 2, guessed / 10) / random))
 
 
 def _transitions_into(states: Array, count: int, attempt: Array) -> Array:

@@ -25,7 +25,8 @@ Jit = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 _CALL = 2000  # numbers that NumPy handles in the time of a call
 _COMPILED_SPEED = 100  # of a long loop over small arrays
-_MOST_CALLS = 10_000  # in one loop
+_MOST_CALLS = 10_000  # in one loop whose turns are not known
+_WORK_PER_EQUATION_OF_LOOP, _LEAST_EQUATIONS = 4e5, 90  # as compiling anything costs that much
 _LEAST_TURNS, _USUAL_TURNS = 32, 8  # of a loop that is compiled; of one whose turns are not known
 _RULES = ENTRYWISE | ARITHMETIC | INDEXING | keys.RANDOM
 _IDENTITIES = {"copy", "device_put", "name", "optimization_barrier", "stop_gradient"}
@@ -52,7 +53,7 @@ def work(jaxpr: Any) -> float:
             return np.inf
         if name in ("scan", "while"):
             turns = equation.params.get("length", _USUAL_TURNS)
-            total += turns * sum(inner) / (_COMPILED_SPEED if _is_long(equation) else 1)
+            total += turns * sum(inner) / (_COMPILED_SPEED if _is_long(equation, *inner) else 1)
         elif inner and not name.startswith("scatter"):
             total += max(inner)
         elif name not in _VIEWS:
@@ -242,14 +243,17 @@ def _most_turns(*jaxprs: Any) -> int:
     return max(_MOST_CALLS // (1 + sum(1 for _ in equations_in(*jaxprs))), _LEAST_TURNS)
 
 
-def _is_long(equation: Equation) -> bool:
-    length = equation.params.get("length", 0)
-    return length > _LEAST_TURNS and length > _most_turns(equation.params["jaxpr"])
+def _is_long(equation: Equation, *work_of_turn: float) -> bool:
+    """Whether compiling a scan takes less time than a few runs of it."""
+    if (length := equation.params.get("length", 0)) <= _LEAST_TURNS:
+        return False
+    size = sum(1 for _ in equations_in(equation.params["jaxpr"]))
+    return length * sum(work_of_turn) > _WORK_PER_EQUATION_OF_LOOP * (_LEAST_EQUATIONS + size)
 
 
 def _scan(equation: Equation, jit: Jit) -> Operation:
     inner, length = equation.params["jaxpr"], equation.params["length"]
-    if not length or _is_long(equation):
+    if not length or _is_long(equation, work(inner.jaxpr)):
         return _compiled(equation, jit)
     body, order = _Program(inner, jit), -1 if equation.params["reverse"] else 1
     whole, carried = scan_layout(equation)
@@ -270,18 +274,23 @@ def _while(equation: Equation, jit: Jit) -> Operation:
     (condition, body), most = (_Program(jaxpr, jit) for jaxpr in inner), _most_turns(*inner)
     first, rest = equation.params["cond_nconsts"], _compiled(equation, jit)
     second = first + equation.params["body_nconsts"]
-    if inner[0].out_avals[0].shape:  # under vmap, with a condition for each member
-        return rest
+    in_batch = bool(inner[0].out_avals[0].shape)  # under vmap, with a condition for each member
 
     def run(*operands: Any) -> Sequence[Any]:
         carry: Sequence[Any] = operands[second:]
         for _ in range(most):
-            if not condition(*operands[:first], *carry)[0]:
+            if not (going := condition(*operands[:first], *carry)[0]).any():
                 return carry
-            carry = body(*operands[first:second], *carry)
+            new = body(*operands[first:second], *carry)
+            carry = [*map(partial(_for_members, going), new, carry)] if in_batch else new
         return rest(*operands[:second], *carry)
 
     return run
+
+
+def _for_members(flags: Any, if_true: Any, if_false: Any) -> Any:
+    """`where`, with the flags along the first axes."""
+    return np.where(flags.T, if_true.T, if_false.T).T
 
 
 def _cond(equation: Equation, jit: Jit) -> Operation:
