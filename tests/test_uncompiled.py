@@ -123,8 +123,9 @@ def loops(x):
 
     return (
         [lax.scan(add, x[0], x, reverse=reverse) for reverse in (False, True)],
-        [lax.scan(add, x[0], x[:0]), lax.scan(add, 0.0, jnp.tile(x.ravel(), 100))[0]],
+        [lax.scan(add, x[0], x[:0]), lax.scan(add, 0.0, jnp.tile(x.ravel(), 1000))[0]],
         [count(0), count(3), count(5000), jax.vmap(count)(jnp.arange(3))],
+        jax.vmap(jax.vmap(count))(jnp.array([[0, 2, 5], [1, 4000, 0]])),
         [lax.switch((x[0, 0, k] > 0) * 2, [jnp.sin, jnp.cos, jnp.exp], x) for k in range(2)],
         jax.checkpoint(jax.nn.relu)(jnp.linalg.cholesky(x[0] @ x[0].T)),
     )

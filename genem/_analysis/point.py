@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from genem._calls.call import prepare_call_at
+from genem._calls.call import Call, prepare_call_at
 from genem._core.compiled import Compiled
 from genem._core.protocols import Params
 from genem._core.runtime import transformed
-from genem._core.snapshot import snapshot
+from genem._data.rows import Rows
 from genem._engine.curvature import Curvature, curvature_at
 from genem._engine.likelihood import log_likelihood
 from genem._engine.problem import Problem
@@ -20,8 +20,9 @@ from genem._engine.problem import Problem
 
 @dataclass
 class Examined:
-    problem: Problem
+    problem: Problem  # with fewer rows, if there are such that have the same likelihood
     params: Params
+    rows: Rows  # as given
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -39,11 +40,15 @@ class Examined:
 @contextmanager
 def examining(model: Any, params: Any, data: Any, **options: Any) -> Iterator[Examined]:
     with prepare_call_at(model, params, data, **options) as (call, params):
-        cheaper = call.problem.model.steps_are_derived and call.problem.model.tried_first
-        if cheaper and not transformed():  # a program's shared nodes, if they are accurate here
-            with snapshot(cheaper) as model:
-                problem = call.with_model(model).problem
-                total, faults = log_likelihood(problem, params)
-            if np.isfinite(total) and not any(faults.values()):
-                call = call.with_model(model)
-        yield Examined(call.problem, params)
+        fewer = call.with_fewer_rows().searched_rows()
+        problem = _cheapest(Call(call.problem._replace(rows=fewer), call.table), params)
+        yield Examined(problem, params, call.problem.rows)
+
+
+def _cheapest(call: Call, params: Params) -> Problem:
+    """With nodes that a program's rows share, if that quadrature is accurate at this point."""
+    model = call.problem.model
+    if transformed() or not (model.steps_are_derived and model.tried_first):
+        return call.problem
+    total, faults = log_likelihood(cheaper := call.with_cheaper_model().problem, params)
+    return cheaper if np.isfinite(total) and not any(faults.values()) else call.problem

@@ -115,8 +115,8 @@ def stationarity(
         return stationarity_at(point)
 
 
-def stationarity_at(point: Examined) -> Stationarity:
-    shape = to_host(point.passed_to(_shape))
+def stationarity_at(point: Examined, with_gradient: bool = True) -> Stationarity:
+    shape = to_host(point.passed_to(_shape, with_gradient))
     warn_of_posterior(shape.posterior_faults)
     # Where the Hessian is singular or a bound is active, only moving can settle it.
     unsettled = shape.stationary & (shape.bounded | shape.flat & ~shape.rising)
@@ -126,12 +126,13 @@ def stationarity_at(point: Examined) -> Stationarity:
     return Stationarity(shape.gradient, namespace(holds).asarray(holds).argmax())
 
 
-@compiled()
-def _shape(problem: Problem, params: Params, curvature: Curvature) -> _Shape:
+@compiled(static=(3,))
+def _shape(problem: Problem, params: Params, curvature: Curvature, with_gradient: bool) -> _Shape:
     coordinates, observations = problem.coordinates(params), problem.rows.total
     of_q, (excess, blocked, newton, _), fractions, _, tolerance, *_ = curvature
     # One loop over both points, so that the model's code stands once.
-    climb = jax.value_and_grad(simplified(partial(mean_objective, problem), params))
+    height = simplified(partial(mean_objective, problem), params)
+    climb = jax.value_and_grad(height) if with_gradient else lambda at: (height(at), {})
     (value, beyond), gradients = jax.lax.map(
         lambda u: climb(coordinates(u)), jnp.stack([coordinates.beside, newton])
     )
@@ -141,8 +142,8 @@ def _shape(problem: Problem, params: Params, curvature: Curvature) -> _Shape:
     return _Shape(
         objective=observations * (value + abs(of_q.gradient) @ blocked),
         gradient={
-            name: chart.tangent(observations * gradients[name][0], stopped[name])
-            for name, chart in coordinates.charts.items()
+            name: coordinates.charts[name].tangent(observations * both[0], stopped[name])
+            for name, both in gradients.items()
         },
         stationary=(excess <= 1).all() & jnp.isfinite(value),
         rising=fractions.min() < -tolerance,

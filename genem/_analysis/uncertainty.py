@@ -164,7 +164,11 @@ def uncertainty_at(point: Examined, sandwich: bool) -> Uncertainty:
         raise InputError("The sandwich needs independent rows. Use genem.bootstrap.")
     if (entries := sum(value.size for value in point.params.values())) > _MOST_ENTRIES:
         raise InputError(f"{entries} entries are past the limit of {_MOST_ENTRIES} for errors.")
-    found, faults = to_host(point.passed_to(_uncertainty, bool(sandwich)))
+    if sandwich:  # it depends on more of the rows than the likelihood does
+        whole = point.problem._replace(rows=point.rows)
+        found, faults = to_host(_uncertainty(whole, point.params, point.curvature, True))
+    else:
+        found, faults = to_host(point.passed_to(_uncertainty, False))
     warn_of_posterior(faults)
     return found
 

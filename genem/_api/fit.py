@@ -28,7 +28,6 @@ from genem._core.runtime import (
     traced,
     transformed,
 )
-from genem._core.snapshot import snapshot
 from genem._data.frames import Framed, framed
 from genem._data.identifiers import warn_of_ids
 from genem._data.processes import failing_together
@@ -128,9 +127,7 @@ def fit(
         live = call.problem  # the search runs on constants, and only its optimum has derivatives
         call, init, held, tol = _constant(call), _constant(init), _constant(fixed), _constant(tol)
         exact, key = call.problem.snapshot, read_key(seed)
-        if not transformed() and checkpoint is None and call.problem.model.tried_first:
-            with snapshot(call.problem.model.tried_first) as cheaper:
-                call = call.with_model(cheaper)
+        call = call if transformed() or checkpoint is not None else call.with_cheaper_model()
         call, starts = read_starts(call.with_fewer_rows(), init, key, restarts, held)
         options = make_options(accelerate, RULES.index(stop), np.nan if tol is None else tol)
         problem = call.problem._replace(rows=call.searched_rows())

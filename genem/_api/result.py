@@ -417,7 +417,7 @@ class Result:
         try:
             with self._at_the_fit(examining) as point:
                 with suppress(InputError):
-                    verdict = stationarity_at(point).kind
+                    verdict = stationarity_at(point, with_gradient=False).kind
                 found = uncertainty_at(point, sandwich)
         except InputError as error:
             found = str(error)

@@ -82,6 +82,13 @@ class Call(NamedTuple):
     def with_model(self, model: Snapshot) -> "Call":
         return self._replace(problem=self.problem._replace(snapshot=model))
 
+    def with_cheaper_model(self) -> "Call":
+        """The one that is tried first, if the model names one."""
+        if not (cheaper := self.problem.model.tried_first):
+            return self
+        with snapshot(cheaper) as frozen:
+            return self.with_model(frozen)
+
     def shapes(self) -> Shapes | None:
         model = self.problem.model
         if model.shapes is not None or model.init is None:

@@ -56,14 +56,12 @@ def _drawn(
         raise InputError("The model has no init method. Add one, or pass init= to fit.")
     if name is not None and name not in (known := sorted(model.starts or ())):
         raise InputError(f"init={name!r} is not among this model's named starts, {known}.")
-    large = restarts is None and (call.fewer or call.table).size > 2 * SAMPLE_SIZE
     usual = engine.usual_starts(snapshot)
-    # A sample could miss the few labelled rows, and with them which component is which.
-    count = restarts or (2 if large and labels is not None else usual)
-    excerpt = _excerpt(call) if large and labels is None else None
-    rows = call.searched_rows() if excerpt is None else excerpt
-    is_final = fixed is None and not given and not rows.partitioned and not transformed()  # likely
-    problem = call.problem._replace(rows=rows)
+    count = restarts or (2 if _is_large(call) and labels is not None else usual)
+    excerpt = _excerpt(call, restarts)
+    problem = call.problem._replace(rows=excerpt or call.searched_rows())
+    is_final = fixed is None and not given and not problem.rows.partitioned  # most likely
+    is_final &= not transformed()
     if is_final and model.shapes:  # the loop takes longest to compile, so it begins first
         ones = {name: np.ones(shape, real()) for name, shape in model.shapes.items()}
         prepare_search(problem, ones, verdict=False)
@@ -88,8 +86,15 @@ def _drawn(
     )
 
 
-def _excerpt(call: Call) -> Rows:
-    """Padded to the shape of all the rows, if the same compiled code can then serve both."""
+def _is_large(call: Call) -> bool:
+    return (call.fewer or call.table).size > 2 * SAMPLE_SIZE
+
+
+def _excerpt(call: Call, restarts: int | None) -> Rows | None:
+    """A sample for the starts to compete on. If it has the shape of all rows, they share code."""
+    # A sample could miss the few labelled rows, and with them which component is which.
+    if restarts is not None or not _is_large(call) or call.table.labels is not None:
+        return None
     excerpt, rows = call.table.excerpt(), call.searched_rows()
     if rows.sparse is None:
         return excerpt.rows()

@@ -36,7 +36,9 @@ def with_some(function: Callable[..., T], arguments: Sequence[Any], places: list
     """`function` of a list of the arguments at these places, with the others held."""
 
     def of_some(some: Sequence[Any]) -> T:
-        return function(*(dict(enumerate(arguments)) | dict(zip(places, some, strict=True))).values())
+        return function(
+            *(dict(enumerate(arguments)) | dict(zip(places, some, strict=True))).values()
+        )
 
     return of_some
 
@@ -58,7 +60,9 @@ def _scan(function: Callable[[Any], tuple[Any, Any]], stacked: Any, wanted: Any)
             found = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(block))
             return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
-        return compute() if wanted is None else jax.lax.cond(is_wanted, compute, lambda: zeros(shapes))
+        return (
+            compute() if wanted is None else jax.lax.cond(is_wanted, compute, lambda: zeros(shapes))
+        )
 
     def add(sums: Any, pair: Any) -> tuple[Any, Any]:
         terms, own = term(*pair)
@@ -95,6 +99,6 @@ def _derivative(jaxpr: Any, primals: Any, tangents: Any) -> tuple[list[Array], l
     return [value], [along([*slopes, *own], [changes[place] for place in moving])]
 
 
-def along(gradients: Sequence[Array], changes: Sequence[Array]) -> Array:
+def along(gradients: Sequence[Array], changes: Sequence[Array]) -> Any:
     """The directional derivative."""
     return sum((slope * change).sum() for slope, change in zip(gradients, changes, strict=True))

@@ -63,7 +63,10 @@ def derivatives_of(
         hessian = when(second, of_all, jnp.zeros((size, size)))
         curvature = abs(jnp.diagonal(hessian))
     else:
-        hessian, curvature = None, when(second, lambda: _estimate_diagonal(times, size), jnp.zeros(size))
+        hessian, curvature = (
+            None,
+            when(second, lambda: _estimate_diagonal(times, size), jnp.zeros(size)),
+        )
     return Derivatives(value, jnp.where(free, gradient, 0), jnp.where(free, curvature, 0), hessian)
 
 

@@ -42,7 +42,9 @@ class Term:
 
     def of(self, operands: Sequence[Any], part: Any, ins: list[int], outs: list[int]) -> Any:
         """Some of the results, as a function of a list of some of the operands."""
-        return with_some(lambda *values: [*map(self(values, part).__getitem__, outs)], operands, ins)
+        return with_some(
+            lambda *values: [*map(self(values, part).__getitem__, outs)], operands, ins
+        )
 
 
 def total(function: Callable[[Any], T], part: Any) -> T:
