@@ -19,7 +19,7 @@ from genem._core.hosted.staging import Program, staged
 from genem._core.interpreter import equations_in, without_dead_code
 from genem._core.linalg import may_hang
 from genem._core.runtime import precision, real, transformed
-from genem._core.uncompiled.program import uncompiled, work
+from genem._core.uncompiled.program import Usage, uncompiled, work
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -162,7 +162,9 @@ class Compiled(Generic[P, T]):
 def _if_little_work(closed: Any, calls: float) -> Any:
     jaxpr = without_dead_code(closed)
     budget = _WORK_PER_EQUATION * (1 + sum(1 for _ in equations_in(jaxpr)))
-    return uncompiled(jaxpr, closed.consts, _jit_alone) if calls * work(jaxpr) <= budget else None
+    if calls * work(jaxpr, calls) > budget:
+        return None
+    return uncompiled(jaxpr, closed.consts, Usage(calls, _jit_alone))
 
 
 def _options(optimised: bool = True, thorough: bool = False) -> list[Any]:

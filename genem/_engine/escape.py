@@ -10,17 +10,19 @@ from jax import Array
 from genem._core.protocols import Params
 from genem._core.runtime import namespace, select, to_host, when, zeros_like_result
 from genem._engine.driver import Watcher
-from genem._engine.moves import Assignment, assign, moved
+from genem._engine.moves import assign, moved
+from genem._engine.partitions import Assignment
 from genem._engine.problem import Problem
 from genem._engine.search import BATCH, Run, best_with, margin
 from genem._engine.status import Status
 from genem._engine.stopping import Options
 
 _TIED, _TIED_PER_OBSERVATION = 1e-3, 1e-6
-_RARE = 0.25  # if fewer reach it, the moves have three times the patience
-_PATIENCE, _MOST_PATIENCE = 10, 48  # moves in a row that gain nothing; one more for each state
-_OUTLIER_PATIENCE = 2  # the same, if the starts agree and only outliers give a reason to go on
-_MOVES, _MOVES_PER_STATE = 60, 6  # the most in all
+# Moves in a row that may gain nothing: so many, divided by the share of starts at the best value.
+_PATIENCE, _LEAST_SHARE = 12, 0.2
+_MOST_STATES = 16  # and one more for each state, up to so many
+_OUTLIER_PATIENCE = 2  # if the starts agree and only outliers give a reason to go on
+_MOVES, _MOVES_PER_STATE = 120, 6  # the most in all
 
 
 class MoveState(NamedTuple):
@@ -78,11 +80,11 @@ class Escape:
         return MoveState(zeros_like_result(self._assign, best), zero, zero)
 
     def unfinished(self, state: MoveState, best: Run, ends: Any) -> Any:
-        xp, states = namespace(state, best), (state.found.loss < np.inf).sum()
+        xp, states = namespace(state, best), state.found.used.sum()
         share = self.share
         if share is None:
             share = (ends >= best.objective.value - tie(self.problem, best)).mean()
-        patience = xp.minimum(_PATIENCE * (1 + 2 * (share < _RARE)) + states, _MOST_PATIENCE)
+        patience = _PATIENCE / xp.maximum(share, _LEAST_SHARE) + xp.minimum(states, _MOST_STATES)
         doubts = (state.found.outliers > 0) & self.sampled
         patience = xp.where(share == 1, doubts * _OUTLIER_PATIENCE, patience)
         within = (state.failures < patience) & (state.moves < _MOVES + _MOVES_PER_STATE * states)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from functools import cache, lru_cache, partial
 from operator import methodcaller
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,10 +23,16 @@ from genem._core.uncompiled.operations import ARITHMETIC, ENTRYWISE, Equation, O
 
 Jit = Callable[[Callable[..., Any]], Callable[..., Any]]
 
+
+class Usage(NamedTuple):
+    calls: float  # that are usual
+    jit: Jit  # for what is compiled by itself
+
+
 _CALL = 2000  # numbers that NumPy handles in the time of a call
 _COMPILED_SPEED = 100  # of a long loop over small arrays
 _MOST_CALLS = 10_000  # in one loop whose turns are not known
-_WORK_PER_EQUATION_OF_LOOP, _LEAST_EQUATIONS = 4e5, 90  # as compiling anything costs that much
+_WORK_PER_EQUATION_OF_LOOP, _LEAST_EQUATIONS = 8e5, 90  # as compiling anything costs that much
 _LEAST_TURNS, _USUAL_TURNS = 32, 8  # of a loop that is compiled; of one whose turns are not known
 _RULES = ENTRYWISE | ARITHMETIC | INDEXING | keys.RANDOM
 _IDENTITIES = {"copy", "device_put", "name", "optimization_barrier", "stop_gradient"}
@@ -41,19 +47,21 @@ _OPTIONS = frozenset(
 _TYPES = {np.dtype(code) for code in "?bBhHiIlLqQfd"} | {jax.dtypes.float0}
 
 
-def work(jaxpr: Any) -> float:
+def work(jaxpr: Any, calls: float) -> float:
     """About how many numbers NumPy would read or write. Infinite if it cannot run the jaxpr."""
     if jaxpr.effects:
         return np.inf
     total = 0.0
     for equation in jaxpr.eqns:
-        name, inner = equation.primitive.name, [*map(work, jaxprs_in_params(equation.params))]
+        name = equation.primitive.name
+        inner = [work(part, calls) for part in jaxprs_in_params(equation.params)]
         arrays = [atom.aval for atom in (*equation.invars, *equation.outvars)]
         if not all(a.dtype in _TYPES or keys.is_key(a.dtype) for a in arrays):
             return np.inf
         if name in ("scan", "while"):
             turns = equation.params.get("length", _USUAL_TURNS)
-            total += turns * sum(inner) / (_COMPILED_SPEED if _is_long(equation, *inner) else 1)
+            is_long = _is_long(equation, calls * sum(inner))
+            total += turns * sum(inner) / (_COMPILED_SPEED if is_long else 1)
         elif inner and not name.startswith("scatter"):
             total += max(inner)
         elif name not in _VIEWS:
@@ -62,9 +70,9 @@ def work(jaxpr: Any) -> float:
     return total
 
 
-def uncompiled(jaxpr: Any, constants: Any, jit: Jit) -> Callable[[Sequence[Any]], list[Any]]:
+def uncompiled(jaxpr: Any, constants: Any, usage: Usage) -> Callable[[Sequence[Any]], list[Any]]:
     """From the operands to the results, which are NumPy's own unless they are keys."""
-    program = _Program(SimpleNamespace(jaxpr=jaxpr, consts=constants), jit)
+    program = _Program(SimpleNamespace(jaxpr=jaxpr, consts=constants), usage)
     ins, outs = ([atom.aval for atom in atoms] for atoms in (jaxpr.invars, jaxpr.outvars))
 
     def run(operands: Sequence[Any]) -> list[Any]:
@@ -87,8 +95,8 @@ def _to_numpy(value: Any, like: Any) -> Any:
 class _Program:
     """Values are known by their places in a list. Each need only broadcast to its full shape."""
 
-    def __init__(self, closed: Any, jit: Jit) -> None:
-        self._jit, self._constants, self._shapes = jit, list[Any](), list[Any]()
+    def __init__(self, closed: Any, usage: Usage) -> None:
+        self._usage, self._constants, self._shapes = usage, list[Any](), list[Any]()
         self._steps: list[tuple[Operation, Sequence[int], int]] = []
         self._seen: dict[Any, int] = {}
         inputs = [self._new(atom.aval.shape) for atom in closed.jaxpr.invars]
@@ -154,7 +162,7 @@ class _Program:
             ins = [*map(self._in_full, ins, (atom.aval for atom in equation.invars))]
             shape = None if equation.primitive.multiple_results else equation.outvars[0].aval.shape
         folds, key = operation is not None, _identity(equation)
-        operation = operation or _LOOPS.get(name, _compiled)(equation, self._jit)
+        operation = operation or _LOOPS.get(name, _compiled)(equation, self._usage)
         if name in FACTORISATIONS:
             operation = or_else(FACTORISATIONS[name], operation)
         out = self._step(key, operation, ins, shape, folds)
@@ -220,9 +228,9 @@ def _identity(equation: Equation) -> Any:
     return equation.primitive, *equation.params.items()
 
 
-def _compiled(equation: Equation, jit: Jit) -> Operation:
+def _compiled(equation: Equation, usage: Usage) -> Operation:
     ins, outs = ([atom.aval for atom in atoms] for atoms in (equation.invars, equation.outvars))
-    compiled = _alone(jit, *_identity(equation))
+    compiled = _alone(usage.jit, *_identity(equation))
 
     def run(*operands: Any) -> Any:
         given = zip(operands, ins, strict=True)
@@ -243,19 +251,19 @@ def _most_turns(*jaxprs: Any) -> int:
     return max(_MOST_CALLS // (1 + sum(1 for _ in equations_in(*jaxprs))), _LEAST_TURNS)
 
 
-def _is_long(equation: Equation, *work_of_turn: float) -> bool:
-    """Whether compiling a scan takes less time than a few runs of it."""
+def _is_long(equation: Equation, work_of_turn: float) -> bool:
+    """Whether compiling a scan takes less time than NumPy does, over all the usual calls."""
     if (length := equation.params.get("length", 0)) <= _LEAST_TURNS:
         return False
     size = sum(1 for _ in equations_in(equation.params["jaxpr"]))
-    return length * sum(work_of_turn) > _WORK_PER_EQUATION_OF_LOOP * (_LEAST_EQUATIONS + size)
+    return length * work_of_turn > _WORK_PER_EQUATION_OF_LOOP * (_LEAST_EQUATIONS + size)
 
 
-def _scan(equation: Equation, jit: Jit) -> Operation:
+def _scan(equation: Equation, usage: Usage) -> Operation:
     inner, length = equation.params["jaxpr"], equation.params["length"]
-    if not length or _is_long(equation, work(inner.jaxpr)):
-        return _compiled(equation, jit)
-    body, order = _Program(inner, jit), -1 if equation.params["reverse"] else 1
+    if not length or _is_long(equation, usage.calls * work(inner.jaxpr, usage.calls)):
+        return _compiled(equation, usage)
+    body, order = _Program(inner, usage), -1 if equation.params["reverse"] else 1
     whole, carried = scan_layout(equation)
 
     def run(*operands: Any) -> list[Any]:
@@ -269,10 +277,10 @@ def _scan(equation: Equation, jit: Jit) -> Operation:
     return run
 
 
-def _while(equation: Equation, jit: Jit) -> Operation:
+def _while(equation: Equation, usage: Usage) -> Operation:
     inner = [equation.params[f"{name}_jaxpr"] for name in ("cond", "body")]
-    (condition, body), most = (_Program(jaxpr, jit) for jaxpr in inner), _most_turns(*inner)
-    first, rest = equation.params["cond_nconsts"], _compiled(equation, jit)
+    (condition, body), most = (_Program(jaxpr, usage) for jaxpr in inner), _most_turns(*inner)
+    first, rest = equation.params["cond_nconsts"], _compiled(equation, usage)
     second = first + equation.params["body_nconsts"]
     in_batch = bool(inner[0].out_avals[0].shape)  # under vmap, with a condition for each member
 
@@ -293,8 +301,8 @@ def _for_members(flags: Any, if_true: Any, if_false: Any) -> Any:
     return np.where(flags.T, if_true.T, if_false.T).T
 
 
-def _cond(equation: Equation, jit: Jit) -> Operation:
-    branch = cache(lambda index: _Program(equation.params["branches"][index], jit))
+def _cond(equation: Equation, usage: Usage) -> Operation:
+    branch = cache(lambda index: _Program(equation.params["branches"][index], usage))
     return lambda index, *operands: branch(int(index))(*operands)
 
 
