@@ -80,7 +80,8 @@ class ForwardBackward(GivenPoints):
         assert self.model.transitions is not None
         return safe_log(self.model.transitions(params, x))
 
-    def chain(self, params: Params, rows: Rows) -> Chain:
+    def emissions(self, params: Params, rows: Rows) -> Array:
+        """(n, K): the log-density of each row in each state that its label allows."""
         count = self._count(params, rows)
 
         def emission(row: Rows) -> Array:
@@ -91,8 +92,11 @@ class ForwardBackward(GivenPoints):
                 return terms[:, 0]
             return jax.nn.logsumexp(jnp.maximum(terms, NEVER), 1)
 
-        emissions = map_rows(emission, rows, block_size(rows, len(self.states) * rows.width))
-        (emissions, covariates), first = rows.steps.to_grid((emissions, rows.data))
+        return map_rows(emission, rows, block_size(rows, len(self.states) * rows.width))
+
+    def chain(self, params: Params, rows: Rows) -> Chain:
+        on_rows = self.emissions(params, rows), rows.data
+        (emissions, covariates), first = rows.steps.to_grid(on_rows)
         transitions = partial(self.log_transitions, params)
         try:  # the same for every row?
             shared = jax.vmap(transitions, out_axes=None)(rows.data)[..., None]
@@ -128,6 +132,15 @@ class PartitionedChain(ForwardBackward):
     """For a start: the labels alone decide."""
 
     observations: Any
+
+    def with_messages(self, params: Params, rows: Rows) -> Rows:
+        """All transitions are alike, so a step learns from the one before it and no other."""
+        now = jax.nn.log_softmax(jnp.maximum(self.emissions(params, rows), NEVER))
+        earlier = jnp.pad(jnp.roll(now, 1, 0), ((0, 0), (0, 1)), constant_values=NEVER)
+        start = jnp.full(earlier.shape[1], NEVER).at[-1].set(0)
+        forward = jnp.where(rows.steps.first[:, None], start, earlier)
+        messages = ChainMessages(forward, jnp.zeros_like(now), now, jnp.zeros(rows.size))
+        return rows._replace(steps=None, messages=messages)
 
     def complete(self, params: Params, row: Rows, tilt: Any = None) -> Completion:
         done = super().complete(params, row)
