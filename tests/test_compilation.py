@@ -12,6 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 import optax
 import pytest
+import sklearn.mixture
 import zoo
 from common import WAITING, WAITING_START, compilations, normal
 from numpy.testing import assert_allclose
@@ -165,3 +166,15 @@ def test_other_groups_of_the_same_sizes_compile_nothing():
     with compilations() as compiled:
         genem.fit(model, genem.group({"key": key, "y": normal(30, seed=1)}, by="key"))
     assert compiled == []
+
+
+def test_the_sample_and_all_the_rows_share_one_loop():
+    x = normal(9000, 2) + np.outer(np.arange(9000) % 3 == 0, [4, 1])
+    weights = 1.0 * (np.arange(9000) // 4096 != 1)  # so that a whole block within them is empty
+    drop_compiled_code()
+    with compilations() as compiled:
+        result = genem.fit(GaussianMixture(2), x, weights=weights)
+    assert compiled.count("jit(run_updates)") == 1
+    peer = sklearn.mixture.GaussianMixture(2, tol=1e-13, reg_covar=0, random_state=0)
+    kept = x[weights > 0]
+    assert_allclose(result.log_likelihood, peer.fit(kept).score(kept) * len(kept), 1e-10)

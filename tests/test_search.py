@@ -1,14 +1,22 @@
 """The default search: more starts, split-and-merge moves, and the evidence of the best optimum."""
 
+from functools import partial
+from itertools import permutations
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+import sklearn.datasets
+import sklearn.mixture
 from common import FAITHFUL, ROOT, mixture_log_likelihood, normal
 from numpy.testing import assert_allclose, assert_array_equal
 
 import genem
+from genem._core.runtime import precision
+from genem._data.table import Table
+from genem._engine.partitions import Assignment, proposed
 from genem.models import GaussianMixture, HiddenMarkov, KMeans
 
 
@@ -91,3 +99,39 @@ def test_a_partial_start_gets_the_search_and_keeps_its_zeros():
         result = genem.fit(HiddenMarkov(count, dist.Normal), words, init=init, seed=seed)
         assert_allclose(result.params["loc"], centres, 0, 0.4)
         assert_array_equal(result.params["transitions"] > 0, moves > 0)
+
+
+def test_the_moves_split_every_state_for_every_other_once():
+    count, labels = 4, np.arange(64) % 4
+    rows = Table(normal(64, 2), np.ones(64), None).padded(64)
+    by_state = np.arange(count) * 1.0
+    found = Assignment(
+        labels,
+        -np.ones(64, int),
+        np.ones(64),
+        np.arange(64),
+        16 + 0 * by_state,
+        by_state,
+        by_state,
+        0,
+    )
+    pairs = []
+    with precision("float64"):
+        propose = jax.jit(partial(proposed, rows, jax.device_put(found), jax.random.key(0)))
+        for turn in (turn for turn in range(30) if turn % 10 in (0, 2, 5, 7)):
+            parts = np.asarray(propose(turn, False)[0])
+            (dropped,) = set(labels[parts == -1])
+            (split,) = set(labels[parts == dropped])
+            pairs.append((dropped, split))
+    assert sorted(pairs) == list(permutations(range(count), 2))
+
+
+@pytest.mark.more
+def test_moves_pass_an_optimum_at_which_many_starts_end():
+    """On these tumours the usual optimum is 100 below the best, and few moves leave it."""
+    x = sklearn.datasets.load_breast_cancer().data
+    options = {"covariance_type": "diag", "tol": 1e-7, "reg_covar": 1e-12, "max_iter": 1000}
+    peer = sklearn.mixture.GaussianMixture(6, n_init=20, random_state=0, **options).fit(x)
+    results = [genem.fit(GaussianMixture(6, "diag"), x, seed=seed) for seed in range(50, 55)]
+    assert np.median([result.log_likelihood for result in results]) > peer.score(x) * len(x) + 90
+    assert min(result.params["weights"].min() for result in results) > 0.05

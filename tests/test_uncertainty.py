@@ -160,3 +160,56 @@ def test_the_derivative_of_a_fit_that_did_not_converge_is_nan_and_a_second_is_re
     assert np.isnan(jax.grad(mean)(WAITING)).all()
     with pytest.raises(NotImplementedError, match="derivative of genem"):
         jax.eval_shape(jax.hessian(mean), WAITING)
+
+
+def errors_from(log_densities, params):
+    """Plain and sandwich errors, from each row's log-density at a vector of parameters."""
+    with jax.enable_x64():
+        bread = np.linalg.inv(-jax.hessian(lambda at: log_densities(at).sum())(params))
+        scores = np.asarray(jax.jacfwd(log_densities)(params))
+    return np.sqrt([np.diag(bread), np.diag(bread @ scores.T @ scores @ bread)])
+
+
+def errors_of(result):
+    found = (result.uncertainty(sandwich=sandwich).covariance for sandwich in (False, True))
+    return np.sqrt([np.diag(covariance) for covariance in found])
+
+
+@pytest.mark.more
+def test_errors_of_items_whose_rows_repeat_and_share_their_nodes():
+    @genem.program
+    def model(answers):
+        ability = genem.latent("ability", dist.Normal(0, 1))
+        logits = genem.param("a", 5) * ability + genem.param("b", 5)
+        genem.observe("answers", dist.Bernoulli(logits=logits), answers)
+
+    noise = np.random.default_rng(0).logistic(size=(1500, 5))
+    x = 1 * (noise < normal(1500, 1, seed=1) * np.linspace(0.7, 1.6, 5) + np.linspace(-1, 1, 5))
+    nodes, mass = np.polynomial.hermite_e.hermegauss(80)
+
+    def log_densities(at):
+        logits = (2 * x[:, None] - 1) * (nodes[:, None] * at[:5] + at[5:])
+        return jnp.log(jax.nn.sigmoid(logits).prod(-1) @ mass)
+
+    result = genem.fit(model, x)
+    assert genem.explain(model, x).data_pass == "shared nodes"
+    expected = errors_from(log_densities, np.r_[result.params["a"], result.params["b"]])
+    assert_allclose(errors_of(result), expected, 1e-5)
+
+
+@pytest.mark.more
+def test_the_sandwich_reads_the_rows_and_not_only_their_moments():
+    @genem.program
+    def model(row):
+        mean = genem.param("a", 3) * genem.latent("factor", dist.Normal(0, 1)) + genem.param("b", 3)
+        genem.observe("x", dist.Normal(mean, genem.param("c", 3, dist.constraints.positive)), row)
+
+    x = normal(1200, 1) * [1, 1.5, 2] + np.random.default_rng(1).laplace(size=(1200, 3))
+
+    def log_densities(at):
+        covariance = jnp.outer(at[:3], at[:3]) + jnp.diag(at[6:] ** 2)
+        return jax.scipy.stats.multivariate_normal.logpdf(x, at[3:6], covariance)
+
+    result = genem.fit(model, x)
+    expected = errors_from(log_densities, np.concatenate([result.params[n] for n in "abc"]))
+    assert_allclose(errors_of(result), expected, 1e-6)

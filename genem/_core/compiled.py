@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from copy import copy
 from functools import cache, partial, update_wrapper, wraps
 from pathlib import Path
 from threading import Thread
@@ -38,7 +39,7 @@ _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)  # where the processor has 
 _IN_TURN = ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED")
 
 _programs: dict[Any, tuple[Program, Any]] = {}
-_uncompiled: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()  # by jaxpr
+_uncompiled: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()  # by jaxpr, and then by calls
 _prepared: set[Any] = set()
 _side_by_side: dict[Any, bool] = {}
 _repeated = ContextVar("repeated", default=False)
@@ -66,6 +67,7 @@ class Compiled(Generic[P, T]):
 
         self._jit = cache(partial(_jit, noted, static=static))
         self._static, self._calls, self._is_brief = static, calls, is_brief
+        self._variants = {calls: self}
         update_wrapper(self, function)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
@@ -74,6 +76,14 @@ class Compiled(Generic[P, T]):
         if parts := _parts_among(args):
             return self._on_host(_without_parts(args))(parts)
         return (self._in_numpy(args, kwargs) or self._for(args))(*args, **kwargs)
+
+    def for_calls(self, calls: float) -> "Compiled[P, T]":
+        """The same function and the same traces, where another number of calls is usual."""
+        if calls not in self._variants:
+            variant = copy(self)
+            variant._calls = calls
+            self._variants[calls] = variant
+        return self._variants[calls]
 
     def prepare(self, *args: P.args, **kwargs: P.kwargs) -> None:
         """Trace for such arguments now, and compile on another core. A call waits for that."""
@@ -121,11 +131,11 @@ class Compiled(Generic[P, T]):
         if self._calls == np.inf or not _is_on_cpu():
             return None
         traced = self._jit().trace(*args, **kwargs)
-        if (found := _uncompiled.get(traced.jaxpr)) is None:
+        if self._calls not in (known := _uncompiled.setdefault(traced.jaxpr, {})):
             with _without_collection():
                 run = _if_little_work(traced.jaxpr, self._calls)
-            found = _uncompiled[traced.jaxpr] = run, jax.tree.structure(traced.out_info)
-        run, results = found
+            known[self._calls] = run, jax.tree.structure(traced.out_info)
+        run, results = known[self._calls]
         return run and (
             lambda *args, **kwargs: results.unflatten(
                 run(self._flattened(args)[0] + jax.tree.leaves(kwargs))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from genem._core.protocols import Params
-from genem._core.runtime import namespace, select, to_host, when, zeros_like_result
+from genem._core.runtime import namespace, select, to_host, traced, when, zeros_like_result
 from genem._engine.driver import Watcher
 from genem._engine.moves import assign, moved
 from genem._engine.partitions import Assignment
@@ -23,6 +23,7 @@ _PATIENCE, _LEAST_SHARE = 12, 0.2
 _MOST_STATES = 16  # and one more for each state, up to so many
 _OUTLIER_PATIENCE = 2  # if the starts agree and only outliers give a reason to go on
 _MOVES, _MOVES_PER_STATE = 120, 6  # the most in all
+_MANY_MOVES, _CALLS_IN_LONG_SEARCH = 24, 12  # from then on, compiling a move pays sooner
 
 
 class MoveState(NamedTuple):
@@ -92,7 +93,9 @@ class Escape:
 
     def start(self, state: MoveState, best: Run, offset: int = 0) -> Params:
         counts = state.moves + offset, state.failures + offset
-        return moved(self.problem, best.params, best.start, state.found, self.key, *counts)
+        is_long = not traced(counts) and counts[0] >= _MANY_MOVES
+        move = moved.for_calls(_CALLS_IN_LONG_SEARCH) if is_long else moved
+        return move(self.problem, best.params, best.start, state.found, self.key, *counts)
 
     def after(self, state: MoveState, best: Run, new: Run, better: Array, is_move: Array) -> Any:
         better &= ~is_move | (new.objective.value > best.objective.value + tie(self.problem, best))

@@ -1,7 +1,7 @@
 """Starting values: drawn by the model, or fitted to a partition."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from genem._core.compiled import Compiled, compiled
+from genem._core.compiled import compiled
 from genem._core.protocols import Params, takes
 from genem._core.runtime import epsilon, namespace, transformed
 from genem._core.snapshot import Snapshot
@@ -44,7 +44,8 @@ def draw(
 
     While that is compiled, `meanwhile` gets ones in the shapes of a start.
     """
-    arguments, draw_one = (model, data, key, given, strategy), _drawing(usual_starts(model))
+    arguments = model, data, key, given, strategy
+    draw_one = _draw_compiled.for_calls(usual_starts(model))
     try:
         if transformed():
             return jax.lax.map(partial(draw_one, *arguments), jnp.array(attempts))
@@ -94,9 +95,7 @@ def _draw_one(
     return start | read_values(given, {name: v.shape for name, v in start.items()}, "init")
 
 
-@cache
-def _drawing(calls: int) -> Compiled[..., Params]:
-    return compiled(static=(4,), calls=calls)(_draw_one)
+_draw_compiled = compiled(static=(4,))(_draw_one)
 
 
 @compiled()

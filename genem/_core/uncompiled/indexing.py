@@ -88,13 +88,31 @@ def _places(equation: Equation, shape: tuple[int, ...]) -> Operation:
     return places
 
 
+def _takes_rows(equation: Equation) -> bool:
+    """Whether a gather is `x[rows]`, which NumPy does without a place for each entry."""
+    within, _, indexed, batched, _ = equation.params["dimension_numbers"]
+    operand, indices, result = (atom.aval for atom in (*equation.invars, *equation.outvars))
+    fills = equation.params["mode"] == GatherScatterMode.FILL_OR_DROP
+    return bool(
+        indices.size
+        and tuple(equation.params["slice_sizes"]) == (1, *operand.shape[1:])
+        and tuple(within) == tuple(range(indices.ndim - 1, result.ndim))
+        and indexed[0] == 0
+        and not (batched or (fills and len(indexed) > 1))
+    )
+
+
 def _gather(equation: Equation) -> Operation | None:
     if not equation.invars[0].aval.size or is_key(equation.invars[0].aval.dtype):
         return None
     places = _places(equation, equation.outvars[0].aval.shape)
     fills = equation.params["mode"] == GatherScatterMode.FILL_OR_DROP
 
+    shape, takes_rows = equation.outvars[0].aval.shape, _takes_rows(equation)
+
     def gather(x: Any, indices: Any) -> Any:
+        if takes_rows and (rows := indices[..., 0]).min() >= 0 and rows.max() < len(x):
+            return x.take(rows, 0).reshape(shape)
         flat, inside = places(indices)
         found = x.take(flat)
         if not fills or inside.all():
