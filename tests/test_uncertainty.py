@@ -213,3 +213,29 @@ def test_the_sandwich_reads_the_rows_and_not_only_their_moments():
     result = genem.fit(model, x)
     expected = errors_from(log_densities, np.concatenate([result.params[n] for n in "abc"]))
     assert_allclose(errors_of(result), expected, 1e-6)
+
+
+@pytest.mark.parametrize("recursive", [False, pytest.param(True, marks=pytest.mark.more)])
+def test_a_derivative_rule_may_read_local_values(recursive):
+    class Model:
+        def log_joint(self, params, x, z):
+            @jax.custom_jvp
+            def density(mean):
+                return -((x - mean) ** 2) / 2
+
+            @density.defjvp
+            def _(primals, tangents):
+                (mean,), (change,) = primals, tangents
+                value = density(mean) if recursive else -((x - mean) ** 2) / 2
+                return value, (x - mean) * change
+
+            return density(params["mean"])
+
+        def posterior(self, params, x):
+            return dist.Categorical(jnp.ones(1))
+
+    x = normal(200)
+    result = genem.fit(Model(), x, init={"mean": 1.0})
+    assert_allclose(result.params["mean"], x.mean(), atol=1e-7)
+    assert_allclose(result.uncertainty().standard_errors["mean"], 200**-0.5, rtol=1e-6)
+    assert genem.stationarity(Model(), result.params, x).kind == "maximum"

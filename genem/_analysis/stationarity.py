@@ -15,7 +15,6 @@ from jax.typing import DTypeLike
 from genem._analysis.point import Examined, examining
 from genem._calls.report import warn_of_posterior
 from genem._core.compiled import compiled
-from genem._core.interpreter import simplified
 from genem._core.protocols import Model, Params
 from genem._core.runtime import namespace, to_host, traced
 from genem._engine.curvature import Curvature
@@ -131,7 +130,7 @@ def _shape(problem: Problem, params: Params, curvature: Curvature, with_gradient
     coordinates, observations = problem.coordinates(params), problem.rows.total
     of_q, (excess, blocked, newton, _), fractions, _, tolerance, *_ = curvature
     # One loop over both points, so that the model's code stands once.
-    height = simplified(partial(mean_objective, problem), params)
+    height = partial(mean_objective, problem)
     climb = jax.value_and_grad(height) if with_gradient else lambda at: (height(at), {})
     (value, beyond), gradients = jax.lax.map(
         lambda u: climb(coordinates(u)), jnp.stack([coordinates.beside, newton])

@@ -96,9 +96,10 @@ def _derivative(jaxpr: Any, primals: Any, tangents: Any) -> tuple[list[Array], l
         return (value, slopes[:count]), slopes[count:]
 
     (value, slopes), own = _scan(of_block, stacked, wanted)
-    return [value], [along([*slopes, *own], [changes[place] for place in moving])]
+    return [value], [along([*slopes, *own], [changes[place] for place in moving], value)]
 
 
-def along(gradients: Sequence[Array], changes: Sequence[Array]) -> Any:
-    """The directional derivative."""
-    return sum((slope * change).sum() for slope, change in zip(gradients, changes, strict=True))
+def along(gradients: Sequence[Array], changes: Sequence[Array], value: Array) -> Array:
+    """The directional derivative, in the type of the function's value."""
+    terms = ((slope * change).sum() for slope, change in zip(gradients, changes, strict=True))
+    return jnp.asarray(sum(terms), value.dtype)

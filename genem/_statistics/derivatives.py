@@ -1,6 +1,7 @@
 """The gradient of an objective, and the curvature that frees it of the data's units."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
@@ -45,10 +46,23 @@ def derivatives_of(
 
     The point is the origin plus `shift`. Unless `second`, the second derivatives are left 0.
     """
-    point, free, size = coordinates.beside + shift, coordinates.free, len(coordinates.free)
-    height = simplified(lambda u: objective(coordinates(u)), point)
-    slope = simplified(jax.value_and_grad(height), point)
-    value, gradient = slope(point)
+    point, free = coordinates.beside + shift, coordinates.free
+
+    def height(u: Array) -> Array:
+        return objective(coordinates(u))
+
+    # One trace serves all derivatives, unless a model's own derivative rule reads local values:
+    # those are gone once the trace has ended.
+    with suppress(jax.errors.UnexpectedTracerError, TypeError):
+        slope = simplified(jax.value_and_grad(simplified(height, point)), point)
+        return _derivatives(slope, point, free, whole, second)
+    return _derivatives(jax.value_and_grad(height), point, free, whole, second)
+
+
+def _derivatives(
+    slope: Callable[[Array], Any], point: Array, free: Any, whole: bool, second: Any
+) -> Derivatives:
+    (value, gradient), size = slope(point), len(free)
 
     def times(direction: Array) -> Array:
         return jax.jvp(lambda u: slope(u)[1], (point,), (direction,))[1]

@@ -65,7 +65,7 @@ def _derivative(primals: Any, tangents: Any, *, term: Term) -> tuple[list[Any], 
             return jax.value_and_grad(lambda some: function(some)[0])(point)
 
         value, gradient = total(with_gradient, term.part)
-        return [value], [along(gradient, direction)]
+        return [value], [along(gradient, direction, value)]
     results = total_p.bind(*primals, term=term)
     outs = [i for i, result in enumerate(results) if jnp.issubdtype(result.dtype, jnp.floating)]
     changes = total(
