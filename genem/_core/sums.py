@@ -44,7 +44,7 @@ def with_some(function: Callable[..., T], arguments: Sequence[Any], places: list
 
 
 def _one_of(stacked: Any) -> Any:
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), stacked)
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], jax.typeof(a).dtype), stacked)
 
 
 def _scan(function: Callable[[Any], tuple[Any, Any]], stacked: Any, wanted: Any) -> tuple[Any, Any]:
