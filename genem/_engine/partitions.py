@@ -16,11 +16,9 @@ from genem._data.rows import Rows
 from genem._statistics.seeding import filled
 
 _SPLIT, _CONCENTRIC, _SEED, _SWAP, _PERTURB = range(5)
-_CYCLES = np.array(  # the kinds of move in turn: for exchangeable states, and for others
-    [
-        [_SPLIT, _SEED, _SPLIT, _CONCENTRIC, _PERTURB, _SPLIT, _PERTURB, _SPLIT, _SEED, _PERTURB],
-        [_SPLIT, _SEED, _CONCENTRIC, _SWAP, _PERTURB, _SWAP, _CONCENTRIC, _SWAP, _SPLIT, _SWAP],
-    ]
+_CYCLES = (  # the kinds of move in turn: for exchangeable states, and for others
+    (_SPLIT, _SEED, _SPLIT, _CONCENTRIC, _PERTURB, _SPLIT, _PERTURB, _SPLIT, _SEED, _PERTURB),
+    (_SPLIT, _SEED, _CONCENTRIC, _SWAP, _PERTURB, _SWAP, _CONCENTRIC, _SWAP, _SPLIT, _SWAP),
 )
 _SEGMENTS_TURN = 2
 _FEW_ROWS, _CELLS_PER_PARAMETER = 20, 5  # a state with fewer may be a spurious maximum
@@ -57,7 +55,7 @@ def proposed(
 
     The states are `ordered` if they are not exchangeable.
     """
-    cycle = jnp.asarray(_CYCLES)[1 * ordered]
+    cycle = jnp.asarray(np.array(_CYCLES))[1 * ordered]
     rounds, place = jnp.divmod(turn, len(cycle))
     alike = cycle == cycle[place]
     attempt = rounds * alike.sum() + alike.cumsum()[place] - 1  # of this kind of move
