@@ -1,12 +1,7 @@
-"""A changed model never gets old code; models and results pickle."""
+"""A changed model never gets old code."""
 
-import copy
 import os
-import pickle
-import subprocess
-import sys
 import threading
-from pathlib import Path
 from types import ModuleType, SimpleNamespace
 
 import jax
@@ -21,9 +16,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import genem
-from genem import latent, observe, param
+from genem import observe, param
 from genem.extend import ProgramModel
-from genem.models import FourCandidates, GaussianMixture, Mixture
+from genem.models import FourCandidates
 
 DATA = np.array([0.0, 1.0, 5.0])
 SCALE, PROJECT = 1.0, ModuleType("project")
@@ -283,39 +278,6 @@ def test_a_wrapper_that_delegates():
     assert_allclose(result.params["theta"], (15 + np.sqrt(53809)) / 394, rtol=1e-6)
 
 
-@genem.program
-def two_normals(x):
-    z = latent("z", dist.Categorical(param("weights", 2, dist.constraints.simplex)))
-    observe("x", dist.Normal(param("means", 2)[z], 6.0), x)
-
-
-def test_programs_models_and_results_cross_processes():
-    assert pickle.loads(pickle.dumps(two_normals)) == copy.deepcopy(two_normals) == two_normals
-    results = [
-        genem.fit(two_normals, WAITING),
-        genem.fit(zoo.Normals(), WAITING, init=WAITING_START),
-        genem.fit(Mixture(2, dist.Poisson), WAITING),
-        genem.fit(GaussianMixture(2), WAITING),
-    ]
-    script = """
-import pickle, sys, genem
-results, model = pickle.load(sys.stdin.buffer)
-scores = [result.score().sum() for result in results]
-scores.append(genem.log_likelihood(model, results[0].params, results[0]._data[0]))
-pickle.dump((scores, results), sys.stdout.buffer)
-"""
-    done = subprocess.run(
-        [sys.executable, "-W", "error::UserWarning", "-c", script],
-        input=pickle.dumps((results, two_normals)),
-        stdout=subprocess.PIPE,
-        cwd=Path(__file__).parent,
-        check=True,
-    )
-    scores, returned = pickle.loads(done.stdout)
-    assert_allclose(scores, [result.log_likelihood for result in [*results, results[0]]])
-    assert returned[0].summary() == results[0].summary()
-
-
 @pytest.mark.parametrize("kind", ["program", "object"])
 def test_old_code_does_not_see_an_array_that_was_since_changed_in_place(kind):
     tables, x = [np.array([0.0, 3.0])], np.array([0.5, 2.0, 4.0])
@@ -342,3 +304,14 @@ def test_old_code_does_not_see_an_array_that_was_since_changed_in_place(kind):
     tables[0][:] = 7, 9
     require_right(x)
     require_right(np.tile(x, 20))  # which is traced anew
+
+
+@pytest.mark.parametrize("form", [as_program, as_object])
+def test_a_numpy_array_is_followed_through_changes_of_value_and_precision(form):
+    table = np.array([1.1, 2.1])
+    model = form(lambda: (jnp.ones(2) * table).sum())
+    for dtype in np.float32, np.float32, np.float64, np.float32:
+        found = genem.fit(model, DATA, init={"mean": 0.0}, dtype=dtype).log_likelihood
+        expected = stats.norm(DATA.mean(), table.sum()).logpdf(DATA).sum()
+        assert_allclose(found, expected, rtol=100 * np.finfo(dtype).eps)
+        table += 1

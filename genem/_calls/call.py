@@ -18,6 +18,7 @@ from genem._calls.bad_rows import (
 )
 from genem._core.bound_model import resolve
 from genem._core.compiled import evict_jit_cache
+from genem._core.constants import release_conversions
 from genem._core.errors import InputError, naming
 from genem._core.protocols import Params, has, is_chain, require_model, takes
 from genem._core.runtime import (
@@ -184,6 +185,7 @@ def prepare_call(
     params = params if isinstance(params, Mapping) else {}  # what is known of them
     evict_jit_cache()
     with failing_together(mesh), precision(dtype), ExitStack() as scope:
+        release_conversions()
         require_model(model)
         if optimizer is not None and not (has(optimizer, "init") and has(optimizer, "update")):
             raise InputError("optimizer must be an optax optimiser, such as optax.adam(0.1).")

@@ -15,6 +15,7 @@ from weakref import WeakKeyDictionary
 import jax
 import numpy as np
 
+from genem._core.constants import on_copied_constants
 from genem._core.hosted.primitive import PartitionedData
 from genem._core.hosted.staging import Program, staged
 from genem._core.interpreter import equations_in, without_dead_code
@@ -61,7 +62,7 @@ class Compiled(Generic[P, T]):
             token = _tracing.set(True)
             try:
                 with _without_collection():
-                    return function(*args, **kwargs)
+                    return on_copied_constants(lambda: function(*args, **kwargs))
             finally:
                 _tracing.reset(token)
 

@@ -17,6 +17,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive
 from numpyro.distributions import Distribution
 
+from genem._core.constants import with_copied_constants
 from genem._core.copies import Copy, Immutable, copy_of
 from genem._core.errors import InputError
 from genem._core.fingerprint import (
@@ -145,7 +146,7 @@ def _traced(source: Copy, arrays: tuple[jax.ShapeDtypeStruct, ...], row: RowType
     closed = jax.make_jaxpr(run)(arrays, row.ones())
     if sum(equation.primitive is _statement for equation in closed.eqns) != len(results):
         raise NotImplementedError("a parameter is declared inside scan, cond or jit")
-    return closed
+    return with_copied_constants(closed)
 
 
 def _trace_registered(argument: Any) -> None:
