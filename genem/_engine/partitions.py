@@ -55,6 +55,7 @@ def proposed(
 
     The states are `ordered` if they are not exchangeable.
     """
+    # A new array each time: a global one would keep the precision of the first trace to read it.
     cycle = jnp.asarray(np.array(_CYCLES))[1 * ordered]
     rounds, place = jnp.divmod(turn, len(cycle))
     alike = cycle == cycle[place]
