@@ -17,7 +17,7 @@ from scipy import stats
 
 import genem
 from genem import observe, param
-from genem.extend import ProgramModel
+from genem.extend import Dynamics, ProgramModel
 from genem.models import FourCandidates
 
 DATA = np.array([0.0, 1.0, 5.0])
@@ -306,12 +306,47 @@ def test_old_code_does_not_see_an_array_that_was_since_changed_in_place(kind):
     require_right(np.tile(x, 20))  # which is traced anew
 
 
-@pytest.mark.parametrize("form", [as_program, as_object])
-def test_a_numpy_array_is_followed_through_changes_of_value_and_precision(form):
-    table = np.array([1.1, 2.1])
-    model = form(lambda: (jnp.ones(2) * table).sum())
+def as_state_space_object(scale):
+    """The level is known to be 0, so the steps are independent."""
+
+    class Model:
+        def dynamics(self, params, x):
+            return Dynamics(0.0, 1e-20, 0.0, 0.0, 1e-20)
+
+        def log_emission(self, params, x, state):
+            return dist.Normal(params["mean"] + state, scale()).log_prob(x)
+
+        def log_joint(self, params, x, z):
+            return self.log_emission(params, x, z.state)
+
+    return Model()
+
+
+@pytest.mark.parametrize(
+    ("form", "shape"),
+    [
+        (as_program, (2,)),
+        (as_program, ()),
+        (as_object, (2,)),
+        (as_own_distribution, (2,)),
+        pytest.param(as_object, (), marks=pytest.mark.more),
+        pytest.param(as_state_space_object, (2,), marks=pytest.mark.more),
+    ],
+)
+def test_a_numpy_array_is_followed_through_changes_of_value_and_precision(form, shape):
+    table = np.full(shape, 1.1)
+    model = form(lambda: (jnp.ones(2) * table).mean())
     for dtype in np.float32, np.float32, np.float64, np.float32:
         found = genem.fit(model, DATA, init={"mean": 0.0}, dtype=dtype).log_likelihood
-        expected = stats.norm(DATA.mean(), table.sum()).logpdf(DATA).sum()
+        expected = stats.norm(DATA.mean(), table.mean()).logpdf(DATA).sum()
         assert_allclose(found, expected, rtol=100 * np.finfo(dtype).eps)
         table += 1
+
+
+@pytest.mark.parametrize("form", [as_program, as_object])
+def test_a_call_in_another_precision_is_no_change_to_a_results_model(form):
+    table = np.array([1.1, 2.1])
+    model = form(lambda: (jnp.ones(2) * table).sum())
+    result = genem.fit(model, DATA, init={"mean": 0.0})
+    genem.log_likelihood(model, result.params, DATA, dtype=np.float32)
+    assert_allclose(result.score(), stats.norm(DATA.mean(), 3.2).logpdf(DATA), rtol=1e-12)

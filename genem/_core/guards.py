@@ -20,6 +20,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 from numpyro.distributions.constraints import Constraint
 
+from genem._core.constants import note_conversions
 from genem._core.copies import Copy, copy_of, name_of
 from genem._core.errors import warn
 from genem._core.fingerprint import (
@@ -59,7 +60,8 @@ class _Guard(NamedTuple):
         token = _checking.set(True)
         try:
             with jax.enable_x64(self.double):
-                return fingerprint(jax.make_jaxpr(follow)(self.arrays), found)
+                note_conversions(closed := jax.make_jaxpr(follow)(self.arrays))
+                return fingerprint(closed, found)
         except Exception:  # what cannot be traced again is never known to be the same
             return Fingerprint(b"", (object(),))
         finally:
@@ -110,7 +112,7 @@ _CHANGED_MEANWHILE = (
 def version_of(copy: Copy) -> Iterator[Version]:
     """The version whose guards all hold for this object, or else a new one."""
     # A method may itself call genem with its own object, whose guards would call it without end.
-    versions = [] if _checking.get() else _versions(copy.signature)
+    versions = [] if _checking.get() else _versions(copy.signature, real())
     found = next((v for v in list(versions) if _joins(v, copy)), None) or Version(holders=[copy])
     with _lock:
         others = [version for version in versions if version is not found]
@@ -122,7 +124,7 @@ def version_of(copy: Copy) -> Iterator[Version]:
 
 
 @lru_cache(maxsize=256)
-def _versions(signature: tuple[Any, ...]) -> list[Version]:
+def _versions(signature: tuple[Any, ...], precision: np.dtype) -> list[Version]:
     return []
 
 

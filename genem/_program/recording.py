@@ -17,7 +17,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive
 from numpyro.distributions import Distribution
 
-from genem._core.constants import with_copied_constants
+from genem._core.constants import note_conversions, with_copied_constants
 from genem._core.copies import Copy, Immutable, copy_of
 from genem._core.errors import InputError
 from genem._core.fingerprint import (
@@ -143,7 +143,7 @@ def _traced(source: Copy, arrays: tuple[jax.ShapeDtypeStruct, ...], row: RowType
         tape.record(source.restore(arrays).describe, x)
         return results
 
-    closed = jax.make_jaxpr(run)(arrays, row.ones())
+    note_conversions(closed := jax.make_jaxpr(run)(arrays, row.ones()))
     if sum(equation.primitive is _statement for equation in closed.eqns) != len(results):
         raise NotImplementedError("a parameter is declared inside scan, cond or jit")
     return with_copied_constants(closed)
