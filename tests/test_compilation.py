@@ -20,7 +20,7 @@ from numpy.testing import assert_allclose
 import genem
 from genem import latent, observe, param
 from genem._core.compiled import drop_compiled_code
-from genem.models import GaussianMixture, KnownVarianceMixture
+from genem.models import GaussianMixture, HiddenMarkov, KnownVarianceMixture
 
 
 @pytest.mark.more
@@ -178,3 +178,15 @@ def test_the_sample_and_all_the_rows_share_one_loop():
     peer = sklearn.mixture.GaussianMixture(2, tol=1e-13, reg_covar=0, random_state=0)
     kept = x[weights > 0]
     assert_allclose(result.log_likelihood, peer.fit(kept).score(kept) * len(kept), 1e-10)
+
+
+def test_one_pass_over_large_data_serves_the_loop_the_verdict_and_the_errors():
+    counts = np.random.default_rng(0).poisson(np.repeat([1, 9] * 400, 50))
+    start = {"initial": [0.5, 0.5], "transitions": [[0.9, 0.1], [0.1, 0.9]], "rate": [2, 7]}
+    drop_compiled_code()
+    with compilations() as compiled:
+        result = genem.fit(HiddenMarkov(2, dist.Poisson), counts, init=start)
+        errors = result.uncertainty().standard_errors
+    assert (compiled.count("jit(shared_pass)"), compiled.count("jit(one_part)")) == (1, 1)
+    # The states are all but known, so each rate is the mean of 20,000 counts.
+    assert_allclose(errors["rate"], np.sqrt(np.array([1, 9]) / 20_000), rtol=0.01)

@@ -197,6 +197,36 @@ def test_errors_of_items_whose_rows_repeat_and_share_their_nodes():
     assert_allclose(errors_of(result), expected, 1e-5)
 
 
+def test_errors_of_a_chain_whose_states_overlap_and_whose_cells_may_be_missing():
+    @genem.program
+    def model(x):
+        stay = genem.param("stay", 2, dist.constraints.unit_interval)
+        z = genem.markov("z", np.full(2, 0.5), jnp.where(np.eye(2), stay, 1 - stay).T)
+        sd = genem.param("sd", 2, dist.constraints.positive)[z]
+        genem.observe("x", dist.Normal(genem.param("mean", 2)[z], sd), x)
+
+    x = 100 + normal(1200) + np.repeat([0, 1.5] * 40, 15)
+    x[::7] = np.nan
+
+    def log_densities(at):
+        mean, sd, stay = at.reshape(3, 2)
+        emissions = jax.scipy.stats.norm.pdf(np.nan_to_num(x, nan=100)[:, None], mean, sd)
+
+        def forward(predicted, emission):
+            joint = predicted * emission
+            filtered = joint / joint.sum()
+            return filtered * stay + (filtered * (1 - stay))[::-1], jnp.log(joint.sum())
+
+        emissions = jnp.where(np.isnan(x)[:, None], 1, emissions)
+        return jax.lax.scan(forward, jnp.full(2, 0.5), emissions)[1]
+
+    start = {"mean": [100, 101], "sd": [1, 1], "stay": [0.9, 0.9]}
+    result = genem.fit(model, x, init=start)
+    assert genem.explain(model, x).data_pass == "matrix products"
+    expected = errors_from(log_densities, np.concatenate([result.params[name] for name in start]))
+    assert_allclose(np.sqrt(np.diag(result.uncertainty().covariance)), expected[0], 1e-6)
+
+
 @pytest.mark.more
 def test_the_sandwich_reads_the_rows_and_not_only_their_moments():
     @genem.program

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from statistics import NormalDist
 from typing import Any
 
@@ -191,18 +192,16 @@ def _uncertainty(
     if sandwich:
         inner = inner @ _score_products(problem, params, slopes) @ inner
 
-    def reach(directions: Array) -> Array:
-        return jnp.linalg.norm(slopes @ directions, axis=1)
-
     blocked, flat = curvature.conditions.blocked, abs(curvature.fractions) <= curvature.tolerance
-    loose = reach(curvature.directions * flat) + reach(curvature.unidentified)
+    reach, along = partial(jnp.linalg.norm, axis=1), slopes @ curvature.directions
+    loose = reach(along * flat) + reach(slopes @ curvature.unidentified)
     maximum = (curvature.conditions.excess <= 1).all() & (
         curvature.fractions[0] >= -curvature.tolerance
     )
     causes = [
         ~maximum & (slopes != 0).any(1),
-        reach(jnp.diag(blocked * 1.0)) > reach(jnp.diag(~blocked * 1.0)),
-        loose > by_precision(1e-3, 3e-2) * reach(curvature.directions * ~flat),
+        reach(slopes * blocked) > reach(slopes * ~blocked),
+        loose > by_precision(1e-3, 3e-2) * reach(along * ~flat),
         _flattened(coordinates, lambda chart: ~jnp.asarray(chart.identified)) > 0,
     ]
     codes = jnp.select(causes, list(range(1, len(_REASONS))))

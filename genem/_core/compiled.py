@@ -26,8 +26,7 @@ from genem._core.uncompiled.program import Usage, uncompiled, work
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_SMALL, _SMALL_FOR_ONE_CALL = 2**14, 2**18  # numbers in one part
-_SMALL_BESIDE_A_PASS = 2**17  # over data in parts
+_SMALL = 2**17  # numbers in one part of the data, or in the code between passes over parts
 _BRIEF_TURNS = 32  # the usual updates of a run over data in parts
 _WORK_PER_EQUATION = 2e5  # numbers that NumPy handles in about a fifth of the time to compile one
 _MOST_OF_MAPS = 0.7
@@ -158,11 +157,10 @@ class Compiled(Generic[P, T]):
 
             def jit(piece: Callable[..., Any], is_pass: bool, numbers: int) -> Any:
                 if is_pass:
-                    least = _SMALL if self._calls == np.inf else _SMALL_FOR_ONE_CALL
-                    return _jit(piece, *_options(thorough=numbers > least))
+                    return _jit(piece, *_options(thorough=numbers > _SMALL))
                 if brief:
                     return compiled(calls=min(self._calls, _BRIEF_TURNS))(piece)
-                return _jit(piece, *_options(optimised=numbers > _SMALL_BESIDE_A_PASS))
+                return _jit(piece, *_options(optimised=numbers > _SMALL))
 
             with _without_collection():
                 _programs[key] = staged(found.jaxpr, jit), jax.tree.structure(found.out_info)

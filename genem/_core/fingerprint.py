@@ -31,8 +31,8 @@ class Fingerprint:
 _nested: WeakKeyDictionary[Jaxpr, Fingerprint] = WeakKeyDictionary()  # a cache for inner jaxprs
 
 
-def fingerprint(*items: Any, derivatives: bool = True) -> Fingerprint:
-    """Of jaxprs, copies and plain values. With `derivatives`, custom rules for those count too."""
+def fingerprint(*items: Any, rules: bool = True) -> Fingerprint:
+    """Of jaxprs, copies and plain values. Own `rules` for `grad` and `vmap` count, unless False."""
     digest, opaque = hashlib.sha256(), list[Any]()
 
     def add(item: Any) -> None:
@@ -45,9 +45,9 @@ def fingerprint(*items: Any, derivatives: bool = True) -> Fingerprint:
             opaque.extend(item.opaque)
         elif isinstance(item, ClosedJaxpr | Jaxpr):  # in newer JAX they are one class
             jaxpr: Any = getattr(item, "jaxpr", item)
-            if derivatives and jaxpr not in _nested:
+            if rules and jaxpr not in _nested:
                 _nested[jaxpr] = fingerprint(_contents(jaxpr))
-            add(_nested[jaxpr] if derivatives else _contents(jaxpr, False))
+            add(_nested[jaxpr] if rules else _contents(jaxpr, False))
             add(getattr(item, "consts", ()))
         elif isinstance(item, Copy):
             add((item.pickled, [name_of(part) for part in item.shared]))
@@ -74,7 +74,7 @@ def _bytes_of(array: Any) -> Any:
     return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
 
 
-def _contents(jaxpr: Jaxpr, derivatives: bool = True) -> list[Any]:
+def _contents(jaxpr: Jaxpr, rules: bool = True) -> list[Any]:
     places: dict[Any, int] = {}
 
     def named(atoms: Any) -> list[Any]:
@@ -88,8 +88,10 @@ def _contents(jaxpr: Jaxpr, derivatives: bool = True) -> list[Any]:
     for equation in jaxpr.eqns:
         options = dict(equation.params)
         if equation.primitive.name in _OWN_DERIVATIVES:
-            rule = derivatives and fingerprint(_derivative(equation), derivatives=False)
+            rule = rules and fingerprint(_derivative(equation), rules=False)
             options = {"call_jaxpr": options["call_jaxpr"], "rule": rule}
+        if equation.primitive.name == "custom_vmap_call" and not rules:
+            del options["rule"]
         atoms = named([*equation.invars, *equation.outvars])
         contents += [equation.primitive.name, atoms, sorted(options.items())]
     return [*contents, named(jaxpr.outvars)]

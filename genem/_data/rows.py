@@ -86,21 +86,24 @@ def block_limit(numbers_per_row: int) -> int:
     return size
 
 
-def sum_parts(function: Callable[[Rows], T], rows: Rows) -> T:
-    """The sum of `function` over parts, each of which is rows at hand."""
+def sum_parts(function: Callable[[Rows], T], rows: Rows, shared: bool = False) -> T:
+    """The sum of `function` over parts, each of which is rows at hand.
+
+    If it is `shared`, one compilation serves all its uses, whichever results each of them reads.
+    """
     if rows.partitioned:
-        return total(function, rows._replace(partitioned=None))
+        return total(function, rows._replace(partitioned=None), shared)
     return added(map(function, rows.buckets))
 
 
-def sum_blocks(function: Callable[[Rows], T], rows: Rows, size: int) -> T:
+def sum_blocks(function: Callable[[Rows], T], rows: Rows, size: int, shared: bool = False) -> T:
     """The sum of `function` over blocks. Neither it nor its derivative holds more than one."""
 
     def of_part(part: Rows) -> T:
         blocks = in_blocks(part, math.gcd(size, part.size))
         return sum_over(lambda block: function(block.as_block()), blocks, blocks.wanted)
 
-    return sum_parts(of_part, rows)
+    return sum_parts(of_part, rows, shared)
 
 
 def added(trees: Iterable[T]) -> T:

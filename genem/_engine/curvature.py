@@ -17,7 +17,12 @@ from genem._engine.first_order import FirstOrder, first_order, just_inside
 from genem._engine.m_step import mean_q
 from genem._engine.problem import Problem
 from genem._engine.step import mean_objective
-from genem._statistics.derivatives import Derivatives, derivatives_of, rescaled
+from genem._statistics.derivatives import (
+    Derivatives,
+    derivatives_by_oakes,
+    derivatives_of,
+    rescaled,
+)
 
 _MOST_COORDINATES = 4096
 
@@ -50,7 +55,13 @@ def curvature_at(problem: Problem, params: Params) -> Curvature:
             f"{_MOST_COORDINATES}. Result.converged tests the gradient at any size."
         )
     observations, expectation = problem.rows.total, e_step(problem, just_inside(coordinates))
-    marginal = derivatives_of(partial(mean_objective, problem), coordinates, whole=True)
+    model = problem.model
+    if model.steps_are_derived and model.block_kernel and expectation.inference.is_finite:
+        marginal = derivatives_by_oakes(
+            lambda at: mean_q(problem, e_step(problem, at)), coordinates
+        )
+    else:
+        marginal = derivatives_of(partial(mean_objective, problem), coordinates, whole=True)
     of_q = marginal
     if expectation.inference.has_q:
         of_q = derivatives_of(mean_q(problem, expectation), coordinates, whole=True)

@@ -123,7 +123,7 @@ class Inference(ABC):
             return Totals.of(block.weights, log_likelihood), statistics
 
         size = block_size(rows, numbers_per_row)
-        return choose(lambda e_step: sum_blocks(partial(of_block, e_step), rows, size))
+        return choose(lambda e_step: sum_blocks(partial(of_block, e_step), rows, size, shared=True))
 
     def weigh(self, log_joint: Array, labels: Any) -> tuple[Array, Array]:
         """log p(x) and p(state | x), from log p(x, state) with the states on the first axis."""

@@ -65,7 +65,9 @@ class ForwardBackward(GivenPoints):
     ) -> tuple[Totals, Any]:
         def in_form(form: Any, e_step: Any) -> Any:
             size = block_limit(numbers_per_row)
-            return sum_parts(lambda part: _through_kernel(e_step, form, part, size), rows)
+            return sum_parts(
+                lambda part: _through_kernel(e_step, form, part, size), rows, shared=True
+            )
 
         def run(form: Any) -> tuple[Any, Array]:
             (totals, counts), statistics = choose(partial(in_form, form))

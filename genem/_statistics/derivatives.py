@@ -59,6 +59,23 @@ def derivatives_of(
     return _derivatives(jax.value_and_grad(height), point, free, whole, second)
 
 
+def derivatives_by_oakes(
+    q_at: Callable[[Params], Callable[[Params], Array]], coordinates: Coordinates
+) -> Derivatives:
+    """Of the marginal objective, but for its value, from the function Q at any parameters.
+
+    Its gradient is that of Q, and so its Hessian is the derivative of that gradient (Oakes, 1999).
+    Only forward differentiation passes through the E-step.
+    """
+
+    def slope(u: Array) -> tuple[Array, Array]:
+        q = q_at(coordinates(u))
+        return jax.value_and_grad(lambda v: q(coordinates(v)))(u)
+
+    point = coordinates.beside
+    return _derivatives(simplified(slope, point), point, coordinates.free, True, True)
+
+
 def _derivatives(
     slope: Callable[[Array], Any], point: Array, free: Any, whole: bool, second: Any
 ) -> Derivatives:

@@ -36,6 +36,9 @@ class Term:
 
     jaxpr: Any
     part: Any  # its shapes
+    shared: bool = False  # if so it keeps all its results, so that one compilation serves every use
+
+    __name__ = "shared_pass"  # in JAX's logs
 
     def __call__(self, operands: Sequence[Any], part: Any) -> list[Any]:
         return jax.core.eval_jaxpr(self.jaxpr, operands, *jax.tree.leaves(part))
@@ -47,11 +50,11 @@ class Term:
         )
 
 
-def total(function: Callable[[Any], T], part: Any) -> T:
-    """The sum of `function` over parts that are shaped as this one."""
+def total(function: Callable[[Any], T], part: Any, shared: bool = False) -> T:
+    """The sum of `function` over parts that are shaped as this one. See `Term` for `shared`."""
     part = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), part)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(part)
-    results = total_p.bind(*closed.consts, term=Term(closed.jaxpr, part))
+    results = total_p.bind(*closed.consts, term=Term(closed.jaxpr, part, shared))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
@@ -100,7 +103,8 @@ def _without_dead_code(used: list[bool], *more: Any) -> tuple[list[bool], Any]:
     equation = more[-1]  # a later JAX passes something else before it
     if not any(used):
         return [False] * len(equation.invars), None
-    term = equation.params["term"]
+    if (term := equation.params["term"]).shared:
+        return [True] * len(equation.invars), equation
     kept = [False] * len(term.jaxpr.constvars) + [True] * len(term.jaxpr.invars)
     jaxpr, read, _ = partial_eval.dce_jaxpr_consts(term.jaxpr, used, kept)
     return read, equation.replace(

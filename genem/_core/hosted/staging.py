@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
-from genem._core.hosted.primitive import total_p
+from genem._core.fingerprint import fingerprint
+from genem._core.hosted.primitive import Term, total_p
 from genem._core.runtime import apply, called_jaxpr, scan_layout
 
 Program = Callable[[Any, Sequence[Any]], Sequence[Any]]
@@ -18,6 +20,8 @@ Program = Callable[[Any, Sequence[Any]], Sequence[Any]]
 
 Jit = Callable[[Callable[..., Any], bool, int], Callable[..., Any]]
 """From a function, whether it is hot, and how many numbers it takes, to compiled code."""
+
+_shared = WeakValueDictionary[Any, Term]()  # by what they compute
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +126,11 @@ def _sum(equation: JaxprEqn, kept: list[int], jit: Jit) -> Program:
     def one_part(operands: Sequence[Any], part: Any) -> list[Any]:
         return term.of(operands, part, [], kept)([])
 
-    compiled = jit(one_part, True, sum(leaf.size for leaf in jax.tree.leaves(term.part)))
+    if term.shared:  # JAX keeps compiled code by function, so equal terms must be one object
+        kept, key = [*range(len(equation.outvars))], fingerprint(term.jaxpr, rules=False)
+        term = _shared.setdefault((key, jax.tree.structure(term.part)), term)
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(term.part))
+    compiled = jit(term if term.shared else one_part, True, numbers)
 
     def run(parts: Any, operands: Sequence[Any]) -> list[Any]:
         sums = dict(zip(kept, parts.sum(compiled, _typed(operands, avals)), strict=True))
