@@ -27,7 +27,7 @@ def in_order(function: Callable[[S], T], items: Iterable[S]) -> Iterator[tuple[S
     try:
         for item in items:
             waiting.append((item, _pool().submit(copy_context().run, compute, item)))
-            if len(waiting) > 2 * _threads():
+            while waiting and (len(waiting) > 2 * _threads() or waiting[0][1].done()):
                 yield waiting[0][0], waiting.popleft()[1].result()
         while waiting:
             yield waiting[0][0], waiting.popleft()[1].result()

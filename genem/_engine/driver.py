@@ -1,7 +1,8 @@
 """A run of the loop: whole under `jit`, and else in chunks, between which Python has its say."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from threading import Event
 from typing import Any, Protocol
 
@@ -65,11 +66,15 @@ def run(
 
 
 def run_each(
-    problem: Problem, starts: Sequence[Params], options: Options, watchers: Sequence[Watcher]
+    problem: Problem, starts: Iterable[Params], options: Options, watchers: Sequence[Watcher]
 ) -> Iterator[tuple[Params, tuple[State, Any]]]:
-    """Eager runs, each with its start. They share the cores, unless one run can use them all."""
-    alone = watchers or problem.rows.partitioned or len(starts) == 1
-    if alone or not run_updates.runs_side_by_side(problem, begin(starts[0], -1), options, 1, CHUNK):
+    """Eager runs, each with its start. They share the cores, unless one run can use them all.
+
+    The next starts are read while the runs go on.
+    """
+    first = next(starts := iter(starts))
+    starts, alone = chain([first], starts), watchers or problem.rows.partitioned
+    if alone or not run_updates.runs_side_by_side(problem, begin(first, -1), options, 1, CHUNK):
         yield from ((start, run(problem, start, options, watchers=watchers)) for start in starts)
         return
     over = Event()

@@ -1,7 +1,9 @@
 """From the best of the starts to a better optimum, by split-and-merge moves."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from itertools import count, takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ from genem._engine.driver import Watcher
 from genem._engine.moves import assign, moved
 from genem._engine.partitions import Assignment
 from genem._engine.problem import Problem
-from genem._engine.search import BATCH, Run, best_with, margin
+from genem._engine.search import Run, challengers, margin
 from genem._engine.status import Status
 from genem._engine.stopping import Options
 
@@ -58,15 +60,8 @@ class Escape:
         if best.verdict.status != Status.CONVERGED or (self.agreed and not self.sampled):
             return best
         state, options = MoveState(self._assign(best), 0, 0), options._replace(prune_early=np.True_)
-        while self.unfinished(state, best, None):
-            count = BATCH if state.failures else BATCH // 2
-            starts = [to_host(self.start(state, best, offset)) for offset in range(count)]
-            new, _ = best_with(self.problem, best, starts, options, watchers, admits=self.admits)
-            gained = new.objective.value > best.objective.value + tie(self.problem, best)
-            if gained:
-                best, state = new, MoveState(self._assign(new), 0, state.moves + count)
-            else:
-                state = MoveState(state.found, state.failures + count, state.moves + count)
+        while gain := self._next_gain(state, best, options, watchers):
+            state, best = gain
         return best
 
     def has_cause(self, near: Run) -> bool:
@@ -91,18 +86,37 @@ class Escape:
         within = (state.failures < patience) & (state.moves < _MOVES + _MOVES_PER_STATE * states)
         return within & (states > 1) & (best.verdict.status == Status.CONVERGED)
 
-    def start(self, state: MoveState, best: Run, offset: int = 0) -> Params:
-        counts = state.moves + offset, state.failures + offset
-        is_long = not traced(counts) and counts[0] >= _MANY_MOVES
+    def start(self, state: MoveState, best: Run) -> Params:
+        counts = state.moves, state.failures
+        is_long = not traced(counts) and state.moves >= _MANY_MOVES
         move = moved.for_calls(_CALLS_IN_LONG_SEARCH) if is_long else moved
         return move(self.problem, best.params, best.start, state.found, self.key, *counts)
 
     def after(self, state: MoveState, best: Run, new: Run, better: Array, is_move: Array) -> Any:
-        better &= ~is_move | (new.objective.value > best.objective.value + tie(self.problem, best))
+        better &= ~is_move | self._gains(best, new)
         found = when(better, lambda: self._assign(new), state.found)
         better &= ~is_move | self._is_sound(state.found, best, found, new)
         found = select(better, found, state.found)
         return MoveState(found, (state.failures + is_move) * ~better, state.moves + is_move), better
+
+    def _next_gain(
+        self, state: MoveState, best: Run, options: Options, watchers: Sequence[Watcher]
+    ) -> tuple[MoveState, Run] | None:
+        """The first move that succeeds. Later ones are begun meanwhile, as most moves fail."""
+        if not self.unfinished(state, best, None):
+            return None
+        turns = (MoveState(state.found, turn, state.moves + turn) for turn in count())
+        wanted = takewhile(lambda turn: self.unfinished(turn, best, None), turns)
+        starts = (to_host(self.start(turn, best)) for turn in wanted)
+        with closing(challengers(self.problem, best, starts, options, watchers)) as runs:
+            for moves, new in enumerate(runs, state.moves + 1):
+                if new and self._gains(best, new):
+                    if self._is_sound(state.found, best, found := self._assign(new), new):
+                        return MoveState(found, 0, moves), new
+        return None
+
+    def _gains(self, best: Run, new: Run) -> Any:
+        return new.objective.value > best.objective.value + tie(self.problem, best)
 
     def _assign(self, run: Run) -> Assignment:
         return to_host(assign(self.problem, run.params, self.key))

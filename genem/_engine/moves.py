@@ -16,7 +16,7 @@ from genem._data.rows import Rows
 from genem._engine import rowwise
 from genem._engine.partitions import Assignment, joined, proposed
 from genem._engine.problem import Problem
-from genem._engine.starts import fit_partition, structural_zeros, with_zeros_of
+from genem._engine.starts import partition_m_step, structural_zeros, with_zeros_of
 
 MOST_STATES = 256
 _RULED_OUT = -1e30  # a log-probability below this is that of an impossible state
@@ -87,4 +87,4 @@ def moved(
         relabelled, rows.buckets, *(jnp.split(a, ends[:-1]) for a in (labels, kept))
     )
     labelled = problem._replace(rows=first._replace(others=tuple(others)))
-    return with_zeros_of(problem, fit_partition(labelled, optimum), start)
+    return with_zeros_of(problem, partition_m_step(labelled, optimum), start)

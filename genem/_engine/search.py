@@ -1,6 +1,6 @@
 """The best run from several starts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import suppress
 from functools import reduce
 from itertools import pairwise
@@ -33,7 +33,7 @@ from genem._engine.symmetry import Perturbations
 from genem._engine.verdict import Verdict, judge
 
 _PROBE_UPDATES = 50
-_FIRST_BATCH, BATCH = 2, 4  # starts
+_FIRST_BATCH, _BATCH = 2, 4  # starts
 
 
 class Run(NamedTuple):
@@ -111,26 +111,40 @@ def best_with(
 
     The starts go in batches of fixed sizes, so the result is the same on any number of cores.
     """
-    bounds = sorted({0, *range(0 if best else _FIRST_BATCH, len(starts), BATCH), len(starts)})
-    ends, histories, params, hard = [], [], [], problem.model.hard
+    bounds = sorted({0, *range(0 if best else _FIRST_BATCH, len(starts), _BATCH), len(starts)})
+    ends, histories, params = [], [], []
     for first, last in pairwise(bounds):
         racing = options._replace(incumbent=_incumbent(best, race))
         for start, (state, history) in run_each(problem, starts[first:last], racing, watchers):
-            status, objective = _on_host((state.status, state.point.objective))
             histories.append(history)
-            ends.append(objective.value)
+            ends.append(_on_host(state.point.objective.value))
             params.append(state.point.params)
-            if best and status <= Status.MAX_ITER:
-                lost = objective.value < _incumbent(best, race) - margin(objective, hard)
-                if lost or _ties(status, objective, best, hard):
-                    continue  # which spares the verdict
+            if best and _cannot_win(problem, state, best, race):
+                continue
             new = _on_host(_judged(problem, start, state, history, options))
-            better = best is None or _beats(new, best, hard)
+            better = best is None or _beats(new, best, problem.model.hard)
             spurious = better and best and admits and not admits(best, new)
             best = new if better and not spurious else best
             ends[-1] = np.nan if spurious or _trouble(new) else ends[-1]
     assert best is not None
     return best, Tally(np.array(ends, real()), tuple(histories), tuple(params))
+
+
+def challengers(
+    problem: Problem,
+    best: Run,
+    starts: Iterable[Params],
+    options: Options,
+    watchers: Sequence[Watcher],
+) -> Generator[Run | None, None, None]:
+    """For each start in turn, its eager run if that beats the `best`."""
+    racing = options._replace(incumbent=_incumbent(best, True))
+    for start, (state, history) in run_each(problem, starts, racing, watchers):
+        if _cannot_win(problem, state, best, True):
+            yield None
+        else:
+            new = _on_host(_judged(problem, start, state, history, options))
+            yield new if _beats(new, best, problem.model.hard) else None
 
 
 def _traced(
@@ -224,11 +238,16 @@ def margin(objective: Objective, hard: bool) -> Any:
     return (64 * epsilon() if hard else epsilon() ** 0.7) * magnitude
 
 
-def _ties(status: Any, objective: Objective, best: Run, hard: bool) -> bool:
-    """Whether a run has come to rest at the objective of one that converged."""
-    if not status == best.verdict.status == Status.CONVERGED:
-        return False
-    return bool(abs(objective.value - best.objective.value) <= margin(best.objective, hard))
+def _cannot_win(problem: Problem, state: State, best: Run, race: bool) -> bool:
+    """Whether a run has lost the race, or come to rest at the objective of one that converged.
+
+    It then needs no verdict.
+    """
+    (status, objective), hard = _on_host((state.status, state.point.objective)), problem.model.hard
+    lost = objective.value < _incumbent(best, race) - margin(objective, hard)
+    level = abs(objective.value - best.objective.value) <= margin(best.objective, hard)
+    tied = level and status == best.verdict.status == Status.CONVERGED
+    return bool(status <= Status.MAX_ITER and (lost or tied))
 
 
 def _beats(new: Run, best: Run, hard: bool) -> Any:

@@ -115,15 +115,15 @@ def settled(problem: Problem, starts: Params) -> Params:
     return jax.vmap(settle)(starts)
 
 
+def partition_m_step(problem: Problem, params: Params) -> Params:
+    """The M-step for rows assigned as their labels say. A row labelled -1 is shared equally."""
+    return m_step(problem, e_step(problem, params, partition=True))[0]
+
+
 @compiled()
 def fit_partition(problem: Problem, params: Params) -> Params:
-    """The M-step for rows assigned as their labels say. A row labelled -1 is shared equally."""
-
-    def refit(_: int, params: Params) -> Params:
-        return m_step(problem, e_step(problem, params, partition=True))[0]
-
-    # Twice, since an M-step may take its moments about the old values, which were arbitrary.
-    return jax.lax.fori_loop(0, 2, refit, params)
+    """That M-step twice, as it may take its moments about the old values, which are arbitrary."""
+    return jax.lax.fori_loop(0, 2, lambda _, params: partition_m_step(problem, params), params)
 
 
 def structural_zeros(problem: Problem, start: Params) -> dict[str, Any]:
