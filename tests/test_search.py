@@ -135,3 +135,37 @@ def test_moves_pass_an_optimum_at_which_many_starts_end():
     results = [genem.fit(GaussianMixture(6, "diag"), x, seed=seed) for seed in range(50, 55)]
     assert np.median([result.log_likelihood for result in results]) > peer.score(x) * len(x) + 90
     assert min(result.params["weights"].min() for result in results) > 0.05
+
+
+class OnceOnAFewRows(GaussianMixture):
+    """Its first start has a narrow component at 1, and the others have three wide ones."""
+
+    def init(self, key, data, attempt=0):
+        mean, variance = jnp.where(attempt == 0, np.array([1, 1e-4]), np.array([-1, 1]))
+        means, variances = jnp.array([[0.5], [8], [mean]]), jnp.array([1, 1, variance])
+        weights = np.array([0.45, 0.45, 0.1])
+        return {"weights": weights, "means": means, "covariances": variances.reshape(3, 1, 1)}
+
+
+def test_a_spike_that_one_start_finds_does_not_win():
+    bulk = np.r_[normal(150) + np.resize([-0.9, 0.9], 150), 8 + normal(150, seed=1)]
+    x = np.r_[bulk, 1 + np.linspace(-2e-3, 2e-3, 4)][:, None]
+    spike, result = (genem.fit(OnceOnAFewRows(3), x, restarts=n) for n in (10, None))
+    assert spike.converged
+    assert spike.params["weights"].min() * len(x) < 10
+    assert result.converged
+    assert result.log_likelihood < spike.log_likelihood
+    assert result.params["weights"].min() * len(x) > 10
+    assert result.optima[0].objective == result.log_likelihood
+    assert result.starts_at_best == 9
+
+
+def test_regimes_of_volatility_get_starts_of_their_own():
+    """Single steps hardly tell the regimes apart, but the mean size of their neighbours does."""
+    regime = np.arange(900) // 50 % 3
+    x = (normal(900) * np.array([0.5, 1, 2])[regime])[:, None]
+    with precision("float64"):
+        model = HiddenMarkov(3, dist.Normal).bind(x)
+        draw = jax.jit(lambda seed: model.init(jax.random.key(seed), x, attempt=2)["scale"])
+        scales = [np.sort(draw(seed).ravel()) for seed in range(7)]
+    assert_allclose(np.median(scales, 0), [0.5, 1, 2], 0.35)

@@ -16,6 +16,7 @@ from genem._engine.moves import assign, moved
 from genem._engine.partitions import Assignment
 from genem._engine.problem import Problem
 from genem._engine.search import Run, challengers, margin
+from genem._engine.spurious import SmallStates, may_replace
 from genem._engine.status import Status
 from genem._engine.stopping import Options
 
@@ -69,7 +70,10 @@ class Escape:
         return not self.agreed or bool(self._assign(near).outliers)
 
     def admits(self, best: Run, new: Run) -> bool:
-        return bool(self._is_sound(self._assign(best), best, self._assign(new), new))
+        return bool(may_replace(self.problem, best, self._assign(best), new, self._assign(new)))
+
+    def has_spike(self, run: Run) -> bool:
+        return bool(SmallStates.of(self.problem, run, self._assign(run)).spikes)
 
     def begin(self, best: Run) -> MoveState:
         zero = np.zeros((), int)
@@ -95,7 +99,7 @@ class Escape:
     def after(self, state: MoveState, best: Run, new: Run, better: Array, is_move: Array) -> Any:
         better &= ~is_move | self._gains(best, new)
         found = when(better, lambda: self._assign(new), state.found)
-        better &= ~is_move | self._is_sound(state.found, best, found, new)
+        better &= ~is_move | may_replace(self.problem, best, state.found, new, found)
         found = select(better, found, state.found)
         return MoveState(found, (state.failures + is_move) * ~better, state.moves + is_move), better
 
@@ -111,7 +115,8 @@ class Escape:
         with closing(challengers(self.problem, best, starts, options, watchers)) as runs:
             for moves, new in enumerate(runs, state.moves + 1):
                 if new and self._gains(best, new):
-                    if self._is_sound(state.found, best, found := self._assign(new), new):
+                    found = self._assign(new)
+                    if may_replace(self.problem, best, state.found, new, found):
                         return MoveState(found, 0, moves), new
         return None
 
@@ -120,14 +125,3 @@ class Escape:
 
     def _assign(self, run: Run) -> Assignment:
         return to_host(assign(self.problem, run.params, self.key))
-
-    def _is_sound(self, before: Assignment, best: Run, after: Assignment, new: Run) -> Any:
-        """A long search finds spurious maxima, where a state sits on a few rows that happen to lie
-        close (McLachlan and Peel, 2000, section 3.10). So a new small state must gain twice its
-        penalty in BIC."""
-        rows, each = self.problem.rows, new.verdict.free_parameters / len(after.sizes)
-        added = after.small_states(each, rows.width) - before.small_states(each, rows.width)
-        penalty = added * each * namespace(added, rows.total).log(rows.total)
-        gains = new.objective.value - best.objective.value > penalty
-        excused = self.problem.model.hard | (best.verdict.status != Status.CONVERGED)
-        return excused | ((new.verdict.status == Status.CONVERGED) & (gains | (added <= 0)))

@@ -13,7 +13,7 @@ from jax import Array
 
 from genem._core.runtime import epsilon, real
 from genem._data.rows import Rows
-from genem._statistics.seeding import filled
+from genem._statistics.seeding import filled, standardised
 
 _SPLIT, _CONCENTRIC, _SEED, _SWAP, _PERTURB = range(5)
 _CYCLES = (  # the kinds of move in turn: for exchangeable states, and for others
@@ -21,7 +21,6 @@ _CYCLES = (  # the kinds of move in turn: for exchangeable states, and for other
     (_SPLIT, _SEED, _CONCENTRIC, _SWAP, _PERTURB, _SWAP, _CONCENTRIC, _SWAP, _SPLIT, _SWAP),
 )
 _SEGMENTS_TURN = 2
-_FEW_ROWS, _CELLS_PER_PARAMETER = 20, 5  # a state with fewer may be a spurious maximum
 _POWER_STEPS = 4
 
 
@@ -40,12 +39,6 @@ class Assignment(NamedTuple):
     @property
     def used(self) -> Any:
         return self.loss < np.inf
-
-    def small_states(self, parameters: Any, width: int) -> Any:
-        """How many have so few rows that they could be a spike. Each has that many `parameters`."""
-        few = (_CELLS_PER_PARAMETER * parameters / width).clip(min=_FEW_ROWS)
-        average = self.sizes.sum() / self.used.sum()
-        return (self.used & (self.sizes < few) & (3 * self.sizes < average)).sum()
 
 
 def proposed(
@@ -153,9 +146,7 @@ def _features(rows: Rows) -> Array:
         cells = [jnp.nanmean(a, 1) if rows.others and a.ndim > 1 else a for a in cells]
         return jnp.concatenate([a.reshape(len(a), -1) for a in cells], 1)
 
-    table = filled(joined(rows, of_bucket))
-    centred = table - table.mean(0)
-    return centred / jnp.where(centred.std(0) > 0, centred.std(0), 1)
+    return standardised(filled(joined(rows, of_bucket)))
 
 
 def _segments(rows: Rows, count: int) -> Array:

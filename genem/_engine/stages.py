@@ -37,7 +37,7 @@ from genem._engine.stopping import Options, make_options
 
 _SCREENING_UPDATES = 100
 _SCREENING_TOL = 1e-5  # per observation
-_MORE_STARTS, _MOST_STARTS, _ENOUGH_AT_BEST = 10, 30, 5
+_MORE_STARTS, _MOST_STARTS, _ENOUGH_AT_BEST, _NEARLY_ALL = 10, 30, 5, 0.9
 _MOST_REFITTED, _SAMPLING_NOISE = 3, 0.005  # at most so many, within this share of the objective
 _WORST_SHARE = 16  # one row in so many of a sample is among those that fit worst
 
@@ -91,7 +91,10 @@ def search(
     escape = Escape(problem, key) if extends else None
     if sample is None:
         best, tally = best_run(problem, starts, options, support.watchers, race, escape)
-        admits = escape.admits if escape and not problem.rows.partitioned else None
+        admits = None
+        if escape and not transformed() and not problem.rows.partitioned:
+            best, tally = _without_spike(escape, unstacked(starts), best, tally, options, support)
+            admits = escape.admits
         best, tally = _with_more(problem, best, tally, options, support, tie(problem, best), admits)
         ends, histories = _levelled(tally.ends, best, tie(problem, best)), tally.histories
         escape = escape and replace(escape, share=(ends == best.objective.value).mean())
@@ -133,7 +136,11 @@ def _through_sample(
     on_sample = support._replace(watchers=support.sample_watchers)
     winner, tally = _with_more(small, winner, tally, quick, on_sample, tolerance)
     ends, value = _levelled(tally.ends, winner, tolerance), winner.objective.value
-    escape = escape and replace(escape, share=(ends == value).mean(), sampled=True)
+    # Among many rows moves are dear, and one start that ends far below is no reason for them.
+    is_one_off = (ends < _lowest_contender(winner)).sum() == 1
+    escape = escape and replace(
+        escape, share=((ends == value).sum() + is_one_off) / len(ends), sampled=True
+    )
     sound = winner.verdict.status < Status.DEGENERATE
     start = select(sound, with_zeros_of(problem, winner.params, winner.start), winner.start)
     if transformed():
@@ -158,6 +165,11 @@ def _through_sample(
     return best, np.select(ties, last.ends, ends), escape
 
 
+def _lowest_contender(winner: Run) -> Any:
+    """The objective on a sample down to which a run might yet win on all the rows."""
+    return winner.objective.value - _SAMPLING_NOISE * abs(winner.objective.magnitude)
+
+
 def _runners_up(ends: np.ndarray, winner: Run, tolerance: Any) -> tuple[list[int], list[Any]]:
     """Starts at other optima, which a sample may have ranked too low.
 
@@ -166,7 +178,7 @@ def _runners_up(ends: np.ndarray, winner: Run, tolerance: Any) -> tuple[list[int
     value, chosen = winner.objective.value, list[int]()
     ties = [ends == value]
     for index in np.argsort(-ends):
-        close = ends[index] > value - _SAMPLING_NOISE * abs(winner.objective.magnitude)
+        close = ends[index] > _lowest_contender(winner)
         if close and len(ties) < _MOST_REFITTED and not np.any(ties, 0)[index]:
             chosen.append(index)
             ties.append(abs(ends - ends[index]) <= tolerance)
@@ -179,6 +191,29 @@ def _has_few_states(problem: Problem, params: Params) -> bool:
     except Exception:  # the search raises it again
         return False
     return states is not None and states.ndim == 1 and 1 < len(states) <= MOST_STATES
+
+
+def _without_spike(
+    escape: Escape,
+    starts: list[Params],
+    best: Run,
+    tally: Tally,
+    options: Options,
+    support: EagerSupport,
+) -> tuple[Run, Tally]:
+    """The best run that has no spike, unless half of the starts end at one or fail."""
+    problem, run, ends = escape.problem, best, tally.ends
+    while run.verdict.status == Status.CONVERGED:
+        lower = np.flatnonzero(ends < run.objective.value - tie(problem, run))
+        is_rare = 2 * len(lower) > len(ends)
+        if (run is not best or is_rare) and not escape.has_spike(run):
+            return run, tally._replace(ends=ends)
+        if not is_rare:
+            break
+        run, again = best_with(problem, None, [starts[i] for i in lower], options, support.watchers)
+        ends = np.full_like(ends, np.nan)
+        ends[lower] = again.ends
+    return best, tally
 
 
 def _with_more(
@@ -194,7 +229,7 @@ def _with_more(
     while support.draw and (count := len(tally.ends)) < _MOST_STARTS:
         hits, status = (tally.ends >= best.objective.value - tolerance).sum(), best.verdict.status
         cut_short = status == Status.MAX_ITER and options.max_iter == _SCREENING_UPDATES
-        settled = hits == count or (hits >= _ENOUGH_AT_BEST and count > _MORE_STARTS)
+        settled = hits >= _NEARLY_ALL * count or (hits >= _ENOUGH_AT_BEST and count > _MORE_STARTS)
         if settled or not (status == Status.CONVERGED or cut_short):
             break
         starts = unstacked(support.draw(range(count, count + _MORE_STARTS)))

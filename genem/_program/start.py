@@ -24,6 +24,7 @@ from genem._program.plan import MStep
 from genem._program.state_space import dynamics
 from genem._statistics import seeding
 from genem._statistics.gradient import gradient_step
+from genem._statistics.seeding import standardised
 
 _MOST_CLUSTERS = 64  # more states are dealt at random
 _LEAST_ROWS, _ROWS_PER_STATE = 1024, 128  # that a start is fitted to, if there are so many
@@ -110,17 +111,20 @@ class Starter:
         self, key: Array, params: Params, data: Any, features: Array, attempt: Array, given: bool
     ) -> tuple[Array, Array]:
         """For each row a guess of its state, and a random one of those that are possible."""
-        states, keys = self.runner.outline.each_state, jax.random.split(key, 5)
+        states, keys = self.runner.outline.each_state, jax.random.split(key, 6)
         count, size = len(states), len(features)
         parts = seeding.random_partition(keys[0], features, count)
         if features.shape[1] == 1:  # equal parts would be all but a saddle, which EM hardly leaves
             parts = abs(features - seeding.random_rows(keys[0], features, count).T).argmin(1)
         if count <= _MOST_CLUSTERS:
-            clusters = seeding.kmeans(
-                keys[1], seeding.random_metric(keys[2], features, True, attempt), count
-            )
+            view = features
+            if self.runner.outline.markov:  # three of ten, among those whose states persist
+                in_time = (attempt % 2 == 0) & (attempt % 6 != 0)
+                view = jnp.where(in_time, seeding.running_means(keys[5], features), features)
+            view = seeding.random_metric(keys[2], view, True, attempt)
+            clusters = seeding.kmeans(keys[1], view, count)
             members = jax.nn.one_hot(clusters, count, axis=0)
-            positions = seeding.centres(_standardised(features), members).sum(1)
+            positions = seeding.centres(standardised(features), members).sum(1)
             # The first start numbers them from low to high, as codes and ordered parameters are.
             positions = jnp.where(attempt == 0, positions, jax.random.uniform(keys[3], (count,)))
             parts = jnp.where(attempt % 4 == 3, parts, positions.argsort().argsort()[clusters])
@@ -151,7 +155,7 @@ class Starter:
         )
         observed = outline.sites("observed")
         ends = np.cumsum([0, *(sites[name].value.size for name in observed)])
-        table, guesses = _standardised(features), dict[str, Array]()
+        table, guesses = standardised(features), dict[str, Array]()
         for count in sorted({latent.count for latent in outline.latents}):
             alike = [latent for latent in outline.latents if latent.count == count]
             near = [self._nearest_sites(latent.name) for latent in alike]
@@ -194,8 +198,8 @@ class Starter:
         """Continuous latents that partly follow the data, on the scale at which they matter."""
         outline, keys = self.runner.outline, jax.random.split(key)
         mixing = jax.random.normal(keys[0], (features.shape[1], outline.dimensions))
-        signal = _standardised(_standardised(features) @ mixing.at[:, 0].set(1))
-        scores = _standardised(signal + jax.random.normal(keys[1], signal.shape) / 2)
+        signal = standardised(standardised(features) @ mixing.at[:, 0].set(1))
+        scores = standardised(signal + jax.random.normal(keys[1], signal.shape) / 2)
         latents = jax.vmap(partial(centred, self.runner, params))(data, states, scores)
         centres = jax.vmap(partial(centred, self.runner, params))(data, states)
         shapes = {latent.name: latent.free_shape for latent in outline.continuous}
@@ -281,9 +285,3 @@ def _inward(constraint: Any, value: Array) -> Array:
     if has_two_bounds(constraint := innermost(constraint)):
         return value + _INWARD * (_centre(constraint, value.shape) - value)
     return value
-
-
-def _standardised(table: Array) -> Array:
-    centred = table - table.mean(0)
-    sd = centred.std(0)
-    return centred / jnp.where(sd > 0, sd, 1)

@@ -13,6 +13,7 @@ from genem._core.runtime import epsilon
 
 _LLOYD_STEPS = 10
 _MOST_ROTATED = 1024  # columns
+_PERSISTENT = 2  # a running mean varies by this factor more than one of independent steps
 
 
 def random_rows(key: Array, data: Array, count: int) -> Array:
@@ -140,16 +141,40 @@ def random_metric(key: Array, data: Array, rotate: bool, attempt: ArrayLike = 0)
         (3, 3)
     """
     draws = jax.random.uniform(key, (data.shape[1] + 2,), data.dtype)
-    centred = data - data[0]
-    centred -= centred.mean(0)
-    sd = centred.std(0)
-    view = standard = centred / jnp.where(sd > 0, sd, 1)
+    view = standard = standardised(data)
     if rotate and 1 < data.shape[1] <= _MOST_ROTATED:
-        correlation = view.T @ view / len(view) + epsilon() ** 0.25 * jnp.eye(len(sd))
+        correlation = view.T @ view / len(view) + epsilon() ** 0.25 * jnp.eye(data.shape[1])
         view = jnp.where(draws[-1] < 0.4, view @ cholesky(correlation).inverse.T, view)
     view *= jnp.exp(2 * draws[-2] * draws[:-2])
     turn = jnp.asarray(attempt) % 5
-    return jnp.where(turn == 1, centred, jnp.where(turn == 2, standard, view))
+    return jnp.where(turn == 1, data - data.mean(0), jnp.where(turn == 2, standard, view))
+
+
+def running_means(key: Array, data: Array) -> Array:
+    """For the steps of a chain: of each column, or of its absolute deviation, in a random window.
+
+    These tell apart regimes whose single steps look alike, as those of volatility do. A column
+    that shows no persistence becomes 0. If none shows any, the data are returned as they are.
+    """
+    size, draws = len(data), jax.random.uniform(key, (data.shape[1] + 1,), data.dtype)
+    reach = jnp.minimum(2 * 8 ** draws[-1], 1 + size / 32).astype(int)
+    first, last = (jnp.clip(jnp.arange(size) + shift, 0, size) for shift in (-reach, reach + 1))
+    both = standardised(jnp.hstack([data, abs(data - data.mean(0))]))
+    sums = jnp.pad(both.cumsum(0), ((1, 0), (0, 0)))
+    means = (sums[last] - sums[first]) / (last - first)[:, None]
+    ratios = (last - first) @ means**2 / size  # about 1 for independent steps
+    levels, spreads = jnp.split(jnp.maximum(ratios - _PERSISTENT, 0), 2)
+    of_values, of_deviations = jnp.split(means, 2, 1)
+    view = jnp.where(draws[:-1] * (levels + spreads) < levels, of_values, of_deviations)
+    return jnp.where((levels + spreads).any(), view * (levels + spreads > 0), data)
+
+
+def standardised(data: Array) -> Array:
+    """Each column with mean 0 and, unless it is constant, variance 1."""
+    centred = data - data[0]
+    centred -= centred.mean(0)
+    sd = centred.std(0)
+    return centred / jnp.where(sd > 0, sd, 1)
 
 
 def filled(data: Array) -> Array:
