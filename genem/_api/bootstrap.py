@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from scipy.optimize import linear_sum_assignment
 
 from genem._analysis.uncertainty import upper_tail
 from genem._api.fit import fit
@@ -288,6 +287,8 @@ def _align(result: Result, model: Any, table: Table, replicates: Params) -> None
 
     if not isinstance(original := claims(result.params), np.ndarray):
         return
+    from scipy.optimize import linear_sum_assignment  # which takes 0.1 s to load
+
     axes = None
     for index in range(len(next(iter(replicates.values())))):
         params = entry(replicates, index)

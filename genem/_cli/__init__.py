@@ -1,5 +1,6 @@
 """The command `genem`. Results go to stdout, and all else to stderr."""
 
+import gc
 import io
 import os
 import signal
@@ -28,7 +29,10 @@ def run() -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     _keep_compiled_code()
-    sys.exit(main(sys.argv[1:]))
+    gc.freeze()  # or Python would search all that was imported for garbage, time and again
+    status = main(sys.argv[1:])
+    gc.freeze()  # and all that was traced, as it ends
+    sys.exit(status)
 
 
 def main(argv: Sequence[str]) -> int:

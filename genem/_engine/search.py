@@ -117,7 +117,7 @@ def best_with(
         racing = options._replace(incumbent=_incumbent(best, race))
         for start, (state, history) in run_each(problem, starts[first:last], racing, watchers):
             histories.append(history)
-            ends.append(_on_host(state.point.objective.value))
+            ends.append(_on_host(state.point.objective).value)
             params.append(state.point.params)
             if best and _cannot_win(problem, state, best, race):
                 continue
