@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import genem
 from genem._core.runtime import precision
 from genem._data.table import Table
+from genem._engine.escape import Escape
 from genem._engine.partitions import Assignment, proposed
 from genem.models import GaussianMixture, HiddenMarkov, KMeans
 
@@ -169,3 +170,26 @@ def test_regimes_of_volatility_get_starts_of_their_own():
         draw = jax.jit(lambda seed: model.init(jax.random.key(seed), x, attempt=2)["scale"])
         scales = [np.sort(draw(seed).ravel()) for seed in range(7)]
     assert_allclose(np.median(scales, 0), [0.5, 1, 2], 0.35)
+
+
+class OnceStubborn(Stubborn):
+    def init(self, key, data, attempt=0):
+        start = super().init(key, data, 1)
+        return start | {"means": jnp.where(attempt == 4, start["means"], np.c_[[0, 10, 20, 30]])}
+
+
+@pytest.mark.more
+def test_on_large_data_one_stray_start_brings_on_no_more_search(monkeypatch):
+    monkeypatch.setattr(Escape, "start", lambda *_: pytest.fail("a move was made"))
+    result = genem.fit(OnceStubborn(4), (10.0 * (np.arange(9000) % 4) + normal(9000))[:, None])
+    assert [optimum.starts for optimum in result.optima] == [9, 1]
+    assert_allclose(result.params["means"].ravel(), [0, 10, 20, 30], 0, 0.1)
+
+
+@pytest.mark.more
+def test_a_search_is_the_same_on_one_thread():
+    """Moves are begun ahead of their turn, but a progress bar makes them wait for it."""
+    x = sklearn.datasets.load_wine().data
+    ahead, in_turn = (genem.fit(GaussianMixture(5, "diag"), x, progress=p) for p in (False, True))
+    assert ahead.starts_at_best == 0  # so a move has won
+    assert_array_equal(ahead.history, in_turn.history)

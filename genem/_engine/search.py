@@ -244,10 +244,12 @@ def _cannot_win(problem: Problem, state: State, best: Run, race: bool) -> bool:
     It then needs no verdict.
     """
     (status, objective), hard = _on_host((state.status, state.point.objective)), problem.model.hard
-    lost = objective.value < _incumbent(best, race) - margin(objective, hard)
-    level = abs(objective.value - best.objective.value) <= margin(best.objective, hard)
-    tied = level and status == best.verdict.status == Status.CONVERGED
-    return bool(status <= Status.MAX_ITER and (lost or tied))
+    if status > Status.MAX_ITER:
+        return False
+    if objective.value < _incumbent(best, race) - margin(objective, hard):
+        return True
+    at_rest = status == best.verdict.status == Status.CONVERGED
+    return at_rest and abs(objective.value - best.objective.value) <= margin(best.objective, hard)
 
 
 def _beats(new: Run, best: Run, hard: bool) -> Any:
