@@ -187,9 +187,11 @@ def test_on_large_data_one_stray_start_brings_on_no_more_search(monkeypatch):
 
 
 @pytest.mark.more
-def test_a_search_is_the_same_on_one_thread():
-    """Moves are begun ahead of their turn, but a progress bar makes them wait for it."""
-    x = sklearn.datasets.load_wine().data
-    ahead, in_turn = (genem.fit(GaussianMixture(5, "diag"), x, progress=p) for p in (False, True))
+def test_a_search_is_the_same_on_one_thread(monkeypatch):
+    """With several, moves are begun ahead of their turn."""
+    fit = partial(genem.fit, GaussianMixture(5, "diag"), sklearn.datasets.load_wine().data)
+    ahead = fit(progress=True)
+    monkeypatch.setattr(genem._engine.driver, "_one_at_a_time", lambda *_: True)
+    in_turn = fit()
     assert ahead.starts_at_best == 0  # so a move has won
     assert_array_equal(ahead.history, in_turn.history)

@@ -6,6 +6,8 @@ import time
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import count
+from threading import Lock, local
 from typing import Any
 
 import jax
@@ -58,26 +60,28 @@ def _identity(init: Any, key: Any) -> np.ndarray:
 
 
 class _Bar:
-    sees_samples = True
+    """It counts the updates of all runs, of which each thread has one."""
+
+    keeps_runs = False
 
     def __init__(self, starts: int, asked: bool) -> None:
         self._bar = tqdm(unit=" updates", delay=0 if asked else _SLOW, leave=asked, miniters=0)
-        self._starts, self._begun, self._seen = starts, 0, 0
+        self._starts, self._begun, self._run, self._lock = starts, count(1), local(), Lock()
 
     def begin(self, start: Params) -> None:
-        self._begun, self._seen = self._begun + 1, 1
-        stage = f"start {self._begun} of {self._starts}"
-        self._bar.set_description_str(
-            f"run {self._begun}" if self._begun > self._starts else stage, False
-        )
+        number, self._run.seen = next(self._begun), 1
+        stage = f"run {number}" if number > self._starts else f"start {number} of {self._starts}"
+        self._bar.set_description_str(stage, refresh=False)
 
     def see(self, params: Params, history: np.ndarray) -> None:
-        self._bar.set_postfix_str(f"objective {history[-1]:.10g}", refresh=False)
-        self._bar.update(len(history) - self._seen)
-        self._seen = len(history)
+        with self._lock:
+            self._bar.set_postfix_str(f"objective {history[-1]:.10g}", refresh=False)
+            self._bar.update(len(history) - self._run.seen)
+        self._run.seen = len(history)
 
     def close(self) -> None:
-        self._bar.close()
+        with self._lock:
+            self._bar.close()
 
 
 class _Checkpoint:
@@ -86,7 +90,7 @@ class _Checkpoint:
     Its format is in docs/saving.md. Among several processes, the first reads and writes it.
     """
 
-    sees_samples = False
+    keeps_runs = True
 
     def __init__(self, call: Call, path: archive.Path, identity: np.ndarray) -> None:
         self._identity = identity

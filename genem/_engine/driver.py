@@ -22,7 +22,8 @@ _FEW_NUMBERS = 2**18  # to be read in the first chunk
 
 
 class Watcher(Protocol):
-    sees_samples: bool  # whether it follows the starts that compete on one, too
+    # If so it follows the runs of the starts on all the rows, one after another, and no others.
+    keeps_runs: bool
 
     def begin(self, start: Params) -> tuple[Params, np.ndarray] | None:
         """Where an earlier run from this start had come to, with its history; if known."""
@@ -45,10 +46,9 @@ def run(
         return run_updates(problem, state, options, turns, turns)
     earlier = next(filter(None, [watcher.begin(start) for watcher in watchers]), None)
     start, history = (earlier[0], earlier[1][:-1]) if earlier else (start, np.zeros(0, real()))
-    # A watcher hears of the start at once. Otherwise, few numbers can take many turns unasked.
     numbers = problem.rows.size * problem.rows.width
-    unwatched = not watchers and not problem.rows.partitioned
-    state, turns = begin(start, len(history) - 1), max(unwatched * _FEW_NUMBERS // numbers, 1)
+    turns = 1 if _one_at_a_time(problem, watchers) else max(_FEW_NUMBERS // numbers, 1)
+    state = begin(start, len(history) - 1)
     while int(state.status) == RUNNING and not abandoned():
         is_slow = len(history) >= CHUNK and options.accelerate and problem.direct is None
         if is_slow and may_stall(problem.model):
@@ -73,15 +73,20 @@ def run_each(
     The next starts are read while the runs go on.
     """
     first = next(starts := iter(starts))
-    starts, alone = chain([first], starts), watchers or problem.rows.partitioned
+    starts, alone = chain([first], starts), _one_at_a_time(problem, watchers)
     if alone or not run_updates.runs_side_by_side(problem, begin(first, -1), options, 1, CHUNK):
         yield from ((start, run(problem, start, options, watchers=watchers)) for start in starts)
         return
     over = Event()
     try:
-        yield from in_order(lambda s: run(problem, s, options, abandoned=over.is_set), starts)
+        yield from in_order(lambda s: run(problem, s, options, True, watchers, over.is_set), starts)
     finally:
         over.set()
+
+
+def _one_at_a_time(problem: Problem, watchers: Sequence[Watcher]) -> bool:
+    """Whether the runs take turns, and each reports its start at once."""
+    return bool(problem.rows.partitioned) or any(watcher.keeps_runs for watcher in watchers)
 
 
 def prepare_run(problem: Problem, state: State, options: Options) -> None:

@@ -248,8 +248,9 @@ def _cannot_win(problem: Problem, state: State, best: Run, race: bool) -> bool:
         return False
     if objective.value < _incumbent(best, race) - margin(objective, hard):
         return True
-    at_rest = status == best.verdict.status == Status.CONVERGED
-    return at_rest and abs(objective.value - best.objective.value) <= margin(best.objective, hard)
+    if not status == best.verdict.status == Status.CONVERGED:
+        return False
+    return bool(abs(objective.value - best.objective.value) <= margin(best.objective, hard))
 
 
 def _beats(new: Run, best: Run, hard: bool) -> Any:

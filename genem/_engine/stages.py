@@ -59,7 +59,7 @@ class EagerSupport(NamedTuple):
 
     @property
     def sample_watchers(self) -> list[Watcher]:
-        return [watcher for watcher in self.watchers if watcher.sees_samples]
+        return [watcher for watcher in self.watchers if not watcher.keeps_runs]
 
 
 @contextmanager
