@@ -210,7 +210,8 @@ def _without_spike(
             return run, tally._replace(ends=ends)
         if not is_rare:
             break
-        run, again = best_with(problem, None, [starts[i] for i in lower], options, support.watchers)
+        others = [starts[index] for index in lower]  # which may have given up the race
+        run, again = best_with(problem, None, others, options, support.sample_watchers)
         ends = np.full_like(ends, np.nan)
         ends[lower] = again.ends
     return best, tally
