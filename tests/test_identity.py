@@ -1,5 +1,6 @@
 """A changed model never gets old code."""
 
+import gc
 import os
 import threading
 from types import ModuleType, SimpleNamespace
@@ -350,3 +351,25 @@ def test_a_call_in_another_precision_is_no_change_to_a_results_model(form):
     result = genem.fit(model, DATA, init={"mean": 0.0})
     genem.log_likelihood(model, result.params, DATA, dtype=np.float32)
     assert_allclose(result.score(), stats.norm(DATA.mean(), 3.2).logpdf(DATA), rtol=1e-12)
+
+
+def test_an_array_that_compiled_code_holds_costs_other_models_no_compilation():
+    table = np.array([1.1, 2.1])
+    model = as_own_distribution(lambda: (jnp.ones(2) * table).sum())
+    genem.log_likelihood(model, {"mean": 0.0}, DATA)
+    doubled = jax.jit(lambda x: 2 * x)
+    doubled(1.0)
+    genem.log_likelihood(as_program(lambda: 1.0), {"mean": 0.0}, DATA, dtype=np.float32)
+    with compilations() as compiled:
+        doubled(1.0)
+    assert compiled == []
+
+
+@pytest.mark.parametrize("form", [as_program, as_object])
+def test_a_call_leaves_no_old_values_for_the_users_own_code(form):
+    table = np.array([1.1, 2.1])
+    model = form(lambda: (jnp.ones(2) * table).sum())
+    genem.log_likelihood(model, {"mean": 0.0}, DATA, dtype=np.float32)
+    gc.collect()
+    table += 1
+    assert_allclose(jax.jit(lambda: jnp.ones(2) * table)(), table, 1e-6)

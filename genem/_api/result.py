@@ -461,7 +461,7 @@ class Result:
         return np.float32 if self.log_likelihood.dtype == np.float32 else None
 
     def _fitted_model(self) -> Any:
-        if not transformed() and self._model.is_outdated(self._dtype):
+        if not transformed() and self._model.is_outdated():
             warn("A global or other outside value that the model reads has changed since the fit.")
         return self._model.restore()
 

@@ -18,6 +18,7 @@ from genem._calls.bad_rows import (
 )
 from genem._core.bound_model import resolve
 from genem._core.compiled import evict_jit_cache
+from genem._core.conversions import one_call
 from genem._core.errors import InputError, naming
 from genem._core.protocols import Params, has, is_chain, require_model, takes
 from genem._core.runtime import (
@@ -182,8 +183,8 @@ def prepare_call(
     Nor are groups then sorted into several widths, or if they must have `one_width`.
     """
     params = params if isinstance(params, Mapping) else {}  # what is known of them
-    with failing_together(mesh), precision(dtype), ExitStack() as scope:
-        evict_jit_cache()
+    evict_jit_cache()
+    with failing_together(mesh), precision(dtype), one_call(), ExitStack() as scope:
         require_model(model)
         if optimizer is not None and not (has(optimizer, "init") and has(optimizer, "update")):
             raise InputError("optimizer must be an optax optimiser, such as optax.adam(0.1).")

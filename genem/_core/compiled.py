@@ -15,7 +15,7 @@ from weakref import WeakKeyDictionary
 import jax
 import numpy as np
 
-from genem._core.constants import on_copied_constants, release_conversions
+from genem._core.constants import on_copied_constants
 from genem._core.hosted.primitive import PartitionedData
 from genem._core.hosted.staging import Program, staged
 from genem._core.interpreter import equations_in, without_dead_code
@@ -261,11 +261,10 @@ def drop_compiled_code() -> None:
 
 
 def evict_jit_cache() -> None:
-    """Drop JAX's compiled code if it would make a user's array stale, or crash the process.
+    """Drop JAX's compiled code before there is so much that the process would crash.
 
     Each model takes about a thousand memory maps, and Linux allows a process some 65,000.
     """
-    release_conversions(drop_compiled_code)
     if _traced and not transformed():
         _traced.clear()
         with suppress(OSError):

@@ -20,7 +20,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 from numpyro.distributions.constraints import Constraint
 
-from genem._core.constants import note_conversions
+from genem._core.conversions import with_current_arrays
 from genem._core.copies import Copy, copy_of, name_of
 from genem._core.errors import warn
 from genem._core.fingerprint import (
@@ -49,19 +49,21 @@ class _Guard(NamedTuple):
     double: bool
 
     def outcome(self, copy: Copy) -> Fingerprint:
-        found = []
+        found: list[Any] = []
 
-        def follow(arrays: tuple[Any, ...]) -> None:
-            value = copy.restore(arrays)
-            for step in self.path:
-                value = step(value)
-            found.append(_description(value))
+        def trace() -> Any:
+            def follow(arrays: tuple[Any, ...]) -> None:  # a new function, which JAX has not kept
+                value = copy.restore(arrays)
+                for step in self.path:
+                    value = step(value)
+                found[:] = [_description(value)]
+
+            return jax.make_jaxpr(follow)(self.arrays)
 
         token = _checking.set(True)
         try:
             with jax.enable_x64(self.double):
-                note_conversions(closed := jax.make_jaxpr(follow)(self.arrays))
-                return fingerprint(closed, found)
+                return fingerprint(with_current_arrays(trace), found)
         except Exception:  # what cannot be traced again is never known to be the same
             return Fingerprint(b"", (object(),))
         finally:

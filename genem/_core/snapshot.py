@@ -12,10 +12,9 @@ from typing import Any
 
 import jax
 
-from genem._core.compiled import evict_jit_cache, is_tracing
+from genem._core.compiled import is_tracing
 from genem._core.copies import Copy, Immutable, copy_of
 from genem._core.guards import Version, version_of
-from genem._core.runtime import precision
 
 
 @dataclass(unsafe_hash=True)
@@ -48,11 +47,9 @@ class Snapshot:
             return restored
         return self.key.version.watching(restored, self.key.copy, self.arrays)
 
-    def is_outdated(self, dtype: Any) -> bool:
-        """Whether a restored copy no longer computes what the object did, in that precision."""
+    def is_outdated(self) -> bool:
+        """Whether a restored copy no longer computes what the object did."""
         key = self.key
-        with precision(dtype):
-            evict_jit_cache()
         if any(item.is_outdated() for item in key.copy.shared if isinstance(item, Immutable)):
             return True
         return key.version is not None and key.version.has_changed(key.copy, key.guards)

@@ -17,7 +17,8 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive
 from numpyro.distributions import Distribution
 
-from genem._core.constants import note_conversions, with_copied_constants
+from genem._core.constants import with_copied_constants
+from genem._core.conversions import with_current_arrays
 from genem._core.copies import Copy, Immutable, copy_of
 from genem._core.errors import InputError
 from genem._core.fingerprint import (
@@ -68,7 +69,8 @@ class Recording(Immutable):
     def __post_init__(self) -> None:
         try:
             with jax.enable_x64(self.row.precision == np.float64):
-                self._closed: ClosedJaxpr | None = _traced(self.source, self.arrays, self.row)
+                closed = with_current_arrays(lambda: _traced(self.source, self.arrays, self.row))
+                self._closed: ClosedJaxpr | None = with_copied_constants(closed)
                 self._fingerprint = fingerprint(self._closed)
         except Exception:  # it is run as it is, so any error comes again with an explanation
             self._closed, self._fingerprint = None, Fingerprint(b"", (object(),))
@@ -143,10 +145,10 @@ def _traced(source: Copy, arrays: tuple[jax.ShapeDtypeStruct, ...], row: RowType
         tape.record(source.restore(arrays).describe, x)
         return results
 
-    note_conversions(closed := jax.make_jaxpr(run)(arrays, row.ones()))
+    closed = jax.make_jaxpr(run)(arrays, row.ones())
     if sum(equation.primitive is _statement for equation in closed.eqns) != len(results):
         raise NotImplementedError("a parameter is declared inside scan, cond or jit")
-    return with_copied_constants(closed)
+    return closed
 
 
 def _trace_registered(argument: Any) -> None:
