@@ -67,6 +67,11 @@ def fingerprint(*items: Any, rules: bool = True) -> Fingerprint:
     return Fingerprint(digest.digest(), tuple(opaque))
 
 
+def fingerprint_of_operations(jaxpr: Jaxpr) -> Fingerprint:
+    """Of a jaxpr that will only be run, with its constants as operands."""
+    return fingerprint(_contents(jaxpr, rules=False), rules=False)
+
+
 def _bytes_of(array: Any) -> Any:
     if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         with jax.core.eval_context():

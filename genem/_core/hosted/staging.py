@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 
-from genem._core.fingerprint import fingerprint
+from genem._core.fingerprint import fingerprint_of_operations
 from genem._core.hosted.primitive import Term, total_p
 from genem._core.runtime import apply, called_jaxpr, scan_layout
 
@@ -127,7 +127,7 @@ def _sum(equation: JaxprEqn, kept: list[int], jit: Jit) -> Program:
         return term.of(operands, part, [], kept)([])
 
     if term.shared:  # JAX keeps compiled code by function, so equal terms must be one object
-        kept, key = [*range(len(equation.outvars))], fingerprint(term.jaxpr, rules=False)
+        kept, key = [*range(len(equation.outvars))], fingerprint_of_operations(term.jaxpr)
         term = _shared.setdefault((key, jax.tree.structure(term.part)), term)
     numbers = sum(leaf.size for leaf in jax.tree.leaves(term.part))
     compiled = jit(term if term.shared else one_part, True, numbers)
