@@ -24,8 +24,8 @@ _RESTING_ON = {
 class BoundModel:
     """The members that `Model` describes. One that the model lacks is None, or false.
 
-    Programs also set `transitions`, `predict`, `has_parts`, `is_discrete`, `cannot_overrun` and
-    `by_importance_sampling`.
+    Programs also set `transitions`, `predict`, `has_parts`, `is_discrete`, `cannot_overrun`,
+    `by_importance_sampling` and `posterior_like`, which gives only the kind of their posterior.
     """
 
     source: Any
@@ -53,6 +53,7 @@ class BoundModel:
     cautions: Method | None
     partial_log_joint: Method | None
     equivalent_rows: Method | None
+    posterior_like: Method | None
     tried_first: Any
     default_restarts: int | None
     accepts_missing: bool

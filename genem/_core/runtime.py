@@ -131,6 +131,11 @@ def entry(stacked: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], stacked)
 
 
+def for_each(function: Callable[[Array], T], values: Array) -> T:
+    """`vmap`, but for one value without the time that it takes to trace."""
+    return entry(function(values[0]), None) if len(values) == 1 else jax.vmap(function)(values)
+
+
 def split(vector: Array, shapes: dict[T, tuple[int, ...]], xp: Any = jnp) -> dict[T, Array]:
     """Consecutive entries as arrays of these shapes."""
     ends = np.cumsum([math.prod(shape) for shape in shapes.values()])

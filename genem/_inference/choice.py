@@ -32,7 +32,8 @@ def inference_for(
         return Kalman(model, None, False)
 
     def choose() -> Inference:
-        posterior = posterior_of(model, params, entry(rows.data, 0))
+        like = model.posterior_like
+        posterior = like() if like else posterior_of(model, params, entry(rows.data, 0))
         states, given = states_of(posterior), isinstance(posterior, Weighted)
         if (rows.labels is not None or model.hard) and (states is None or states.ndim > 1):
             raise InputError(

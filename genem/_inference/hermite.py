@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from genem._core.interpreter import simplified
 from genem._core.linalg import cholesky
 from genem._core.runtime import by_precision, epsilon, real, select
 
@@ -24,6 +25,9 @@ class Peak(NamedTuple):
     height: Array
     axes: Array  # triangular: axes @ axes.T is the inverse curvature
     found: Array
+
+
+Search = Callable[[Array], Peak]  # from a start
 
 
 def nodes_around(peak: Peak, count: int) -> tuple[Array, Array]:
@@ -42,14 +46,14 @@ def log_terms(integrand: Integrand, nodes: Array, log_volumes: Array, peak: Peak
     return jnp.where(~(terms < jnp.inf) & jnp.isfinite(peak.height), -jnp.inf, terms)
 
 
-def error(integrand: Integrand, peak: Peak, count: int, total: Array) -> Array:
+def error(integrand: Integrand, search: Search, peak: Peak, count: int, total: Array) -> Array:
     """An estimate for the log-integral `total`: from more nodes, and from modes that were missed.
 
     The search for those begins two units to each side of the origin.
     """
     finer = log_terms(integrand, *nodes_around(peak, count + count // 4 + 3), peak)
     sides = 2.0 * np.array([[1], [-1]]) * np.ones(len(peak.mode))
-    others = jax.vmap(lambda start: find_peak(integrand, start))(sides.astype(real()))
+    others = jax.lax.map(search, sides.astype(real()))
     sds = abs((others.mode - peak.mode) / jnp.linalg.norm(peak.axes, axis=1)).max(1)
     share = jnp.exp(jnp.minimum(others.height - peak.height, 0))
     missed = jnp.where(others.found & (sds > count**0.5), share, 0).max()
@@ -72,20 +76,23 @@ def find_peak(integrand: Integrand, start: Array) -> Peak:
         height, gradient = jax.value_and_grad(integrand)(u)
         return gradient, (height, gradient)
 
-    def advance(now: _NewtonState) -> _NewtonState:
-        u = now.peak.mode + now.length * now.step
+    def newton(u: Array) -> tuple[Peak, Array, Array]:
         hessian, (height, gradient) = jax.jacfwd(with_slope, has_aux=True)(u)
         axes = cholesky(-hessian).inverse.T
         concave = jnp.isfinite(axes).all()
         bends = jnp.maximum(abs(jnp.diagonal(hessian)), abs(gradient))
         axes = jnp.where(concave, axes, identity * jnp.where(bends > 0, bends, 1) ** -0.5)
         step = axes @ (axes.T @ gradient)
-        gain = step @ gradient
-        moved = _NewtonState(
-            Peak(u, height, axes, concave), step, gain, jnp.ones(()), now.trials + 1
-        )
+        return Peak(u, height, axes, concave), step, step @ gradient
+
+    # `vmap` traces the body of a loop several times, but this call within it only once or twice.
+    step_from = jax.jit(simplified(newton, start))
+
+    def advance(now: _NewtonState) -> _NewtonState:
+        peak, step, gain = step_from(now.peak.mode + now.length * now.step)
+        moved = _NewtonState(peak, step, gain, jnp.ones(()), now.trials + 1)
         stayed = now._replace(length=now.length / 4, trials=now.trials + 1)
-        better = height >= now.peak.height - 16 * epsilon() * abs(now.peak.height)
+        better = peak.height >= now.peak.height - 16 * epsilon() * abs(now.peak.height)
         return select((better & jnp.isfinite(gain)) | (now.trials == 0), moved, stayed)
 
     def unfinished(now: _NewtonState) -> Array:

@@ -15,6 +15,7 @@ from genem._core.protocols import Dynamics, Expect, Params
 from genem._core.runtime import entry
 from genem._core.snapshot import Snapshot, snapshot
 from genem._data.groups import MEMBER
+from genem._inference.weighted import Weighted
 from genem._program import causes, e_step, generate, state_space
 from genem._program.analysis import Analysis
 from genem._program.gram_kernel import GramKernel
@@ -155,6 +156,13 @@ class BoundProgram:
     def tried_first(self) -> "BoundProgram | None":
         possible = self.analysis.data_pass.kind == SHARED_NODES and not self.shares_nodes
         return replace(self, shares_nodes=True) if possible else None
+
+    @property
+    def posterior_like(self) -> Any:
+        """A fit on shared nodes has no other use for the posterior, which is slow to trace."""
+        outline, point = self.analysis.outline, np.zeros((1, 1))
+        states = outline.states if outline.discrete else None
+        return partial(Weighted, states, point, point) if self.shares_nodes else None
 
     @_traced_once
     def log_joint(self, params: Params, x: Any, z: Any) -> Array:

@@ -13,7 +13,7 @@ from numpyro import distributions as dist
 
 from genem._core.errors import InputError, listed
 from genem._core.protocols import Params
-from genem._core.runtime import split, without_running
+from genem._core.runtime import for_each, split, without_running
 from genem._inference import hermite, importance
 from genem._inference.points import points_of
 from genem._inference.weighted import Weighted
@@ -163,9 +163,7 @@ def integrated(runner: Runner, plan: EStep, params: Params, x: Any) -> tuple[Arr
         log_terms = jax.vmap(partial(runner.log_joint, params, x))(states)[:, None]
         return log_terms, jnp.zeros((*log_terms.shape, 0)), 0 * states[:, None], jnp.zeros(())
     method = _by_sampling if plan.points else _by_quadrature if plan.obstacle else _by_formula
-    log_terms, values, log_volumes, errors = jax.vmap(partial(method, runner, plan, params, x))(
-        states
-    )
+    log_terms, values, log_volumes, errors = for_each(partial(method, runner, plan, params, x), states)
     shares = jax.nn.softmax(log_terms, (0, 1)).sum(1)
     return log_terms, values, log_volumes, jnp.where(shares > 0, shares * errors, 0).sum()
 
@@ -209,11 +207,12 @@ def _by_quadrature(runner: Runner, plan: EStep, params: Params, x: Any, state: A
 
     at = jax.jit(integrand)
     origin = jnp.zeros(runner.outline.dimensions)
-    peak = jax.lax.stop_gradient(hermite.find_peak(partial(at, frozen, row), origin))
+    search = jax.jit(partial(hermite.find_peak, partial(at, frozen, row)))
+    peak = jax.lax.stop_gradient(search(origin))
     nodes, log_volumes = hermite.nodes_around(peak, plan.nodes)
     log_terms = hermite.log_terms(partial(at, params, x), nodes, log_volumes, peak)
     total = jax.nn.logsumexp(jax.lax.stop_gradient(log_terms))
-    error = hermite.error(partial(at, frozen, row), peak, plan.nodes, total)
+    error = hermite.error(partial(at, frozen, row), search, peak, plan.nodes, total)
     values, log_jacobians = jax.vmap(place)(nodes)
     # A node without mass may lie where a derivative overflows.
     values = jnp.where((log_terms > total - 700)[:, None], values, place(peak.mode)[0])

@@ -7,7 +7,7 @@ of the selection, so autodiff does it: the sums are the gradient of Σ slots[sel
 import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -89,13 +89,18 @@ class Maximiser:
                 for site, terms in self._terms(plan.natural, params, outline.row).items()
             },
         }
-        priors = [site for site in plan.choices if outline.roles[site] == "prior"]
-        others = [site for site in plan.choices if site not in priors]
-        sums = self.expect(partial(self._tally, others, params), gradient_at=slots)
-        if not priors:
+        sums = self.expect(partial(self._tally_row, params), gradient_at=slots)
+        if not (priors := [site for site in plan.choices if outline.roles[site] == "prior"]):
             return sums
         prior = jax.grad(partial(self._tally, priors, params))
         return jax.tree.map(jnp.add, sums, prior(slots, outline.row, outline.any_latents()))
+
+    @cached_property
+    def _tally_row(self) -> Callable[..., Array]:
+        """Traced once, for the means and for the scales."""
+        sites = [site for site in self.plan.choices if self.runner.outline.roles[site] != "prior"]
+        tally = partial(self._tally, sites)
+        return jax.jit(tally) if self.plan.scales else tally
 
     def _terms(self, sites: Any, params: Params, x: Any, z: Any = None) -> dict[str, list[Term]]:
         if not sites:
