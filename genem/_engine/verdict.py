@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from genem._core.compiled import compiled
-from genem._core.runtime import by_precision, entry, epsilon, real, select
+from genem._core.runtime import by_precision, epsilon, real, select
 from genem._engine.expectation import e_step
 from genem._engine.first_order import first_order, is_tiny, just_inside
 from genem._engine.loop import State
@@ -115,8 +115,7 @@ def _examined(
     """The derivatives of Q, with the E-step's totals and faults; and the marginal curvature.
 
     That matters only near a bound, with a continuous latent. It is the size of each row of the
-    Hessian, from differences of the gradient in two random directions.
-    All three points share one copy of the E-step.
+    Hessian, from differences of the gradient in up to two random directions.
     """
 
     def at(shift: Any, central: Any) -> tuple[Derivatives, Totals, Flags]:
@@ -130,18 +129,17 @@ def _examined(
     bounded = np.concatenate([[coordinates.charts[n].has_bounds] * part.size for n, part in parts])
     if inference.is_finite or problem.model.is_discrete or not inference.has_q or not bounded.any():
         return at(coordinates.origin, True), None
-    probes = np.random.default_rng(0).normal(size=(2, len(bounded)))
-    probes = np.vstack([0 * bounded, bounded * (probes + np.sign(probes)) / 2]).astype(real())
-
-    def visit(steps: Array, probe: Array) -> tuple[Array, Any]:
-        found = at(jnp.where(coordinates.free, steps * probe, 0), central := ~probe.any())
-        scale = jnp.where(coordinates.unitless, jnp.minimum(found[0].scale, 1), found[0].scale)
-        # So short that a gradient which is all rounding error implies no firm Newton step.
-        return jnp.where(central, by_precision(2e-3, 2e-2) * scale, steps), found
-
-    steps, found = jax.lax.scan(visit, coordinates.origin, jnp.asarray(probes))
-    changes = abs(found[0].gradient[1:] - found[0].gradient[0]).mean(0) / steps
-    return entry(found, 0), jnp.where(bounded > 0, changes, found[0].curvature[0])
+    probes = np.random.default_rng(0).normal(size=(min(bounded.sum(), 2), len(bounded)))
+    probes = (bounded * (probes + np.sign(probes)) / 2).astype(real())
+    traced_once = jax.jit(at)
+    found = of_q, _, _ = traced_once(coordinates.origin, np.True_)
+    scale = jnp.where(coordinates.unitless, jnp.minimum(of_q.scale, 1), of_q.scale)
+    # So short that a gradient which is all rounding error implies no firm Newton step.
+    steps = by_precision(2e-3, 2e-2) * scale
+    shifts = jnp.where(coordinates.free, steps * probes, 0)
+    gradients = jax.lax.map(lambda shift: traced_once(shift, np.False_)[0].gradient, shifts)
+    changes = abs(gradients - of_q.gradient).mean(0) / steps
+    return found, jnp.where(bounded, changes, of_q.curvature)
 
 
 def _collapses(

@@ -22,7 +22,7 @@ class Weighted(Distribution):
     def __init__(
         self,
         states: range | None,
-        log_terms: Array,  # (S, M): log p(x, z) plus the log-volume, so that they sum to p(x)
+        log_terms: Any,  # (S, M): log p(x, z) plus the log-volume, so that they sum to p(x)
         values: Any = None,  # (S, M, ...)
         log_volumes: Any = 0.0,
         error: Any = 0.0,  # estimated, in log p(x)
