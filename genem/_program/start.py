@@ -23,7 +23,7 @@ from genem._program.outline import TRANSITIONS, Latents, Runner
 from genem._program.plan import MStep
 from genem._program.state_space import dynamics
 from genem._statistics import seeding
-from genem._statistics.gradient import gradient_step
+from genem._statistics.gradient import gradient_step, metric_of
 from genem._statistics.seeding import standardised
 
 _MOST_CLUSTERS = 64  # more states are dealt at random
@@ -261,7 +261,8 @@ class Starter:
             return (total + runner.log_prior(params)) / weights.sum()
 
         ruled_out = jnp.isneginf(of_rows(params))
-        new = gradient_step(q, Coordinates(runner.outline, params, {}, names), None, accuracy=1e-2)
+        coordinates = Coordinates(runner.outline, params, {}, names)
+        new = gradient_step(q, coordinates, None, metric_of(q, coordinates, rough=True), 1e-2)
         return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a).all(), a, b), new, params)
 
 

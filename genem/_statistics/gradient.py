@@ -38,8 +38,11 @@ class Metric(NamedTuple):
         return vector if self.whiten is None else self.whiten @ vector
 
 
-def metric_of(q: Callable[[Params], Array], coordinates: Coordinates) -> Metric:
-    at = derivatives_of(q, coordinates, whole=len(coordinates.free) <= MOST_WHITENED)
+def metric_of(
+    q: Callable[[Params], Array], coordinates: Coordinates, rough: bool = False
+) -> Metric:
+    """A `rough` one takes few products with the Hessian, and so may know only its diagonal."""
+    at = derivatives_of(q, coordinates, whole=len(coordinates.free) <= MOST_WHITENED and not rough)
     # Near a bound Q is all but linear, and its curvature alone would ask for an endless step.
     least = jnp.where(coordinates.unitless, abs(at.gradient), 0)
     scale = at._replace(curvature=jnp.maximum(at.curvature, least)).scale
