@@ -46,9 +46,14 @@ def _integer_power(equation: Equation) -> Operation | None:
 
 
 def _select(equation: Equation) -> Operation | None:
+    is_large = equation.outvars[0].aval.size > 4096
+
     def either(which: Any, if_false: Any, if_true: Any) -> Any:
         if not which.ndim and if_false.shape == if_true.shape:
             return if_true if which else if_false
+        # Most conditions are guards, which hold everywhere or nowhere.
+        if is_large and (count := np.count_nonzero(which)) in (0, which.size):
+            return np.broadcast_arrays(if_false, if_true, which)[bool(count)]
         return np.where(which, if_true, if_false)
 
     if equation.invars[0].aval.dtype == bool and len(equation.invars) == 3:
