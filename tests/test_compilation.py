@@ -100,7 +100,7 @@ def test_a_fit_is_the_same_whether_numpy_or_xla_runs_all_but_its_loop(monkeypatc
         return result.params, result.standard_errors(), result.predict(), result.sample(300)
 
     by_numpy = session()
-    monkeypatch.setattr(genem._core.compiled, "_WORK_PER_EQUATION", 0)
+    monkeypatch.setattr(genem._core.uncompiled.program, "_WORK_PER_EQUATION", 0)
     with compilations() as compiled:
         by_xla = session()
     drop_compiled_code()
@@ -187,6 +187,6 @@ def test_one_pass_over_large_data_serves_the_loop_the_verdict_and_the_errors():
     with compilations() as compiled:
         result = genem.fit(HiddenMarkov(2, dist.Poisson), counts, init=start)
         errors = result.uncertainty().standard_errors
-    assert (compiled.count("jit(shared_pass)"), compiled.count("jit(one_part)")) == (1, 1)
+    assert compiled.count("jit(one_part)") == 2  # the pass, and its derivative
     # The states are all but known, so each rate is the mean of 20,000 counts.
     assert_allclose(errors["rate"], np.sqrt(np.array([1, 9]) / 20_000), rtol=0.01)

@@ -18,17 +18,18 @@ import numpy as np
 from genem._core.constants import on_copied_constants
 from genem._core.hosted.primitive import PartitionedData
 from genem._core.hosted.staging import Program, staged
-from genem._core.interpreter import equations_in, without_dead_code
+from genem._core.interpreter import without_dead_code
 from genem._core.linalg import may_hang
 from genem._core.runtime import precision, real, transformed
-from genem._core.uncompiled.program import Usage, uncompiled, work
+from genem._core.uncompiled.program import Usage, is_little_work, uncompiled
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
+ONCE = 0.25  # as `calls`, for what no fit repeats: NumPy may take nearly as long as compiling
+
 _SMALL = 2**17  # numbers in one part of the data, or in the code between passes over parts
 _BRIEF_TURNS = 32  # the usual updates of a run over data in parts
-_WORK_PER_EQUATION = 2e5  # numbers that NumPy handles in about a fifth of the time to compile one
 _MOST_OF_MAPS = 0.7
 _OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)  # half the time; gone in newer JAX
 _UNOPTIMISED = ("xla_backend_optimization_level", 0)
@@ -158,20 +159,19 @@ class Compiled(Generic[P, T]):
             def jit(piece: Callable[..., Any], is_pass: bool, numbers: int) -> Any:
                 if is_pass:
                     return _jit(piece, *_options(thorough=numbers > _SMALL))
-                if brief:
-                    return compiled(calls=min(self._calls, _BRIEF_TURNS))(piece)
-                return _jit(piece, *_options(optimised=numbers > _SMALL))
+                return _jit(piece, *_options(optimised=brief or numbers > _SMALL))
 
+            calls = min(self._calls, _BRIEF_TURNS) if brief and _is_on_cpu() else np.inf
             with _without_collection():
-                _programs[key] = staged(found.jaxpr, jit), jax.tree.structure(found.out_info)
+                program = staged(found.jaxpr, Usage(calls, _jit_alone), jit)
+            _programs[key] = program, jax.tree.structure(found.out_info)
         program, results = _programs[key]
         return lambda parts: results.unflatten(program(parts, self._flattened(args)[0]))
 
 
 def _if_little_work(closed: Any, calls: float) -> Any:
     jaxpr = without_dead_code(closed)
-    budget = _WORK_PER_EQUATION * (1 + sum(1 for _ in equations_in(jaxpr)))
-    if calls * work(jaxpr, calls) > budget:
+    if not is_little_work(jaxpr.eqns, calls):
         return None
     return uncompiled(jaxpr, closed.consts, Usage(calls, _jit_alone))
 

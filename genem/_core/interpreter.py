@@ -102,8 +102,9 @@ def equations_in(*jaxprs: Any) -> Iterator[JaxprEqn]:
 
 
 def without_dead_code(closed: Any) -> Any:
-    """The open jaxpr, with all its operands. Loops lose the results that nothing reads."""
-    return dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)[0]
+    """The open jaxpr, with all its operands. Scans lose the results that nothing reads."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
 
 
 def compares_with_itself(equation: JaxprEqn, comparison: str) -> bool:

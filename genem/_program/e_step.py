@@ -163,7 +163,9 @@ def integrated(runner: Runner, plan: EStep, params: Params, x: Any) -> tuple[Arr
         log_terms = jax.vmap(partial(runner.log_joint, params, x))(states)[:, None]
         return log_terms, jnp.zeros((*log_terms.shape, 0)), 0 * states[:, None], jnp.zeros(())
     method = _by_sampling if plan.points else _by_quadrature if plan.obstacle else _by_formula
-    log_terms, values, log_volumes, errors = for_each(partial(method, runner, plan, params, x), states)
+    log_terms, values, log_volumes, errors = for_each(
+        partial(method, runner, plan, params, x), states
+    )
     shares = jax.nn.softmax(log_terms, (0, 1)).sum(1)
     return log_terms, values, log_volumes, jnp.where(shares > 0, shares * errors, 0).sum()
 

@@ -22,9 +22,8 @@ _MOST_AT_ONCE = 16  # products with the Hessian in one pass over the data
 
 
 class Derivatives(NamedTuple):
-    """An objective at the origin of some coordinates."""
+    """Of an objective, at the origin of some coordinates."""
 
-    value: Array
     gradient: Array
     curvature: Array  # the size of the Hessian's diagonal
     hessian: Any  # None if it is too large to be known
@@ -54,35 +53,35 @@ def derivatives_of(
     # One trace serves all derivatives, unless a model's own derivative rule reads local values:
     # those are gone once the trace has ended.
     with suppress(jax.errors.UnexpectedTracerError, TypeError):
-        slope = simplified(jax.value_and_grad(simplified(height, point)), point)
+        slope = simplified(jax.grad(simplified(height, point)), point)
         return _derivatives(slope, point, free, whole, second)
-    return _derivatives(jax.value_and_grad(height), point, free, whole, second)
+    return _derivatives(jax.grad(height), point, free, whole, second)
 
 
 def derivatives_by_oakes(
     q_at: Callable[[Params], Callable[[Params], Array]], coordinates: Coordinates
 ) -> Derivatives:
-    """Of the marginal objective, but for its value, from the function Q at any parameters.
+    """Of the marginal objective, from the function Q at any parameters.
 
     Its gradient is that of Q, and so its Hessian is the derivative of that gradient (Oakes, 1999).
     Only forward differentiation passes through the E-step.
     """
 
-    def slope(u: Array) -> tuple[Array, Array]:
+    def slope(u: Array) -> Array:
         q = q_at(coordinates(u))
-        return jax.value_and_grad(lambda v: q(coordinates(v)))(u)
+        return jax.grad(lambda v: q(coordinates(v)))(u)
 
     point = coordinates.beside
     return _derivatives(simplified(slope, point), point, coordinates.free, True, True)
 
 
 def _derivatives(
-    slope: Callable[[Array], Any], point: Array, free: Any, whole: bool, second: Any
+    slope: Callable[[Array], Array], point: Array, free: Any, whole: bool, second: Any
 ) -> Derivatives:
-    (value, gradient), size = slope(point), len(free)
+    gradient, size = slope(point), len(free)
 
     def times(direction: Array) -> Array:
-        return jax.jvp(lambda u: slope(u)[1], (point,), (direction,))[1]
+        return jax.jvp(slope, (point,), (direction,))[1]
 
     def of_all() -> Array:
         passes = -(-size // _MOST_AT_ONCE)
@@ -98,7 +97,7 @@ def _derivatives(
             None,
             when(second, lambda: _estimate_diagonal(times, size), jnp.zeros(size)),
         )
-    return Derivatives(value, jnp.where(free, gradient, 0), jnp.where(free, curvature, 0), hessian)
+    return Derivatives(jnp.where(free, gradient, 0), jnp.where(free, curvature, 0), hessian)
 
 
 def rescaled(hessian: Array, scale: Array) -> Array:

@@ -38,7 +38,7 @@ class Term:
     part: Any  # its shapes
     shared: bool = False  # if so it keeps all its results, so that one compilation serves every use
 
-    __name__ = "shared_pass"  # in JAX's logs
+    __name__ = "one_part"  # in JAX's logs
 
     def __call__(self, operands: Sequence[Any], part: Any) -> list[Any]:
         return jax.core.eval_jaxpr(self.jaxpr, operands, *jax.tree.leaves(part))
@@ -67,7 +67,7 @@ def _derivative(primals: Any, tangents: Any, *, term: Term) -> tuple[list[Any], 
             function = term.of(primals, part, ins, [0])
             return jax.value_and_grad(lambda some: function(some)[0])(point)
 
-        value, gradient = total(with_gradient, term.part)
+        value, gradient = total(with_gradient, term.part, shared=True)
         return [value], [along(gradient, direction, value)]
     results = total_p.bind(*primals, term=term)
     outs = [i for i, result in enumerate(results) if jnp.issubdtype(result.dtype, jnp.floating)]

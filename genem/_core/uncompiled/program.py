@@ -4,6 +4,7 @@ What NumPy lacks, and a loop with many turns, is compiled by itself. Which is wh
 arguments alone, so equal calls give equal results.
 """
 
+import sys
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache, partial
 from operator import methodcaller
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal, Primitive, jaxprs_in_params
 
 from genem._core.interpreter import equations_in
 from genem._core.runtime import apply, called_jaxpr, scan_layout
@@ -23,12 +24,17 @@ from genem._core.uncompiled.operations import ARITHMETIC, ENTRYWISE, Equation, O
 
 Jit = Callable[[Callable[..., Any]], Callable[..., Any]]
 
+# An equation whose `function` takes the list of its operands. No loop around it can be compiled.
+callback_p = Primitive("callback")
+callback_p.multiple_results = True
+
 
 class Usage(NamedTuple):
     calls: float  # that are usual
     jit: Jit  # for what is compiled by itself
 
 
+_WORK_PER_EQUATION = 2e5  # numbers that NumPy handles in about a fifth of the time to compile one
 _CALL = 2000  # numbers that NumPy handles in the time of a call
 _COMPILED_SPEED = 100  # of a long loop over small arrays
 _MOST_CALLS = 10_000  # in one loop whose turns are not known
@@ -47,20 +53,24 @@ _OPTIONS = frozenset(
 _TYPES = {np.dtype(code) for code in "?bBhHiIlLqQfd"} | {jax.dtypes.float0}
 
 
-def work(jaxpr: Any, calls: float) -> float:
-    """About how many numbers NumPy would read or write. Infinite if it cannot run the jaxpr."""
-    if jaxpr.effects:
-        return np.inf
+def is_little_work(equations: Sequence[Equation], calls: float) -> bool:
+    """Whether so many calls take NumPy much less time than compiling would."""
+    size = sum(1 for _ in equations_in(SimpleNamespace(eqns=equations)))
+    return calls < np.inf and calls * _work(equations, calls) <= _WORK_PER_EQUATION * (1 + size)
+
+
+def _work(equations: Sequence[Equation], calls: float) -> float:
+    """About how many numbers NumPy would read or write. Infinite if it cannot run them."""
     total = 0.0
-    for equation in jaxpr.eqns:
+    for equation in equations:
         name = equation.primitive.name
-        inner = [work(part, calls) for part in jaxprs_in_params(equation.params)]
+        inner = [_work(part.eqns, calls) for part in jaxprs_in_params(equation.params)]
         arrays = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-        if not all(a.dtype in _TYPES or keys.is_key(a.dtype) for a in arrays):
+        if equation.effects or not all(a.dtype in _TYPES or keys.is_key(a.dtype) for a in arrays):
             return np.inf
         if name in ("scan", "while"):
             turns = equation.params.get("length", _USUAL_TURNS)
-            is_long = _is_long(equation, calls * sum(inner))
+            is_long = _is_long(equation, sum(inner), calls)
             total += turns * sum(inner) / (_COMPILED_SPEED if is_long else 1)
         elif inner and not name.startswith("scatter"):
             total += max(inner)
@@ -89,7 +99,7 @@ def uncompiled(jaxpr: Any, constants: Any, usage: Usage) -> Callable[[Sequence[A
 def _to_numpy(value: Any, like: Any) -> Any:
     if keys.is_key(like.dtype):
         return keys.packed(np.asarray(jax.random.key_data(value)))
-    return np.asarray(value, like.dtype)[()]
+    return np.asarray(value, like.dtype)[()] if isinstance(like.dtype, np.dtype) else value
 
 
 class _Program:
@@ -99,11 +109,12 @@ class _Program:
         self._usage, self._constants, self._shapes = usage, list[Any](), list[Any]()
         self._steps: list[tuple[Operation, Sequence[int], int]] = []
         self._seen: dict[Any, int] = {}
+        self._effects: list[int] = []  # steps that are taken although nothing reads them
         inputs = [self._new(atom.aval.shape) for atom in closed.jaxpr.invars]
         with np.errstate(all="ignore"):
             found = self._add(closed, inputs)
         self._results = [*map(self._in_full, found, (atom.aval for atom in closed.jaxpr.outvars))]
-        self._calls, wanted = [], set(self._results)
+        self._calls, wanted = [], {*self._results, *self._effects}
         for operation, ins, out in reversed(self._steps):
             if out in wanted:
                 self._calls.append((operation, ins, out, set(ins) - wanted))
@@ -161,11 +172,13 @@ class _Program:
         else:
             ins = [*map(self._in_full, ins, (atom.aval for atom in equation.invars))]
             shape = None if equation.primitive.multiple_results else equation.outvars[0].aval.shape
-        folds, key = operation is not None, _identity(equation)
+        folds, key = operation is not None, object() if equation.effects else _identity(equation)
         operation = operation or _LOOPS.get(name, _compiled)(equation, self._usage)
         if name in FACTORISATIONS:
             operation = or_else(FACTORISATIONS[name], operation)
         out = self._step(key, operation, ins, shape, folds)
+        if equation.effects:
+            self._effects.append(out)
         if shape is not None:
             return [out]
         shapes = enumerate(atom.aval.shape for atom in equation.outvars)
@@ -230,7 +243,10 @@ def _identity(equation: Equation) -> Any:
 
 def _compiled(equation: Equation, usage: Usage) -> Operation:
     ins, outs = ([atom.aval for atom in atoms] for atoms in (equation.invars, equation.outvars))
-    compiled = _alone(usage.jit, *_identity(equation))
+    is_callback = equation.primitive is callback_p
+    compiled = (
+        equation.params["function"] if is_callback else _alone(usage.jit, *_identity(equation))
+    )
 
     def run(*operands: Any) -> Any:
         given = zip(operands, ins, strict=True)
@@ -247,21 +263,30 @@ def _alone(jit: Jit, primitive: Any, *options: Any) -> Callable[..., Any]:
     return jit(partial(apply, equation))
 
 
+def _calls_back(*jaxprs: Any) -> bool:
+    return any(equation.primitive is callback_p for equation in equations_in(*jaxprs))
+
+
 def _most_turns(*jaxprs: Any) -> int:
+    """Of a `while` in NumPy, after which it is compiled."""
+    if _calls_back(*jaxprs):
+        return sys.maxsize
     return max(_MOST_CALLS // (1 + sum(1 for _ in equations_in(*jaxprs))), _LEAST_TURNS)
 
 
-def _is_long(equation: Equation, work_of_turn: float) -> bool:
+def _is_long(equation: Equation, work_of_turn: float, calls: float) -> bool:
     """Whether compiling a scan takes less time than NumPy does, over all the usual calls."""
     if (length := equation.params.get("length", 0)) <= _LEAST_TURNS:
         return False
     size = sum(1 for _ in equations_in(equation.params["jaxpr"]))
-    return length * work_of_turn > _WORK_PER_EQUATION_OF_LOOP * (_LEAST_EQUATIONS + size)
+    work = max(calls, 1) * length * work_of_turn
+    return work > _WORK_PER_EQUATION_OF_LOOP * (_LEAST_EQUATIONS + size)
 
 
 def _scan(equation: Equation, usage: Usage) -> Operation:
     inner, length = equation.params["jaxpr"], equation.params["length"]
-    if not length or _is_long(equation, usage.calls * work(inner.jaxpr, usage.calls)):
+    is_long = _is_long(equation, _work(inner.eqns, usage.calls), usage.calls)
+    if not length or (is_long and not _calls_back(inner)):
         return _compiled(equation, usage)
     body, order = _Program(inner, usage), -1 if equation.params["reverse"] else 1
     whole, carried = scan_layout(equation)
