@@ -11,7 +11,7 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 from genem._core.protocols import PairPosterior, Params, has, takes
-from genem._core.runtime import entry
+from genem._core.runtime import entry, traced
 from genem._core.sums import map_over, sum_over
 from genem._data.rows import Rows, added, block_size, in_blocks, sum_parts
 from genem._engine.problem import Problem
@@ -137,11 +137,17 @@ class RowWise(Expectation):
         return self.expect(lambda x, z: log_joint(params, x, z))
 
     def closed_form(self, fixed: Params, one_pass: Any = False) -> Params:
-        model = self.inference.model
-        return model.closed_form(self.params, self.expect, fixed=fixed, one_pass=one_pass)
+        # Within a loop, `expect` cannot sum the likelihood too, and has no reverse derivative.
+        may_loop = self._is_completed and traced(one_pass)
+        offered = {"fixed": fixed, "one_pass": one_pass, "expect_may_loop": may_loop}
+        return self.inference.model.closed_form(self.params, self.expect, **offered)
+
+    @property
+    def _is_completed(self) -> bool:
+        return bool(self._kept) and all(done is not None for _, done in self._kept)
 
     def prepare_gradient(self, fixed: Params) -> None:
-        if not self._kept or any(done is None for _, done in self._kept):
+        if not self._is_completed:
             closed = jax.eval_shape(lambda: self.closed_form(fixed, True))
             self._wanted = {n: value for n, value in self.params.items() if n not in closed}
 

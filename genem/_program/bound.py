@@ -201,13 +201,18 @@ class BoundProgram:
         return e_step.posterior(self._runner, self.analysis.e_step, params, x, self._products)
 
     def m_step(
-        self, params: Params, expect: Expect, fixed: Params | None = None, one_pass: Any = False
+        self,
+        params: Params,
+        expect: Expect,
+        fixed: Params | None = None,
+        one_pass: Any = False,
+        expect_may_loop: bool = False,
     ) -> Params:
         def named(function: Any, gradient_at: Any) -> Any:
             return expect(lambda at, x, z: function(at, x, self._named(z)), gradient_at=gradient_at)
 
-        plan = self.analysis.m_step
-        return maximise(self._runner, plan, params, fixed or {}, named, one_pass, self._products)
+        plan, options = self.analysis.m_step, (one_pass, self._products, expect_may_loop)
+        return maximise(self._runner, plan, params, fixed or {}, named, *options)
 
     def init(self, key: Array, data: Any, given: Params | None = None, attempt: Any = 0) -> Params:
         if self._structure:

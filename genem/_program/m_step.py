@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from genem._core.protocols import Params
-from genem._core.runtime import by_precision, split
+from genem._core.runtime import by_precision, select, split
 from genem._program.forms import Form, offsets
 from genem._program.outline import Runner, weighted
 from genem._program.plan import MStep, System
@@ -27,6 +27,14 @@ from genem._statistics import solvers
 _MOST_TURNS = 200  # between the means and the scales
 
 Slots = dict[str, Any]
+
+
+class _Turn(NamedTuple):
+    params: Params
+    cells: dict[str, Array]  # the sums of the first turn for Newton's method
+    moving: Array
+    gain: Array  # of the means, when it was last tested
+    count: Array
 
 
 @dataclass(frozen=True)
@@ -41,43 +49,50 @@ class Maximiser:
     one_pass: Any  # if so, the scales are taken about the old means
     exponential: Collection[str]  # the sites whose sums are matrix products
 
-    def __call__(self) -> Params:
-        plan = self.plan
-        if not plan.rules:
+    def __call__(self, first_in_loop: bool) -> Params:
+        """Means and scales alternate (ECM). With the `first_in_loop`, a turn is compiled once."""
+        if not (plan := self.plan).rules:
             return {}
-        sums = self._gather(self.old)
-        params = self.old | self._entrywise(self.old, sums) | self._natural(sums)
-        params |= self._means(self.old, sums)[0]
+        going, last = jnp.array(True), jnp.full((), jnp.inf)
+        now = _Turn(self.old, self._slots["cells"], going, last, jnp.zeros((), int))
+        in_loop = first_in_loop and bool(plan.scales)
+        now = now if in_loop else self._turn(now, True)
         if plan.scales:
-            params = self._in_turn(params, sums)
-        return {name: params[name] for name in plan.rules}
+            now = jax.lax.while_loop(
+                lambda now: now.moving & (now.count <= _MOST_TURNS),
+                lambda now: self._turn(now, in_loop and now.count == 0),
+                now,
+            )
+        return {name: now.params[name] for name in plan.rules} | self._natural(now.cells)
 
-    def _in_turn(self, params: Params, first: Slots) -> Params:
-        """Scales about the new means; and again, if the means depend on the scales."""
-        scales = self.plan.scales
-        params = params | {n: jnp.where(self.one_pass, params[n], self.old[n]) for n in scales}
+    def _turn(self, now: _Turn, is_first: Any) -> _Turn:
+        """The first sets all but the scales, which are taken about the new means."""
+        params, scales = now.params, self.plan.scales
+        sums = self._gather(params)
+        means, gain = self._means(params, sums)
+        waits = select(is_first, ~jnp.asarray(self.one_pass), False)
+        new = {
+            name: select(waits, params[name], value)
+            if name in scales
+            else select(is_first, value, params[name])
+            for name, value in self._entrywise(params, sums).items()
+        }
+        # Convergence is tested on every second turn.
+        counts = (now.count % 2 == 0) & (now.count > 0)
+        moving = (gain > by_precision(1e-22, 1e-10) * sums["weight"]) & (gain < now.gain)
+        return _Turn(
+            params | new | means,
+            select(is_first, sums["cells"], now.cells),
+            select(is_first, waits, moving | ~counts),
+            jnp.where(counts, gain, now.gain),
+            now.count + 1,
+        )
 
-        def turn(carry: tuple[Params, Array, Array, Array]) -> tuple[Params, Array, Array, Array]:
-            params, _, last, count = carry
-            sums = self._gather(params)
-            new = self._entrywise(params, sums)
-            means, gain = self._means(params, sums)
-            # Means and scales alternate (ECM), so convergence is tested on every second cycle.
-            counts = count % 2 == 1
-            moving = (gain > by_precision(1e-22, 1e-10) * first["weight"]) & (gain < last)
-            params = params | means | {name: new[name] for name in scales}
-            return params, moving | ~counts, jnp.where(counts, gain, last), count + 1
-
-        def unfinished(carry: tuple[Params, Array, Array, Array]) -> Array:
-            return carry[1] & (carry[3] < _MOST_TURNS)
-
-        start = params, ~jnp.asarray(self.one_pass), jnp.full((), jnp.inf), jnp.zeros((), int)
-        return jax.lax.while_loop(unfinished, turn, start)[0]
-
-    def _gather(self, params: Params) -> Slots:
+    @cached_property
+    def _slots(self) -> Slots:
         outline, plan = self.runner.outline, self.plan
-        size = 1 + sum(value.size for value in params.values())
-        slots: Slots = {
+        size = 1 + sum(value.size for value in self.old.values())
+        return {
             "weight": jnp.zeros(()),
             "entries": [jnp.zeros((count, size)) for count in plan.sums.values()],
             "systems": [
@@ -86,9 +101,12 @@ class Maximiser:
             ],
             "cells": {
                 site: jnp.zeros((len(outline.states), len(terms), 2, *terms[0].sums[0].value.shape))
-                for site, terms in self._terms(plan.natural, params, outline.row).items()
+                for site, terms in self._terms(plan.natural, self.old, outline.row).items()
             },
         }
+
+    def _gather(self, params: Params) -> Slots:
+        outline, plan, slots = self.runner.outline, self.plan, self._slots
         sums = self.expect(partial(self._tally_row, params), gradient_at=slots)
         if not (priors := [site for site in plan.choices if outline.roles[site] == "prior"]):
             return sums
@@ -184,7 +202,7 @@ class Maximiser:
             gain += jnp.vdot(step, gradient)
         return new, gain
 
-    def _natural(self, sums: Slots) -> Params:
+    def _natural(self, cells: dict[str, Array]) -> Params:
         outline, names = self.runner.outline, self.plan.by(NATURAL)
         if not names:
             return {}
@@ -203,7 +221,7 @@ class Maximiser:
         @jax.jit
         def q(vector: Array) -> Array:
             at = partial(of_state, self.old | split(vector, shapes))
-            return jax.vmap(at)(outline.each_state, sums["cells"]).sum()
+            return jax.vmap(at)(outline.each_state, cells).sum()
 
         start = jnp.concatenate([self.old[name].ravel() for name in names])
         return split(solvers.newton(q, start, self._free(names)), shapes)
@@ -232,6 +250,7 @@ def maximise(
     expect: Any,
     one_pass: Any = False,
     exponential: Collection[str] = (),
+    first_in_loop: bool = False,
 ) -> Params:
     """The parameters that have a closed form, given the `fixed` entries."""
     params = jax.tree.map(jnp.asarray, params)
@@ -239,7 +258,7 @@ def maximise(
     # A matrix with some entries fixed has no closed form, and which are fixed is not yet known.
     left = [n for n in fixed if n in plan.rules and plan.rules[n].constraint.event_dim > 1]
     held |= dict.fromkeys(left, np.True_)
-    closed = Maximiser(runner, plan, params, held, expect, one_pass, exponential)()
+    closed = Maximiser(runner, plan, params, held, expect, one_pass, exponential)(first_in_loop)
     return {name: value for name, value in closed.items() if name not in left}
 
 
