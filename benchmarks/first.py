@@ -23,7 +23,9 @@ def measure(name: str) -> None:
 
 
 def python(*arguments: str, cache: str) -> str:
-    environment = {n: v for n, v in os.environ.items() if n != "JAX_COMPILATION_CACHE_DIR"}
+    # Python keeps genem's bytecode, as pip makes it for an installed package and has for JAX.
+    unset = "JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE"
+    environment = {name: value for name, value in os.environ.items() if name not in unset}
     command = [sys.executable, *arguments]
     environment["XDG_CACHE_HOME"] = cache
     return subprocess.run(

@@ -11,7 +11,7 @@ from jax import Array
 
 from genem._core.interpreter import simplified
 from genem._core.linalg import cholesky
-from genem._core.runtime import by_precision, epsilon, real, select
+from genem._core.runtime import by_precision, computed_once, epsilon, real, select
 
 DEFAULT_NODES = {1: 32, 2: 20, 3: 12}  # on each axis, by the number of dimensions
 NODES_WITH_BOUNDS = {1: 100, 2: 40, 3: 16}  # on a log scale, such a latent has a long tail
@@ -93,7 +93,8 @@ def find_peak(integrand: Integrand, start: Array) -> Peak:
         moved = _NewtonState(peak, step, gain, jnp.ones(()), now.trials + 1)
         stayed = now._replace(length=now.length / 4, trials=now.trials + 1)
         better = peak.height >= now.peak.height - 16 * epsilon() * abs(now.peak.height)
-        return select((better & jnp.isfinite(gain)) | (now.trials == 0), moved, stayed)
+        (moves,) = computed_once((better & jnp.isfinite(gain)) | (now.trials == 0))
+        return select(moves, moved, stayed)
 
     def unfinished(now: _NewtonState) -> Array:
         sloping = now.gain * now.length > by_precision(1e-14, 1e-6)

@@ -13,7 +13,7 @@ import optax
 from jax import Array
 
 from genem._core.protocols import Params
-from genem._core.runtime import by_precision, epsilon, not_differentiable, select
+from genem._core.runtime import by_precision, computed_once, epsilon, not_differentiable, select
 from genem._parameters.coordinates import Coordinates
 from genem._statistics.derivatives import derivatives_of, whitening
 
@@ -39,10 +39,14 @@ class Metric(NamedTuple):
 
 
 def metric_of(
-    q: Callable[[Params], Array], coordinates: Coordinates, rough: bool = False
+    q: Callable[[Params], Array],
+    coordinates: Coordinates,
+    gradient: Array | None = None,
+    rough: bool = False,
 ) -> Metric:
-    """A `rough` one takes few products with the Hessian, and so may know only its diagonal."""
+    """A known `gradient` saves a pass. A `rough` metric may know only the Hessian's diagonal."""
     at = derivatives_of(q, coordinates, whole=len(coordinates.free) <= MOST_WHITENED and not rough)
+    at = at if gradient is None else at._replace(gradient=gradient)
     # Near a bound Q is all but linear, and its curvature alone would ask for an endless step.
     least = jnp.where(coordinates.unitless, abs(at.gradient), 0)
     scale = at._replace(curvature=jnp.maximum(at.curvature, least)).scale
@@ -55,10 +59,14 @@ def metric_of(
     return Metric(scale, whiten, damping * (whiten**2).sum(1).max() > 0.1)
 
 
-def newton_step(gradient: Params, coordinates: Coordinates, metric: Metric) -> tuple[Params, Array]:
-    """One step of at most unit length, and how far it moves any coordinate that has no units."""
+def in_coordinates(gradient: Params, coordinates: Coordinates) -> Array:
     _, pull_back = jax.vjp(lambda u: {n: coordinates(u)[n] for n in gradient}, coordinates.origin)
-    position = metric.gradient(jnp.where(coordinates.free, pull_back(gradient)[0], 0))
+    return jnp.where(coordinates.free, pull_back(gradient)[0], 0)
+
+
+def newton_step(gradient: Array, coordinates: Coordinates, metric: Metric) -> tuple[Params, Array]:
+    """One step of at most unit length, and how far it moves any coordinate that has no units."""
+    position = metric.gradient(gradient)
     step = metric.step(position)
     travelled = abs(step * coordinates.unitless).max()
     length = jnp.maximum(jnp.maximum(jnp.linalg.norm(position), travelled), 1)
@@ -120,7 +128,8 @@ def gradient_step(
         better = (change < 1e-4 * promised) & jnp.isfinite(new_loss + gradient.sum())
         # Backtracking line search, by quadratic interpolation.
         retreat = jnp.clip(jnp.nan_to_num(promised / (2 * (promised - change))), 0.05, 0.5)
-        first, now = now.evaluations == 0, now._replace(evaluations=now.evaluations + 1)
+        first, better = computed_once(now.evaluations == 0, better)
+        now = now._replace(evaluations=now.evaluations + 1)
         moved = now._replace(
             position=now.position + step,
             loss=new_loss,
