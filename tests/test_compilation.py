@@ -100,7 +100,7 @@ def test_a_fit_is_the_same_whether_numpy_or_xla_runs_all_but_its_loop(monkeypatc
         return result.params, result.standard_errors(), result.predict(), result.sample(300)
 
     by_numpy = session()
-    monkeypatch.setattr(genem._core.uncompiled.program, "_WORK_PER_EQUATION", 0)
+    monkeypatch.setattr(genem._core.uncompiled.cost, "_WORK_PER_EQUATION", 0)
     with compilations() as compiled:
         by_xla = session()
     drop_compiled_code()

@@ -57,7 +57,7 @@ def random_params(model, data, seed):
 def test_matrix_products_equal_the_densities(seed, monkeypatch):
     """The second half of the programs have missing cells, and every fourth a covariate."""
     # With counts of 1e5 the last bit of a logarithm shows, so both sides must use XLA's.
-    monkeypatch.setattr(genem._core.uncompiled.program, "_WORK_PER_EQUATION", 0)
+    monkeypatch.setattr(genem._core.uncompiled.cost, "_WORK_PER_EQUATION", 0)
     rng, covariate = np.random.default_rng(seed), seed % 4 == 3
     sites = [SITES[i] for i in np.random.default_rng(seed // PROGRAMS).permutation(len(SITES))]
     sites = {f"y{i}": site for i, site in enumerate(sites[seed % PROGRAMS :: PROGRAMS])}

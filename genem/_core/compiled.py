@@ -21,7 +21,8 @@ from genem._core.hosted.staging import Program, staged
 from genem._core.interpreter import without_dead_code
 from genem._core.linalg import may_hang
 from genem._core.runtime import precision, real, transformed
-from genem._core.uncompiled.program import Usage, is_little_work, uncompiled
+from genem._core.uncompiled.cost import is_little_work
+from genem._core.uncompiled.program import Usage, uncompiled
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -34,7 +34,7 @@ class _Turn(NamedTuple):
     cells: dict[str, Array]  # the sums of the first turn for Newton's method
     moving: Array
     gain: Array  # of the means, when it was last tested
-    count: Array
+    number: Array
 
 
 @dataclass(frozen=True)
@@ -59,8 +59,8 @@ class Maximiser:
         now = now if in_loop else self._turn(now, True)
         if plan.scales:
             now = jax.lax.while_loop(
-                lambda now: now.moving & (now.count <= _MOST_TURNS),
-                lambda now: self._turn(now, in_loop and now.count == 0),
+                lambda now: now.moving & (now.number <= _MOST_TURNS),
+                lambda now: self._turn(now, in_loop and now.number == 0),
                 now,
             )
         return {name: now.params[name] for name in plan.rules} | self._natural(now.cells)
@@ -70,7 +70,7 @@ class Maximiser:
         params, scales = now.params, self.plan.scales
         sums = self._gather(params)
         means, gain = self._means(params, sums)
-        waits = select(is_first, ~jnp.asarray(self.one_pass), False)
+        waits: Any = select(is_first, ~jnp.asarray(self.one_pass), False)
         new = {
             name: select(waits, params[name], value)
             if name in scales
@@ -78,14 +78,14 @@ class Maximiser:
             for name, value in self._entrywise(params, sums).items()
         }
         # Convergence is tested on every second turn.
-        counts = (now.count % 2 == 0) & (now.count > 0)
+        counts = (now.number % 2 == 0) & (now.number > 0)
         moving = (gain > by_precision(1e-22, 1e-10) * sums["weight"]) & (gain < now.gain)
         return _Turn(
             params | new | means,
             select(is_first, sums["cells"], now.cells),
             select(is_first, waits, moving | ~counts),
             jnp.where(counts, gain, now.gain),
-            now.count + 1,
+            now.number + 1,
         )
 
     @cached_property

@@ -14,7 +14,8 @@ from genem._core.fingerprint import fingerprint_of_operations
 from genem._core.hosted.primitive import Term, total_p
 from genem._core.interpreter import equations_in, evaluate, without_dead_code
 from genem._core.runtime import apply
-from genem._core.uncompiled.program import Usage, callback_p, is_little_work, uncompiled
+from genem._core.uncompiled.cost import callback_p, is_little_work
+from genem._core.uncompiled.program import Usage, uncompiled
 
 Program = Callable[[Any, Sequence[Any]], Sequence[Any]]
 """From the parts and some operands to the results."""

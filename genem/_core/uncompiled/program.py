@@ -4,7 +4,6 @@ What NumPy lacks, and a loop with many turns, is compiled by itself. Which is wh
 arguments alone, so equal calls give equal results.
 """
 
-import sys
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache, partial
 from operator import methodcaller
@@ -13,20 +12,16 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, Primitive, jaxprs_in_params
+from jax.extend.core import Literal
 
-from genem._core.interpreter import equations_in
 from genem._core.runtime import apply, called_jaxpr, scan_layout
 from genem._core.uncompiled import keys
+from genem._core.uncompiled.cost import callback_p, is_long, most_turns
 from genem._core.uncompiled.factorisations import FACTORISATIONS, or_else
 from genem._core.uncompiled.indexing import INDEXING
 from genem._core.uncompiled.operations import ARITHMETIC, ENTRYWISE, Equation, Operation
 
 Jit = Callable[[Callable[..., Any]], Callable[..., Any]]
-
-# An equation whose `function` takes the list of its operands. No loop around it can be compiled.
-callback_p = Primitive("callback")
-callback_p.multiple_results = True
 
 
 class Usage(NamedTuple):
@@ -34,15 +29,8 @@ class Usage(NamedTuple):
     jit: Jit  # for what is compiled by itself
 
 
-_WORK_PER_EQUATION = 2e5  # numbers that NumPy handles in about a fifth of the time to compile one
-_CALL = 2000  # numbers that NumPy handles in the time of a call
-_COMPILED_SPEED = 100  # of a long loop over small arrays
-_MOST_CALLS = 10_000  # in one loop whose turns are not known
-_WORK_PER_EQUATION_OF_LOOP, _LEAST_EQUATIONS = 8e5, 90  # as compiling anything costs that much
-_LEAST_TURNS, _USUAL_TURNS = 32, 8  # of a loop that is compiled; of one whose turns are not known
 _RULES = ENTRYWISE | ARITHMETIC | INDEXING | keys.RANDOM
 _IDENTITIES = {"copy", "device_put", "name", "optimization_barrier", "stop_gradient"}
-_VIEWS = {"broadcast_in_dim", "iota", "reshape", "slice", "split", "squeeze", "transpose"}
 _OPTIONS = frozenset(
     """axes axis bit_width dimension dimension_numbers dimensions dtype fill_value impl index_dtype
     indices_are_sorted is_stable limit_indices mode new_dtype new_sizes num_keys num_streams
@@ -50,34 +38,6 @@ _OPTIONS = frozenset(
     slice_sizes start_indices strides unique_indices update_consts update_jaxpr weak_type y
     """.split()  # noqa: SIM905
 )
-_TYPES = {np.dtype(code) for code in "?bBhHiIlLqQfd"} | {jax.dtypes.float0}
-
-
-def is_little_work(equations: Sequence[Equation], calls: float) -> bool:
-    """Whether so many calls take NumPy much less time than compiling would."""
-    size = sum(1 for _ in equations_in(SimpleNamespace(eqns=equations)))
-    return calls < np.inf and calls * _work(equations, calls) <= _WORK_PER_EQUATION * (1 + size)
-
-
-def _work(equations: Sequence[Equation], calls: float) -> float:
-    """About how many numbers NumPy would read or write. Infinite if it cannot run them."""
-    total = 0.0
-    for equation in equations:
-        name = equation.primitive.name
-        inner = [_work(part.eqns, calls) for part in jaxprs_in_params(equation.params)]
-        arrays = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-        if equation.effects or not all(a.dtype in _TYPES or keys.is_key(a.dtype) for a in arrays):
-            return np.inf
-        if name in ("scan", "while"):
-            turns = equation.params.get("length", _USUAL_TURNS)
-            is_long = _is_long(equation, sum(inner), calls)
-            total += turns * sum(inner) / (_COMPILED_SPEED if is_long else 1)
-        elif inner and not name.startswith("scatter"):
-            total += max(inner)
-        elif name not in _VIEWS:
-            moved = arrays[name in ("dynamic_slice", "gather") :]
-            total += _CALL + max((array.size for array in moved), default=0)
-    return total
 
 
 def uncompiled(jaxpr: Any, constants: Any, usage: Usage) -> Callable[[Sequence[Any]], list[Any]]:
@@ -87,7 +47,7 @@ def uncompiled(jaxpr: Any, constants: Any, usage: Usage) -> Callable[[Sequence[A
 
     def run(operands: Sequence[Any]) -> list[Any]:
         with np.errstate(all="ignore"):
-            results = program(*map(_to_numpy, operands, ins))
+            results = program.given()(*map(_to_numpy, operands, ins))
         return [
             keys.as_jax(value) if keys.is_key(like.dtype) else np.array(value)
             for value, like in zip(results, outs, strict=True)
@@ -105,7 +65,8 @@ def _to_numpy(value: Any, like: Any) -> Any:
 class _Program:
     """Values are known by their places in a list. Each need only broadcast to its full shape."""
 
-    def __init__(self, closed: Any, usage: Usage) -> None:
+    def __init__(self, closed: Any, usage: Usage, invariant: int = 0) -> None:
+        """The first few operands may be `invariant` in a loop."""
         self._usage, self._constants, self._shapes = usage, list[Any](), list[Any]()
         self._steps: list[tuple[Operation, Sequence[int], int]] = []
         self._seen: dict[Any, int] = {}
@@ -114,23 +75,27 @@ class _Program:
         with np.errstate(all="ignore"):
             found = self._add(closed, inputs)
         self._results = [*map(self._in_full, found, (atom.aval for atom in closed.jaxpr.outvars))]
-        self._calls, wanted = [], {*self._results, *self._effects}
-        for operation, ins, out in reversed(self._steps):
-            if out in wanted:
-                self._calls.append((operation, ins, out, set(ins) - wanted))
-                wanted.update(ins)
-        self._calls.reverse()
+        varying, wanted = {*inputs[invariant:], *self._effects}, {*self._results, *self._effects}
+        for _, ins, out in self._steps:
+            if not varying.isdisjoint(ins):
+                varying.add(out)
+        self._each_time = _calls([step for step in self._steps if step[2] in varying], wanted)
+        self._once = _calls([step for step in self._steps if step[2] not in varying], wanted)
         self._constants = [c if i in wanted else None for i, c in enumerate(self._constants)]
         del self._steps, self._seen, self._shapes
 
-    def __call__(self, *operands: Any) -> list[Any]:
-        values = [*operands, *self._constants[len(operands) :]]
-        read = values.__getitem__
-        for operation, ins, out, last_used in self._calls:
-            values[out] = operation(*map(read, ins))
-            for place in last_used:
-                values[place] = None
-        return [*map(read, self._results)]
+    def given(self, *invariant: Any) -> Callable[..., list[Any]]:
+        """As a function of the other operands. What these alone decide is computed once."""
+        first, known = len(invariant), list[Any]()
+
+        def run(*others: Any) -> list[Any]:
+            if not known:
+                known.extend(_made(self._once, [*invariant, *self._constants[first:]]))
+            values = known.copy()
+            values[first : first + len(others)] = others
+            return [*map(_made(self._each_time, values).__getitem__, self._results)]
+
+        return run
 
     def _add(self, closed: Any, inputs: Sequence[int]) -> list[int]:
         jaxpr = getattr(closed, "jaxpr", closed)
@@ -220,6 +185,25 @@ class _Program:
         return len(self._shapes) - 1
 
 
+def _calls(steps: list[Any], wanted: set[int]) -> list[Any]:
+    """The steps to what is `wanted`, which they extend, each with the values that it reads last."""
+    calls = []
+    for operation, ins, out in reversed(steps):
+        if out in wanted:
+            calls.append((operation, ins, out, set(ins) - wanted))
+            wanted.update(ins)
+    return calls[::-1]
+
+
+def _made(calls: list[Any], values: list[Any]) -> list[Any]:
+    read = values.__getitem__
+    for operation, ins, out, last_used in calls:
+        values[out] = operation(*map(read, ins))
+        for place in last_used:
+            values[place] = None
+    return values
+
+
 _broadcast = cache(np.broadcast_shapes)
 
 
@@ -263,38 +247,18 @@ def _alone(jit: Jit, primitive: Any, *options: Any) -> Callable[..., Any]:
     return jit(partial(apply, equation))
 
 
-def _calls_back(*jaxprs: Any) -> bool:
-    return any(equation.primitive is callback_p for equation in equations_in(*jaxprs))
-
-
-def _most_turns(*jaxprs: Any) -> int:
-    """Of a `while` in NumPy, after which it is compiled."""
-    if _calls_back(*jaxprs):
-        return sys.maxsize
-    return max(_MOST_CALLS // (1 + sum(1 for _ in equations_in(*jaxprs))), _LEAST_TURNS)
-
-
-def _is_long(equation: Equation, work_of_turn: float, calls: float) -> bool:
-    """Whether compiling a scan takes less time than NumPy does, over all the usual calls."""
-    if (length := equation.params.get("length", 0)) <= _LEAST_TURNS:
-        return False
-    size = sum(1 for _ in equations_in(equation.params["jaxpr"]))
-    work = max(calls, 1) * length * work_of_turn
-    return work > _WORK_PER_EQUATION_OF_LOOP * (_LEAST_EQUATIONS + size)
-
-
 def _scan(equation: Equation, usage: Usage) -> Operation:
     inner, length = equation.params["jaxpr"], equation.params["length"]
-    is_long = _is_long(equation, _work(inner.eqns, usage.calls), usage.calls)
-    if not length or (is_long and not _calls_back(inner)):
+    if not length or is_long(equation, usage.calls):
         return _compiled(equation, usage)
-    body, order = _Program(inner, usage), -1 if equation.params["reverse"] else 1
-    whole, carried = scan_layout(equation)
+    (whole, carried), order = scan_layout(equation), -1 if equation.params["reverse"] else 1
+    program = _Program(inner, usage, whole - carried)
 
     def run(*operands: Any) -> list[Any]:
-        constants, carry, found = operands[: whole - carried], operands[whole - carried : whole], []
+        body = program.given(*operands[: whole - carried])
+        carry, found = operands[whole - carried : whole], []
         for index in range(length)[::order]:
-            results = body(*constants, *carry, *(array[index] for array in operands[whole:]))
+            results = body(*carry, *(array[index] for array in operands[whole:]))
             carry = tuple(results[:carried])
             found.append(results[carried:])
         return [*carry, *map(np.stack, zip(*found[::order], strict=True))]
@@ -304,17 +268,20 @@ def _scan(equation: Equation, usage: Usage) -> Operation:
 
 def _while(equation: Equation, usage: Usage) -> Operation:
     inner = [equation.params[f"{name}_jaxpr"] for name in ("cond", "body")]
-    (condition, body), most = (_Program(jaxpr, usage) for jaxpr in inner), _most_turns(*inner)
-    first, rest = equation.params["cond_nconsts"], _compiled(equation, usage)
+    most, rest = most_turns(*inner), _compiled(equation, usage)
+    first = equation.params["cond_nconsts"]
     second = first + equation.params["body_nconsts"]
+    programs = _Program(inner[0], usage, first), _Program(inner[1], usage, second - first)
     in_batch = bool(inner[0].out_avals[0].shape)  # under vmap, with a condition for each member
 
     def run(*operands: Any) -> Sequence[Any]:
+        condition = programs[0].given(*operands[:first])
+        body = programs[1].given(*operands[first:second])
         carry: Sequence[Any] = operands[second:]
         for _ in range(most):
-            if not (going := condition(*operands[:first], *carry)[0]).any():
+            if not (going := condition(*carry)[0]).any():
                 return carry
-            new = body(*operands[first:second], *carry)
+            new = body(*carry)
             carry = [*map(partial(_for_members, going), new, carry)] if in_batch else new
         return rest(*operands[:second], *carry)
 
@@ -328,7 +295,7 @@ def _for_members(flags: Any, if_true: Any, if_false: Any) -> Any:
 
 def _cond(equation: Equation, usage: Usage) -> Operation:
     branch = cache(lambda index: _Program(equation.params["branches"][index], usage))
-    return lambda index, *operands: branch(int(index))(*operands)
+    return lambda index, *operands: branch(int(index)).given()(*operands)
 
 
 _LOOPS = {"scan": _scan, "while": _while, "cond": _cond}
