@@ -190,3 +190,32 @@ def test_one_pass_over_large_data_serves_the_loop_the_verdict_and_the_errors():
     assert compiled.count("jit(one_part)") == 2  # the pass, and its derivative
     # The states are all but known, so each rate is the mean of 20,000 counts.
     assert_allclose(errors["rate"], np.sqrt(np.array([1, 9]) / 20_000), rtol=0.01)
+
+
+def test_a_summary_of_large_data_reuses_the_passes_of_the_verdict():
+    data, start = lines(40_000), {"weights": [0.5, 0.5], "intercepts": [0, 4], "slopes": [-1, 1]}
+    drop_compiled_code()
+    result = genem.fit(two_lines, data, init=start | {"sd": 1}, labels=np.arange(40_000) % 2)
+    with compilations() as compiled:
+        errors = result.standard_errors()
+    assert compiled.count("jit(one_part)") == 2  # the likelihood's gradient, and its derivative
+    assert_allclose(errors["sd"], result.params["sd"] / np.sqrt(2 * 40_000), rtol=1e-6)
+
+
+@pytest.mark.more
+def test_a_mixed_model_with_groups_of_several_widths_compiles_only_its_loop():
+    @genem.program
+    def model(group):
+        sds = [param(name, (), dist.constraints.positive) for name in ("between", "within")]
+        level = latent("level", dist.Normal(param("mean"), sds[0]))
+        observe("y", dist.Normal(level, sds[1]), group["y"])
+
+    sizes = np.r_[np.full(5000, 10), np.full(100, 80)]
+    key = np.repeat(np.arange(len(sizes)), sizes)
+    y = normal(len(sizes))[key] + normal(len(key), seed=1)
+    with compilations() as compiled:
+        result = genem.fit(model, genem.group({"key": key, "y": y}, by="key"))
+        errors = result.standard_errors()
+    assert [name for name in compiled if name in LARGE] == ["jit(run_updates)"]
+    variances = result.params["between"] ** 2 + result.params["within"] ** 2 / sizes
+    assert_allclose(errors["mean"], np.sum(1 / variances) ** -0.5, rtol=1e-3)

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from common import mostly_more
+from common import assert_params, mostly_more
 from numpyro.distributions import biject_to, constraints
+from scipy import stats
 
 import genem
 
@@ -207,3 +208,28 @@ def test_the_gradient_of_q_vanishes_after_a_closed_form(seed):
         mask = held.get(name, False)
         assert abs(np.where(mask, 0, gradient[name])).max() < 1e-7, name
         assert np.all(np.where(mask, new[name] == old[name], True))
+
+
+@pytest.mark.parametrize("rows", [200, pytest.param(40_000, marks=pytest.mark.more)])
+def test_an_update_of_a_fit_alternates_means_and_scales_to_the_end(rows):
+    rng = np.random.default_rng(0)
+    x, kind = rng.normal(size=rows), np.arange(rows) % 2
+    y, wait = rng.normal(3 + 2 * x, 1 + 4 * kind), rng.gamma(3, 0.5, rows)
+
+    @genem.program
+    def model(row):
+        line, sds = genem.param("line", 2), genem.param("sds", 2, POSITIVE)
+        genem.observe("y", dist.Normal(line[0] + line[1] * row["x"], sds[row["kind"]]), row["y"])
+        gamma = [genem.param(name, (), POSITIVE) for name in ("shape", "rate")]
+        genem.observe("wait", dist.Gamma(*gamma), row["wait"])
+
+    start = {"line": [0, 0], "sds": [9, 1], "shape": 1, "rate": 1}
+    data = {"x": x, "y": y, "kind": kind, "wait": wait}
+    found = genem.fit(model, data, init=start, accelerate=False, tol=0, max_iter=1).params
+    sds = np.ones(2)
+    for _ in range(50):  # weighted least squares, iterated
+        line = np.polyfit(x, y, 1, w=1 / sds[kind])
+        sds = np.sqrt(np.mean((y - np.polyval(line, x)).reshape(-1, 2) ** 2, 0))
+    shape, _, scale = stats.gamma.fit(wait, floc=0)
+    expected = {"line": line[::-1], "sds": sds, "shape": shape, "rate": 1 / scale}
+    assert_params(found, expected, rtol=1e-8)

@@ -83,6 +83,28 @@ def test_the_number_of_threads_changes_no_bit(monkeypatch):
             assert_params(genem.fit(MODEL, DATA, **PLAIN).params, usual.params, rtol=0)
 
 
+@pytest.mark.parametrize("updates", [3, 300])  # before and after the loop's own code is compiled
+def test_a_callback_between_passes_is_made_in_every_update(updates):
+    seen, x = [], DATA[:40_000, 0]
+
+    class Reporting:
+        def log_joint(self, params, x, z):
+            return dist.Normal(params["mean"], 1).log_prob(z) + dist.Normal(z, 5).log_prob(x)
+
+        def posterior(self, params, x):
+            return dist.Normal((25 * params["mean"] + x) / 26, 5 / 26**0.5)
+
+        def m_step(self, params, expect):
+            mean = expect(lambda x, z: z) / expect(lambda x, z: 1.0)
+            jax.debug.callback(lambda value: seen.append(float(value)), mean)
+            return {"mean": mean}
+
+    genem.fit(Reporting(), x, **PLAIN | {"init": {"mean": 0.0}, "max_iter": updates})
+    jax.effects_barrier()
+    expected = x.mean() * (1 - (25 / 26) ** np.arange(1, updates + 2))
+    assert_allclose(seen, expected, rtol=1e-10)
+
+
 def test_starts_see_the_whole_of_sorted_batches(capsys):
     result = genem.fit(MODEL, batches(DATA[np.argsort(HALF)]), progress=True)
     assert "run 11" in capsys.readouterr().err  # the bar has counted the ten on the sample

@@ -118,6 +118,9 @@ def loops(x):
     def add(total, row):
         return total * 0.9 + row, (total.sum(), 1)
 
+    def with_invariants(scale):
+        return lambda total, row: (total * jnp.tanh(scale) + row, (jnp.tanh(scale), scale))
+
     def count(limit):
         return lax.while_loop(lambda c: c[0] < limit, lambda c: (c[0] + 1, c[1] + x), (0, x))
 
@@ -127,6 +130,8 @@ def loops(x):
         [count(0), count(3), count(5000), jax.vmap(count)(jnp.arange(3))],
         jax.vmap(jax.vmap(count))(jnp.array([[0, 2, 5], [1, 4000, 0]])),
         [lax.switch((x[0, 0, k] > 0) * 2, [jnp.sin, jnp.cos, jnp.exp], x) for k in range(2)],
+        [lax.scan(with_invariants(scale), x[0], x) for scale in (x[1], x[2])],
+        lax.map(lambda scale: lax.scan(with_invariants(scale), x[0], x), x),
         jax.checkpoint(jax.nn.relu)(jnp.linalg.cholesky(x[0] @ x[0].T)),
     )
 
@@ -136,6 +141,8 @@ def corners(x, i, keys):
     return (
         [jnp.exp(least + x) * 1e30 > 0, 1 / jnp.sign(0 * x), x.astype(np.int8) ** 200],
         [tenths.sum(0), tenths[:, 0].astype(np.float32).cumsum()[-1]],
+        [jnp.where(tenths[:, :1] < k, x[:2], tenths).sum(0) for k in (0, 1)],
+        [jnp.where(tenths < k, x[0], x[1]).sum(0) for k in (0, 1)],
         jnp.select([x < k for k in range(70)], [x + k for k in range(70)]),
         jax.random.key_data(keys.at[i].get(mode="fill")),
         jax.ops.segment_sum(x, i, 0),

@@ -94,7 +94,9 @@ class Compiled(Generic[P, T]):
         _prepared.add(key)
         dtype, parts = real(), _parts_among(args)
         if parts:  # a dry run on one part compiles only the code that these arguments reach
-            compile_now = partial(self._on_host(_without_parts(args)), parts.stand_in())
+            compile_now = partial(self._on_host(bare := _without_parts(args)), parts.stand_in())
+            if self._jit().trace(*bare).jaxpr.effects:  # a model's callback would report that run
+                return
         elif self._in_numpy(args, {}):
             return
         else:

@@ -121,7 +121,7 @@ def best_with(
             params.append(state.point.params)
             if best and _cannot_win(problem, state, best, race):
                 continue
-            new = _on_host(_judged(problem, start, state, history, options))
+            new = _judged(problem, start, state, history, options)
             better = best is None or _beats(new, best, problem.model.hard)
             spurious = better and best and admits and not admits(best, new)
             best = new if better and not spurious else best
@@ -140,11 +140,9 @@ def challengers(
     """For each start in turn, its eager run if that beats the `best`."""
     racing = options._replace(incumbent=_incumbent(best, True))
     for start, (state, history) in run_each(problem, starts, racing, watchers):
-        if _cannot_win(problem, state, best, True):
-            yield None
-        else:
-            new = _on_host(_judged(problem, start, state, history, options))
-            yield new if _beats(new, best, problem.model.hard) else None
+        lost = _cannot_win(problem, state, best, True)
+        new = None if lost else _judged(problem, start, state, history, options)
+        yield new if new and _beats(new, best, problem.model.hard) else None
 
 
 def _traced(
@@ -197,7 +195,7 @@ def _incumbent(best: Run | None, race: bool) -> Any:
 
 def _judged(problem: Problem, start: Params, state: State, history: Any, options: Options) -> Run:
     verdict, point = judge(problem, state, options), state.point
-    return Run(start, point.params, point.objective, history, state.iterations, verdict)
+    return _on_host(Run(start, point.params, point.objective, history, state.iterations, verdict))
 
 
 def with_saddle_test(problem: Problem, best: Run) -> Run:
