@@ -9,7 +9,8 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from common import assert_params, mixture_log_joint, two_clusters
+import zoo
+from common import WAITING_START, assert_params, mixture_log_joint, two_clusters
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 from sklearn import exceptions, mixture
@@ -103,6 +104,20 @@ def test_a_callback_between_passes_is_made_in_every_update(updates):
     jax.effects_barrier()
     expected = x.mean() * (1 - (25 / 26) ** np.arange(1, updates + 2))
     assert_allclose(seen, expected, rtol=1e-10)
+
+
+@pytest.mark.more
+def test_a_model_may_hold_a_key_of_any_kind():
+    key = jax.random.key(0, impl="rbg")
+
+    class Jittered(zoo.Normals):
+        def m_step(self, params, expect):
+            new = super().m_step(params, expect)
+            return new | {"means": new["means"] + jax.random.uniform(key, dtype=np.float32)}
+
+    x = 70 + 9 * DATA[:40_000, 0]
+    plain, moved = (genem.step(m, WAITING_START, x)["means"] for m in (zoo.Normals(), Jittered()))
+    assert_allclose(moved - plain, float(jax.random.uniform(key, dtype=np.float32)))
 
 
 def test_starts_see_the_whole_of_sorted_batches(capsys):

@@ -56,6 +56,7 @@ def test_a_mistake_in_one_process_is_raised_in_all():
     for outcome in outcomes(2):
         assert "row 15001" in outcome["bad cell"]
         assert "different parameters" in outcome["other seed"]
+        assert "different parameters" in outcome["other scalar"]
         assert "the disk is gone" in outcome["disk"]
 
 

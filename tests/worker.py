@@ -25,6 +25,11 @@ CASES = {  # the model, its data, and how many of them the first process holds
 }
 
 
+@genem.program
+def one_mean(x):
+    genem.observe("x", dist.Laplace(genem.param("mean"), 1), x)
+
+
 def outcome(model, data, **options):
     result = genem.fit(model, data, **options)
     errors = result.standard_errors() if isinstance(model, genem.models.GaussianMixture) else {}
@@ -75,6 +80,8 @@ def main(task, port, rank, count):
     found = {name: outcome(*share, mesh=mesh) for name, share in shares.items()}
     found["bad cell"] = refusal(model, np.where(rank, np.inf, data), mesh=mesh)
     found["other seed"] = refusal(model, data, init="random", restarts=1, seed=rank, mesh=mesh)
+    alone = {"init": {"mean": 1.0 * rank}, "max_iter": 0, "mesh": mesh}
+    found["other scalar"] = refusal(one_mean, data[:, 0], **alone)
     passes = iter(range(12))
 
     def failing():

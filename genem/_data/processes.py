@@ -1,7 +1,6 @@
 """What the devices and processes of a mesh tell each other."""
 
 import pickle
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
@@ -12,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from genem._core.errors import InputError
+from genem._core.fingerprint import fingerprint
 from genem._core.runtime import real, transformed
 
 T = TypeVar("T")
@@ -34,8 +34,7 @@ def summed(sums: dict[Any, list[Any]], mesh: Mesh, operands: list[Any]) -> list[
     """The total of what each device found. It also proves that all were given equal operands."""
     _exchanged(None, mesh)  # which tells of a process that has failed
     like = next(iter(sums.values()))
-    known = (operand.tobytes() for operand in operands if isinstance(operand, np.ndarray))
-    mark = np.frombuffer(zlib.crc32(b"".join(known)).to_bytes(4), np.uint8)
+    mark = np.frombuffer(fingerprint(operands).digest[:4], np.uint8)
     vectors = {
         device: np.concatenate(
             [mark, *map(np.ravel, sums.get(device) or map(np.zeros_like, like))], dtype=real()

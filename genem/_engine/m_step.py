@@ -20,14 +20,7 @@ from genem._engine.expectation import Expectation
 from genem._engine.problem import Problem
 from genem._parameters.coordinates import Coordinates, with_fixed
 from genem._parameters.read import refuse_unknown
-from genem._statistics.gradient import (
-    MOST_WHITENED,
-    Metric,
-    gradient_step,
-    in_coordinates,
-    metric_of,
-    newton_step,
-)
+from genem._statistics.gradient import MOST_WHITENED, Metric, gradient_step, metric_of, newton_step
 
 _LIFETIME = 20  # updates for which a Hessian is kept
 _SHORT_LIFETIME = 2  # if it was taken on a steep slope
@@ -102,8 +95,7 @@ def m_step(
     if not unaware and optimizer is None and len(coordinates.free) <= MOST_WHITENED:
         of_prior = jax.grad(lambda at: model.total_log_prior(at) * 1.0)(params)
         of_q = expectation.gradient(unsettled)
-        mean = {n: (of_q[n] + of_prior[n]) / problem.rows.total for n in sorted(unsettled)}
-        gradient = in_coordinates(mean, coordinates)
+        gradient = {n: (of_q[n] + of_prior[n]) / problem.rows.total for n in sorted(unsettled)}
     level = expectation.totals.log_likelihood / problem.rows.total
     return _with_kept_metric(q, coordinates, optimizer, gradient, level, effort)
 
@@ -112,7 +104,7 @@ def _with_kept_metric(
     q: Callable[[Params], Array],
     coordinates: Coordinates,
     optimizer: Any,
-    gradient: Array | None,
+    gradient: Params | None,
     level: Array,
     effort: Effort,
 ) -> tuple[Params, Effort]:
@@ -121,11 +113,9 @@ def _with_kept_metric(
     stale = (kept.lifetime <= 0) | (level > kept.log_likelihood + _FAR)
     stale |= (kept.free[:size] != coordinates.free).any()
     renew = (stale & ~effort.tentative) | (effort.monotone & ~effort.full)
-
-    def renewed() -> KeptMetric:
-        return kept.holding(metric_of(q, coordinates, gradient), coordinates.free, level)
-
-    kept = when(renew, renewed, kept)
+    kept = when(
+        renew, lambda: kept.holding(metric_of(q, coordinates), coordinates.free, level), kept
+    )
 
     def search() -> Params:
         accuracy = jnp.where(effort.full, _FULL, _PARTIAL)

@@ -126,7 +126,7 @@ def _examined(
         return of_q, expectation.totals, expectation.faults()
 
     parts = coordinates.split(coordinates.origin).items()
-    bounded = np.concatenate([[coordinates.charts[n].has_bounds] * part.size for n, part in parts])
+    bounded = np.concatenate([np.full(u.size, coordinates.charts[n].has_bounds) for n, u in parts])
     if inference.is_finite or problem.model.is_discrete or not inference.has_q or not bounded.any():
         return at(coordinates.origin, True), None
     probes = np.random.default_rng(0).normal(size=(min(bounded.sum(), 2), len(bounded)))

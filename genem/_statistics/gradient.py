@@ -39,14 +39,10 @@ class Metric(NamedTuple):
 
 
 def metric_of(
-    q: Callable[[Params], Array],
-    coordinates: Coordinates,
-    gradient: Array | None = None,
-    rough: bool = False,
+    q: Callable[[Params], Array], coordinates: Coordinates, rough: bool = False
 ) -> Metric:
-    """A known `gradient` saves a pass. A `rough` metric may know only the Hessian's diagonal."""
+    """A `rough` one takes few products with the Hessian, and so may know only its diagonal."""
     at = derivatives_of(q, coordinates, whole=len(coordinates.free) <= MOST_WHITENED and not rough)
-    at = at if gradient is None else at._replace(gradient=gradient)
     # Near a bound Q is all but linear, and its curvature alone would ask for an endless step.
     least = jnp.where(coordinates.unitless, abs(at.gradient), 0)
     scale = at._replace(curvature=jnp.maximum(at.curvature, least)).scale
@@ -59,14 +55,10 @@ def metric_of(
     return Metric(scale, whiten, damping * (whiten**2).sum(1).max() > 0.1)
 
 
-def in_coordinates(gradient: Params, coordinates: Coordinates) -> Array:
-    _, pull_back = jax.vjp(lambda u: {n: coordinates(u)[n] for n in gradient}, coordinates.origin)
-    return jnp.where(coordinates.free, pull_back(gradient)[0], 0)
-
-
-def newton_step(gradient: Array, coordinates: Coordinates, metric: Metric) -> tuple[Params, Array]:
+def newton_step(gradient: Params, coordinates: Coordinates, metric: Metric) -> tuple[Params, Array]:
     """One step of at most unit length, and how far it moves any coordinate that has no units."""
-    position = metric.gradient(gradient)
+    _, pull_back = jax.vjp(lambda u: {n: coordinates(u)[n] for n in gradient}, coordinates.origin)
+    position = metric.gradient(jnp.where(coordinates.free, pull_back(gradient)[0], 0))
     step = metric.step(position)
     travelled = abs(step * coordinates.unitless).max()
     length = jnp.maximum(jnp.maximum(jnp.linalg.norm(position), travelled), 1)

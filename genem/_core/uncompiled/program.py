@@ -176,7 +176,7 @@ class _Program:
 
     def _constant(self, value: Any, atom: Any) -> int:
         value = _to_numpy(value, atom.aval).copy()  # its owner may change it
-        key = (value.dtype, value.tobytes()) if not value.ndim else object()
+        key = (value.dtype, value.tobytes()) if isinstance(value, np.generic) else object()
         return self._step(key, lambda: value, [], value.shape)
 
     def _new(self, shape: Any, constant: Any = None) -> int:
