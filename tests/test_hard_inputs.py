@@ -175,6 +175,17 @@ def test_a_symmetric_start_is_a_saddle(covariance):
 
 
 @pytest.mark.parametrize(
+    ("dtype", "gap"), [("float64", 1e-3), pytest.param("float32", 0.03, marks=pytest.mark.more)]
+)
+def test_nearly_equal_components_that_stall_are_a_saddle(dtype, gap):
+    x = two_clusters([4], 400)[0]
+    start = {"weights": [0.5, 0.5], "means": x.mean() + gap * np.array([[-0.1], [0.1]])}
+    start["covariances"] = [[9.0]]
+    result = troubled("saddle", GaussianMixture(2, "tied"), x, init=start, dtype=dtype)
+    assert_allclose(result.log_likelihood, stats.norm(x.mean(), x.std()).logpdf(x).sum(), 1e-5)
+
+
+@pytest.mark.parametrize(
     "model", [PAIR, KnownVarianceMixture(2), KMeans(2), zoo.Normals()], ids=type
 )
 def test_an_empty_component(model):

@@ -2,9 +2,11 @@
 
 EM keeps any symmetry of its start: equal components stay equal, and zero loadings stay zero. That
 is how it comes to rest on a saddle. Curvature need not show it (two equal Gaussians with a common
-variance part only at the fourth order), so the test is to break the symmetry and run on.
+variance part only at the fourth order), so the test is to break the symmetry and run on. On a
+saddle so flat, EM also stalls where the components are only nearly equal.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,6 +21,7 @@ from genem._statistics.derivatives import Derivatives
 
 _FEW = 16
 _VIEWS = 4  # of a slice; in fewer, many slices would tie by chance
+_MOST_COMPARED = 2**20  # entries, over all pairs of components
 
 
 class Perturbations(NamedTuple):
@@ -26,7 +29,8 @@ class Perturbations(NamedTuple):
     points: Params  # two nearby points on opposite sides, stacked
 
 
-def perturbations(coordinates: Coordinates, of_q: Derivatives) -> Perturbations:
+def perturbations(coordinates: Coordinates, of_q: Derivatives, states: int = 1) -> Perturbations:
+    """`states` is the number of values that the discrete latents take together."""
     scale = jnp.where(coordinates.unitless, jnp.minimum(of_q.scale, 1), of_q.scale)
     direction = np.random.default_rng(0).normal(size=len(scale)).astype(real())
     step = 0.1 * jnp.where(of_q.curvature > 0, scale, 0) * (direction + np.sign(direction) / 2)
@@ -47,9 +51,29 @@ def perturbations(coordinates: Coordinates, of_q: Derivatives) -> Perturbations:
     values, margins = values[order], jnp.minimum(margins[order][1:], margins[order][:-1])
     close = jnp.abs(jnp.diff(values, axis=0)) < margins + 4 * epsilon() * abs(values[1:])
     tied = ((margins > 0) & close).all(1)
-    return Perturbations(
-        tied.any(), {name: jnp.stack([ahead[name], behind[name]]) for name in ahead}
-    )
+    # Equal states can differ in their probabilities, and in those of their transitions.
+    nudged = [
+        (value, abs(ahead[name] - value))
+        for name, value in params.items()
+        if not isinstance(coordinates.charts[name], Simplex)
+    ]
+    counts = {n for value, _ in nudged for n in value.shape if n > 1 and states % n == 0}
+    symmetric = jnp.array([tied.any(), *(_nearly_equal(nudged, n) for n in sorted(counts))]).any()
+    return Perturbations(symmetric, {n: jnp.stack([ahead[n], behind[n]]) for n in ahead})
+
+
+def _nearly_equal(nudged: list[tuple[Array, Array]], count: int) -> Array:
+    """Whether two of `count` components are closer than a nudge, in all that has such an axis."""
+
+    def by_component(arrays: Iterable[Array]) -> Array:
+        own = (a for a in arrays if count in a.shape)
+        rows = [jnp.moveaxis(a, a.shape.index(count), 0).reshape(count, -1) for a in own]
+        return jnp.hstack(rows)[:, : max(_MOST_COMPARED // count**2, 1)]
+
+    values, nudges = map(by_component, zip(*nudged, strict=True))
+    gaps = values[:, None] - values
+    distances = (jnp.where(gaps == 0, 0, gaps / jnp.minimum(nudges[:, None], nudges)) ** 2).sum(-1)
+    return ((distances < by_precision(0.2, 1.5) ** 2) & ~np.eye(count, dtype=bool)).any()
 
 
 def _slices(value: Array) -> Array:

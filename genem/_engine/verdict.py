@@ -104,9 +104,9 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
         | (model.cautions(params) if model.cautions else {}),
         differentiable=differentiable,
     )
-    return Verdict(
-        status, findings, coordinates.free.sum(), perturbations(coordinates, of_q), error
-    )
+    states = 1 if inference.states is None else len(inference.states)
+    nearby = perturbations(coordinates, of_q, states)
+    return Verdict(status, findings, coordinates.free.sum(), nearby, error)
 
 
 def _examined(
