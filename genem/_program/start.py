@@ -13,8 +13,9 @@ from numpyro.distributions import biject_to
 from genem._core.protocols import Params, Transition, innermost
 from genem._core.runtime import split, without_running
 from genem._data.sampling import SAMPLE_SIZE
-from genem._parameters.coordinates import Coordinates, has_two_bounds, outside
+from genem._parameters.coordinates import has_two_bounds, outside
 from genem._program.analysis import Analysis
+from genem._program.climb import climbed
 from genem._program.e_step import centred
 from genem._program.families import as_normal, whitened
 from genem._program.language import Tape, observed_site
@@ -23,7 +24,6 @@ from genem._program.outline import TRANSITIONS, Latents, Runner
 from genem._program.plan import MStep
 from genem._program.state_space import dynamics
 from genem._statistics import seeding
-from genem._statistics.gradient import gradient_step, metric_of
 from genem._statistics.seeding import standardised
 
 _MOST_CLUSTERS = 64  # more states are dealt at random
@@ -78,7 +78,7 @@ class Starter:
             )
         params = self._refit(self.analysis.loose, params, held, data, latents, weights)
         rest = params.keys() - self.analysis.m_step.rules.keys() - held.keys()
-        if rest and outline.latents:  # without them, that is all that the fit does
+        if rest:
             params = self._by_gradient(rest, params, data, latents, weights)
         if self.analysis.without_density:  # the guesses say nothing of a noiseless transition
             some = jax.random.uniform(keys[0], minval=0.3, maxval=0.9)
@@ -261,9 +261,7 @@ class Starter:
             return (total + runner.log_prior(params)) / weights.sum()
 
         ruled_out = jnp.isneginf(of_rows(params))
-        coordinates = Coordinates(runner.outline, params, {}, names)
-        new = gradient_step(q, coordinates, None, metric_of(q, coordinates, rough=True), 1e-2)
-        return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a).all(), a, b), new, params)
+        return climbed(q, runner.outline, params, names)
 
 
 def _weights(count: int, guessed: int, random: int) -> Array:

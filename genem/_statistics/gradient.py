@@ -43,6 +43,9 @@ def metric_of(
 ) -> Metric:
     """A `rough` one takes few products with the Hessian, and so may know only its diagonal."""
     at = derivatives_of(q, coordinates, whole=len(coordinates.free) <= MOST_WHITENED and not rough)
+    # What a parameter at 0 multiplies has no curvature, but for that of `coordinates.beside`.
+    is_void = ~coordinates.unitless & (at.curvature < epsilon() ** 6)
+    at = at._replace(curvature=jnp.where(is_void, 0, at.curvature))
     # Near a bound Q is all but linear, and its curvature alone would ask for an endless step.
     least = jnp.where(coordinates.unitless, abs(at.gradient), 0)
     scale = at._replace(curvature=jnp.maximum(at.curvature, least)).scale

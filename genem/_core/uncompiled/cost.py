@@ -47,7 +47,7 @@ def _work(equations: Sequence[Equation], calls: float) -> float:
             is_compiled = _repays_compiling(equation, sum(inner), calls)
             total += turns * sum(inner) / (_COMPILED_SPEED if is_compiled else 1)
         elif inner and not name.startswith("scatter"):
-            total += max(inner)
+            total += sum(inner) / len(inner)  # any branch is as likely as another
         elif name not in _VIEWS:
             moved = arrays[name in ("dynamic_slice", "gather") :]
             total += _CALL + max((array.size for array in moved), default=0)
