@@ -4,8 +4,10 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from everyday_models import CASES
@@ -14,6 +16,7 @@ from timing import against, finish, row, seconds
 import genem
 
 FAITHFUL = Path(genem.__file__).parent / "datasets" / "faithful.csv"
+REPEATS = 3
 
 
 def measure(name: str) -> None:
@@ -35,19 +38,29 @@ def python(*arguments: str, cache: str) -> str:
 
 def main(cache: str) -> None:
     run, at_most = partial(python, cache=cache), partial(against, at_most=True)
-    unit = float(np.median([seconds(run, "-c", "import jax, optax") for _ in range(5)]))
-    print(f"`import jax, optax` takes {unit:.2f} s.")
+    units = [seconds(run, "-c", "import jax, optax")]
+
+    def in_units(measured: Callable[[], Any]) -> Any:
+        """The machine's speed drifts, so the unit is taken before and after each process."""
+        found = np.array(measured(), float)
+        units.append(seconds(run, "-c", "import jax, optax"))
+        return found / np.mean(units[-2:])
+
+    def of_case(name: str) -> list[str]:
+        return run(__file__, name).splitlines()[-1].split()
+
     row("model", "first fit less the second", "first summary", heading=True)
     ratios = []
     for name in CASES:
-        ratios.append(np.array(run(__file__, name).splitlines()[-1].split(), float) / unit)
+        ratios.append(np.median([in_units(partial(of_case, name)) for _ in range(REPEATS)], 0))
         row(name, *(f"{ratio:.1f}x" for ratio in ratios[-1]))
     fits, summaries = np.transpose(ratios)
     row("median", at_most(np.median(fits), 1.5), at_most(np.median(summaries), 1))
     row("worst", at_most(fits.max(), 3), f"{summaries.max():.1f}x")
     command = "-m", "genem", "fit", str(FAITHFUL), "-k", "2"
-    later = np.median([seconds(run, *command) for _ in range(4)][1:])
-    print(f"\nA second run of `genem fit` on Old Faithful: {at_most(later / unit, 2.5)}.")
+    later = np.median([in_units(partial(seconds, run, *command)) for _ in range(1 + REPEATS)][1:])
+    print(f"\nA second run of `genem fit` on Old Faithful: {at_most(later, 2.5)}.")
+    print(f"`import jax, optax` took {min(units):.2f} to {max(units):.2f} s.")
     finish()
 
 

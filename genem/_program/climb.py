@@ -9,7 +9,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from genem._core.protocols import Params
-from genem._core.runtime import select, when
+from genem._core.runtime import when
 from genem._parameters.coordinates import Coordinates, constraint_of
 from genem._program.outline import Outline
 from genem._statistics.gradient import gradient_step, metric_of
