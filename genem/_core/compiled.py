@@ -27,7 +27,7 @@ from genem._core.uncompiled.program import Usage, uncompiled
 P = ParamSpec("P")
 T = TypeVar("T")
 
-ONCE = 0.25  # as `calls`, for what no fit repeats: NumPy may take nearly as long as compiling
+NOT_REPEATED = 0.25  # as `calls`: NumPy may then take nearly as long as compiling
 
 _SMALL = 2**17  # numbers in one part of the data, or in the code between passes over parts
 _BRIEF_TURNS = 32  # the usual updates of a run over data in parts

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import JaxprEqn, Literal, Primitive, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from genem._core.runtime import apply
@@ -99,6 +100,11 @@ def equations_in(*jaxprs: Any) -> Iterator[JaxprEqn]:
     for equation in (equation for jaxpr in jaxprs for equation in jaxpr.eqns):
         yield equation
         yield from equations_in(*jaxprs_in_params(equation.params))
+
+
+def contains(equation: JaxprEqn, primitive: Primitive) -> bool:
+    inner = equations_in(*jaxprs_in_params(equation.params))
+    return any(each.primitive is primitive for each in chain([equation], inner))
 
 
 def without_dead_code(closed: Any) -> Any:

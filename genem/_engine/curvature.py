@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from genem._core.compiled import ONCE, compiled
+from genem._core.compiled import NOT_REPEATED, compiled
 from genem._core.errors import InputError
 from genem._core.linalg import eigh
 from genem._core.protocols import Params
@@ -45,7 +45,7 @@ class Curvature(NamedTuple):
         return self.directions * jnp.where(firm, 1 / self.fractions, 0) @ self.directions.T
 
 
-@compiled(calls=ONCE)
+@compiled(calls=NOT_REPEATED)
 def curvature_at(problem: Problem, params: Params) -> Curvature:
     """It takes a few passes over the data for each coordinate, a block at a time."""
     coordinates = problem.coordinates(params)

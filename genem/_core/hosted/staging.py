@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
+from functools import partial
 from itertools import groupby
 from types import SimpleNamespace
 from typing import Any
 from weakref import WeakValueDictionary
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from genem._core.fingerprint import fingerprint_of_operations
 from genem._core.hosted.primitive import Term, total_p
-from genem._core.interpreter import equations_in, evaluate, without_dead_code
+from genem._core.interpreter import contains, evaluate, without_dead_code
 from genem._core.runtime import apply
 from genem._core.uncompiled.cost import callback_p, is_little_work
 from genem._core.uncompiled.program import Usage, uncompiled
@@ -48,9 +49,9 @@ def _cut(item: Any, usage: Usage, jit: Jit) -> Any:
         return item
     jaxpr = without_dead_code(item)
     stretches, read_later = [], _variables(jaxpr.outvars)
-    for holds_sums, backwards in groupby(reversed(jaxpr.eqns), _has_sum):
+    for has_sums, backwards in groupby(reversed(jaxpr.eqns), partial(contains, primitive=total_p)):
         stretch = equations = list(backwards)[::-1]
-        if holds_sums:
+        if has_sums:
             stretch = [_with_callbacks(equation, usage, jit) for equation in equations]
         elif not is_little_work(equations, usage.calls):
             stretch = [_as_one(equations, read_later, jit)]
@@ -58,11 +59,6 @@ def _cut(item: Any, usage: Usage, jit: Jit) -> Any:
         read_later |= _variables([atom for equation in equations for atom in equation.invars])
     jaxpr = jaxpr.replace(eqns=[equation for stretch in stretches[::-1] for equation in stretch])
     return ClosedJaxpr(jaxpr, item.consts) if hasattr(item, "consts") else jaxpr
-
-
-def _has_sum(equation: JaxprEqn) -> bool:
-    inner = equations_in(*jaxprs_in_params(equation.params))
-    return equation.primitive is total_p or any(each.primitive is total_p for each in inner)
 
 
 def _variables(atoms: Sequence[Any]) -> dict[Any, None]:

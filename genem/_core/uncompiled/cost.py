@@ -3,13 +3,12 @@
 import sys
 from collections.abc import Sequence
 from types import SimpleNamespace
-from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Primitive, jaxprs_in_params
 
-from genem._core.interpreter import equations_in
+from genem._core.interpreter import contains, equations_in
 from genem._core.uncompiled import keys
 from genem._core.uncompiled.operations import Equation
 
@@ -29,8 +28,12 @@ _TYPES = {np.dtype(code) for code in "?bBhHiIlLqQfd"} | {jax.dtypes.float0}
 
 def is_little_work(equations: Sequence[Equation], calls: float) -> bool:
     """Whether so many calls take NumPy much less time than compiling would."""
-    size = sum(1 for _ in equations_in(SimpleNamespace(eqns=equations)))
-    return calls < np.inf and calls * _work(equations, calls) <= _WORK_PER_EQUATION * (1 + size)
+    most = _WORK_PER_EQUATION * (1 + _size(equations))
+    return calls < np.inf and calls * _work(equations, calls) <= most
+
+
+def _size(equations: Sequence[Equation]) -> int:
+    return sum(1 for _ in equations_in(SimpleNamespace(eqns=equations)))
 
 
 def _work(equations: Sequence[Equation], calls: float) -> float:
@@ -54,26 +57,22 @@ def _work(equations: Sequence[Equation], calls: float) -> float:
     return total
 
 
-def _calls_back(*jaxprs: Any) -> bool:
-    return any(equation.primitive is callback_p for equation in equations_in(*jaxprs))
-
-
-def most_turns(*jaxprs: Any) -> int:
+def most_turns(loop: Equation) -> int:
     """Of a `while` in NumPy, after which it is compiled."""
-    if _calls_back(*jaxprs):
+    if contains(loop, callback_p):
         return sys.maxsize
-    return max(_MOST_CALLS // (1 + sum(1 for _ in equations_in(*jaxprs))), _LEAST_TURNS)
+    return max(_MOST_CALLS // _size([loop]), _LEAST_TURNS)
 
 
 def is_long(scan: Equation, calls: float) -> bool:
-    inner = scan.params["jaxpr"]
-    return not _calls_back(inner) and _repays_compiling(scan, _work(inner.eqns, calls), calls)
+    if contains(scan, callback_p):
+        return False
+    return _repays_compiling(scan, _work(scan.params["jaxpr"].eqns, calls), calls)
 
 
 def _repays_compiling(equation: Equation, work_of_turn: float, calls: float) -> bool:
     """Whether compiling a scan takes less time than NumPy does, over all the usual calls."""
     if (length := equation.params.get("length", 0)) <= _LEAST_TURNS:
         return False
-    size = sum(1 for _ in equations_in(equation.params["jaxpr"]))
     work = max(calls, 1) * length * work_of_turn
-    return work > _WORK_PER_EQUATION_OF_LOOP * (_LEAST_EQUATIONS + size)
+    return work > _WORK_PER_EQUATION_OF_LOOP * (_LEAST_EQUATIONS + _size([equation]))

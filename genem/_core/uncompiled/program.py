@@ -90,10 +90,10 @@ class _Program:
 
         def run(*others: Any) -> list[Any]:
             if not known:
-                known.extend(_made(self._once, [*invariant, *self._constants[first:]]))
+                known.extend(_executed(self._once, [*invariant, *self._constants[first:]]))
             values = known.copy()
             values[first : first + len(others)] = others
-            return [*map(_made(self._each_time, values).__getitem__, self._results)]
+            return [*map(_executed(self._each_time, values).__getitem__, self._results)]
 
         return run
 
@@ -195,7 +195,7 @@ def _calls(steps: list[Any], wanted: set[int]) -> list[Any]:
     return calls[::-1]
 
 
-def _made(calls: list[Any], values: list[Any]) -> list[Any]:
+def _executed(calls: list[Any], values: list[Any]) -> list[Any]:
     read = values.__getitem__
     for operation, ins, out, last_used in calls:
         values[out] = operation(*map(read, ins))
@@ -268,7 +268,7 @@ def _scan(equation: Equation, usage: Usage) -> Operation:
 
 def _while(equation: Equation, usage: Usage) -> Operation:
     inner = [equation.params[f"{name}_jaxpr"] for name in ("cond", "body")]
-    most, rest = most_turns(*inner), _compiled(equation, usage)
+    most, rest = most_turns(equation), _compiled(equation, usage)
     first = equation.params["cond_nconsts"]
     second = first + equation.params["body_nconsts"]
     programs = _Program(inner[0], usage, first), _Program(inner[1], usage, second - first)
