@@ -302,7 +302,7 @@ class Bijected(Chart):
 
 
 class Ordered(Bijected):
-    """The first entry, and the logarithms of the gaps."""
+    """The first entry, or its logarithm if it is positive, and the logarithms of the gaps."""
 
     @property
     def _least_gap(self) -> Array:
@@ -310,8 +310,14 @@ class Ordered(Bijected):
 
     @property
     def _origin(self) -> Array:
-        gaps = jnp.maximum(jnp.diff(self.value), self._least_gap)
-        return jnp.concatenate([super()._origin[..., :1], jnp.log(gaps)], -1)
+        first, gaps = self.value[..., :1], jnp.maximum(jnp.diff(self.value), self._least_gap)
+        first = jnp.log(jnp.maximum(first, least_distance())) if self.unitless[0] else first
+        return jnp.concatenate([first, jnp.log(gaps)], -1)
+
+    def move(self, u: Array) -> Array:
+        u = self._origin + u
+        first = jnp.exp(u[..., :1]) if self.unitless[0] else u[..., :1]
+        return jnp.concatenate([first, jnp.exp(u[..., 1:])], -1).cumsum(-1)
 
     @property
     def unitless(self) -> Any:
