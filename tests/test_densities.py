@@ -97,6 +97,16 @@ def test_a_fit_that_heads_for_a_limit_ends_there_and_says_so(name):
 
 
 @pytest.mark.more
+@pytest.mark.filterwarnings("ignore:.*(grows without bound|does not depend on concentration)")
+def test_the_limit_is_stationary_however_its_derivatives_round():
+    _, counts, _ = limits()["negative binomial"]
+    model = Mixture(1, dist.NegativeBinomial2)
+    for size in np.logspace(20, 100, 40):
+        params = {"weights": [1], "mean": [counts.mean()], "concentration": [size]}
+        assert genem.fit(model, counts, init=params).converged
+
+
+@pytest.mark.more
 def test_a_start_near_the_limit_comes_back():
     x = np.random.default_rng(2).standard_t(4, 500)
     model = genem.program(lambda x: observe("x", dist.StudentT(param("df", (), C.positive)), x))

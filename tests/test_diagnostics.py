@@ -1,5 +1,6 @@
 """`stationarity` at points of each kind, and `check` on planted mistakes."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -7,7 +8,9 @@ import pytest
 import zoo
 from common import DAYS, DEATHS, WAITING, WAITING_START, normal, troubled
 from numpy.testing import assert_allclose
+from numpyro.distributions import constraints
 from scipy import optimize, special, stats
+from sklearn.linear_model import LogisticRegression
 
 import genem
 from genem.models import FourCandidates, KnownVarianceMixture
@@ -35,6 +38,26 @@ def test_an_optimum_on_a_bound(counts, theta):
     assert_allclose(result.params["theta"], theta, atol=1e-10)
     verdict = genem.stationarity(FourCandidates(), result.params, counts)
     assert (verdict.kind, verdict.gradient["theta"]) == ("boundary", 0)
+
+
+@pytest.mark.parametrize("tiny", [1e-54, 1e-300])
+@pytest.mark.more
+def test_a_parameter_next_to_its_bound_does_not_stall_the_others(tiny):
+    """A logistic regression with a floor, which is best at 0."""
+
+    @genem.program
+    def floored(row):
+        floor = genem.param("floor", (), constraints.unit_interval)
+        chance = jax.nn.sigmoid(genem.param("ease") + genem.param("slopes", 3) @ row["x"])
+        genem.observe("y", dist.Bernoulli(floor + (1 - floor) * chance), row["y"])
+
+    x = normal(500, 3) + 1
+    y = 1 * (x.sum(1) + np.random.default_rng(1).uniform(-3, 3, 500) > 3)
+    peer = LogisticRegression(C=np.inf, tol=1e-10).fit(x, y)
+    init = {"floor": tiny, "ease": 0.1, "slopes": [0.1, 0.2, 0.3]}
+    result = genem.fit(floored, {"x": x, "y": y}, init=init)
+    assert result.converged
+    assert_allclose(result.params["slopes"], peer.coef_[0], rtol=1e-5)
 
 
 def test_a_bound_that_the_gradient_points_away_from_is_no_optimum():

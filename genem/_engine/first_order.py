@@ -46,14 +46,15 @@ def first_order(
 
     # Where Q levels off far from a bound, as in a t with huge df, infinity is the nearer bound.
     far = coordinates.log_distance > np.log(_FAR)
-    level = far & (curvature > 0) & (abs(gradient) + curvature < 256 * epsilon())
+    change = abs(gradient) + curvature  # there, rounding can leave either one at 0
+    level = far & (change > 0) & (change < 256 * epsilon())
     levelling = level | (far & (abs(gradient) > _ENDLESS_STEP * curvature))
     if marginal is not None:
         curvature = jnp.clip(marginal, by_precision(1e-10, 1e-3) * curvature, curvature)
     outward = jnp.where(levelling, -coordinates.outward, coordinates.outward)
-    push = jnp.where(level, 1, outward * gradient / curvature)
-    leaving = push < -_FIRM_STEP
-    blocked = ((push > _FIRM_STEP) & (excess < 1)) | (coordinates.on_boundary & ~leaving)
+    push = outward * gradient / curvature
+    leaving = ~level & (push < -_FIRM_STEP)
+    blocked = level | ((push > _FIRM_STEP) & (excess < 1)) | (coordinates.on_boundary & ~leaving)
     excess = jnp.where(leaving, jnp.maximum(excess, 2), jnp.where(blocked, 0, excess))
     excess = jnp.where(coordinates.free, excess, 0)
 

@@ -199,15 +199,15 @@ def _categorical(categorical: dist.CategoricalProbs, value: Array) -> Array:
 
 
 def _ordered(ordered: dist.OrderedLogistic, value: Array) -> Array:
-    """σ(a) - σ(b) = σ(a) σ(-b) (1 - exp(b - a)), in which nothing cancels."""
+    """σ(a) - σ(b) = σ(a) σ(-b) (1 - exp(b - a)), in which nothing cancels.
 
-    def padded(terms: Array, *widths: int) -> Array:
-        return jnp.pad(terms, [*[(0, 0)] * (terms.ndim - 1), widths])
-
-    above = (ordered.cutpoints - jnp.expand_dims(ordered.predictor, -1)) * 1.0
-    gaps = padded(tails.log_complement(-1.0 * jnp.diff(ordered.cutpoints)), 1, 1)
-    sides = padded(jax.nn.log_sigmoid(above), 0, 1) + padded(jax.nn.log_sigmoid(-above), 1, 0)
-    return picked(sides + gaps, value)
+    Only the two cutpoints around each value meet the predictor, which may vary over many nodes.
+    """
+    cuts, code = jnp.asarray(ordered.cutpoints) * 1.0, value.astype(int)
+    upper = jnp.where(code < cuts.shape[-1], picked(cuts, code) - ordered.predictor, jnp.inf)
+    lower = jnp.where(code > 0, picked(cuts, code - 1) - ordered.predictor, -jnp.inf)
+    gaps = jnp.pad(tails.log_complement(-jnp.diff(cuts)), [*[(0, 0)] * (cuts.ndim - 1), (1, 1)])
+    return log_sigmoids(upper)[0] + log_sigmoids(lower)[1] + picked(gaps, code)
 
 
 def log_multinomial(counts: Array) -> Array:

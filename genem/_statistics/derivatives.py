@@ -109,7 +109,8 @@ def rescaled(hessian: Array, scale: Array) -> Array:
 def whitening(hessian: Array, scale: Array, least: ArrayLike) -> Array:
     """The inverse square root of the rescaled Hessian, whose eigenvalues count as `least` more."""
     sizes, directions = eigh(rescaled(hessian, scale))
-    return (directions * jax.lax.rsqrt(abs(sizes) + least)) @ directions.T
+    root = (directions * jax.lax.rsqrt(abs(sizes) + least)) @ directions.T
+    return jnp.where((scale[:, None] > 0) & (scale > 0) | np.eye(len(scale), dtype=bool), root, 0)
 
 
 def _scale(curvature: Array) -> Array:

@@ -44,8 +44,8 @@ def metric_of(
     """A `rough` one takes few products with the Hessian, and so may know only its diagonal."""
     at = derivatives_of(q, coordinates, whole=len(coordinates.free) <= MOST_WHITENED and not rough)
     # What a parameter at 0 multiplies has no curvature, but for that of `coordinates.beside`.
-    is_void = ~coordinates.unitless & (at.curvature < epsilon() ** 6)
-    at = at._replace(curvature=jnp.where(is_void, 0, at.curvature))
+    is_flat = ~coordinates.unitless & (at.curvature < epsilon() ** 6)
+    at = at._replace(curvature=jnp.where(is_flat, 0, at.curvature))
     # Near a bound Q is all but linear, and its curvature alone would ask for an endless step.
     least = jnp.where(coordinates.unitless, abs(at.gradient), 0)
     scale = at._replace(curvature=jnp.maximum(at.curvature, least)).scale
@@ -54,7 +54,9 @@ def metric_of(
     # A steep slope means that the optimum is far, and a weak curvature not to be trusted.
     damping = jnp.minimum(abs(at.gradient * scale).max() ** 2, 1)
     hessian = at.hessian - jnp.diag(jnp.maximum(least - at.curvature, 0))
-    whiten = whitening(hessian, jnp.where(at.curvature > 0, scale, 0), damping + epsilon() ** 0.5)
+    # Very near a bound, the scale would magnify the rounding of the other coordinates' steps.
+    coupled = at.curvature > coordinates.unitless * epsilon() ** 1.5
+    whiten = whitening(hessian, jnp.where(coupled, scale, 0), damping + epsilon() ** 0.5)
     return Metric(scale, whiten, damping * (whiten**2).sum(1).max() > 0.1)
 
 
