@@ -227,7 +227,7 @@ def _trouble(run: Run) -> Any:
     """0 for a sound run. Among degenerate ones, fewer kinds of fault are better."""
     status, faults = run.verdict.status, run.verdict.findings.faults
     kinds = sum(flags.any() * 1 for flags in faults.values())
-    return (status == Status.DEGENERATE) * kinds + (status > Status.DEGENERATE) * (len(faults) + 1)
+    return (status == Status.DEGENERATE) * kinds + run.verdict.failed * (len(faults) + 1)
 
 
 def margin(objective: Objective, hard: bool) -> Any:

@@ -28,6 +28,7 @@ from genem._statistics.derivatives import Derivatives, derivatives_of
 Flags = dict[str, Array]
 
 _MOST_ERROR = 0.5  # twice this is the gain that AIC asks of a parameter
+_COMPARABLE = 1e-3  # an error per observation that still lets a run be ranked
 _ROUGH = (
     f"the log-likelihood has a simulation error above {_MOST_ERROR}, which could decide a "
     "comparison of models. Raise genem.program(points=...)"
@@ -52,6 +53,7 @@ class Verdict(NamedTuple):
     free_parameters: Array
     perturbations: Perturbations
     error: Array  # the standard error of a simulated log-likelihood
+    failed: Array  # other than by a collapse, so that its objective says nothing
 
 
 @compiled(calls=2)
@@ -104,9 +106,12 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
         | (model.cautions(params) if model.cautions else {}),
         differentiable=differentiable,
     )
-    states = 1 if inference.states is None else len(inference.states)
+    uncounted = None if model.is_discrete else 1
+    states = uncounted if inference.states is None else len(inference.states)
     nearby = perturbations(coordinates, of_q, states)
-    return Verdict(status, findings, coordinates.free.sum(), nearby, error)
+    is_accurate = totals.rule_error + totals.mismatch < _COMPARABLE * observations
+    failed = (status > Status.DEGENERATE) & ~((status == Status.INEXACT_POSTERIOR) & is_accurate)
+    return Verdict(status, findings, coordinates.free.sum(), nearby, error, failed)
 
 
 def _examined(
