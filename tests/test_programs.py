@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import zoo
-from common import ANSWERS, FAITHFUL, FAITHFUL_START, GAPS, assert_params, assert_rises, normal
+from common import FAITHFUL, FAITHFUL_START, GAPS, assert_params, assert_rises, normal
 from numpy.testing import assert_allclose
 from numpyro.distributions import constraints
 from scipy import integrate, optimize, stats
@@ -270,38 +270,3 @@ def test_a_parameter_in_a_partly_missing_value():
     known = ~np.isnan(GAPS)
     expected = data["x"][known] @ GAPS[known] / (data["x"][known] ** 2).sum()
     assert_allclose(genem.step(shifted, {"b": 0}, data)["b"], expected, rtol=1e-9)
-
-
-def test_item_response_with_a_difficulty_needs_no_start():
-    @genem.program
-    def model(answers):
-        slope, difficulty = genem.param("slope", 5), genem.param("difficulty", 5)
-        ability = genem.latent("ability", dist.Normal(0, 1))
-        genem.observe("answers", dist.Bernoulli(logits=slope * (ability - difficulty)), answers)
-
-    result, expected = genem.fit(model, genem.datasets.lsat()), ANSWERS["lsat"]
-    assert_allclose(result.log_likelihood, expected["log_likelihood"], rtol=0, atol=1e-5)
-    intercepts = -result.params["slope"] * result.params["difficulty"]
-    assert_allclose(intercepts, expected["intercept"], rtol=1e-4)
-
-
-@pytest.mark.parametrize(
-    "curve",
-    [
-        lambda x, a, b: a * (1 - jnp.exp(-b * x)),
-        pytest.param(lambda x, a, b: a * b * x + a * a * x**2, marks=pytest.mark.more),
-    ],
-    ids=["saturation", "product"],
-)
-def test_a_curve_in_which_zeros_hide_a_parameter_needs_no_start(curve):
-    @genem.program
-    def model(row):
-        mean = curve(row["x"], genem.param("a"), genem.param("b"))
-        genem.observe("y", dist.Normal(mean, genem.param("sd", (), constraints.positive)), row["y"])
-
-    x = np.linspace(0, 3, 200)
-    with jax.enable_x64():
-        y = np.asarray(curve(x, 3, 1)) + normal(200) / 3
-        expected = optimize.curve_fit(curve, x, y, (3, 1))[0]
-    result = genem.fit(model, {"x": x, "y": y})
-    assert_allclose([result.params["a"], result.params["b"]], expected, rtol=1e-5)

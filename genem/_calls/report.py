@@ -24,8 +24,10 @@ def describe(
         causes = f"tol is too loose, {causes}, log_joint has a kink, or m_step is wrong. {_CHECK}"
         fall = f"m_step may be wrong. {_CHECK}"
     sloping, broken = flagged(findings.sloping), flagged(findings.broken)
+    remedy = "A component may be empty or have collapsed. Try another start."
     if not started:
         culprit = "at the start, the likelihood is"
+        remedy = "Give init= values of the right size, or rescale the data."
     elif broken or findings.differentiable:
         culprit = f"an update made {broken or 'the likelihood'}"
     else:
@@ -53,7 +55,7 @@ def describe(
         ),
         Status.NON_FINITE: (
             f"Not converged: {culprit} NaN or infinite, so the last good "
-            "parameters are kept. A component may be empty or have collapsed. Try another start."
+            f"parameters are kept. {remedy}"
         ),
         Status.INVALID_INPUT: "The input is invalid. The same call outside jit and vmap says why.",
     }

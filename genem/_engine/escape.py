@@ -24,6 +24,7 @@ _TIED, _TIED_PER_OBSERVATION = 1e-3, 1e-6
 # Moves in a row that may gain nothing: so many, divided by the share of starts at the best value.
 _PATIENCE, _LEAST_SHARE = 12, 0.2
 _MOST_STATES = 16  # and one more for each state, up to so many
+_MOVES_PER_PAIR = 10  # but no more for each ordered pair of states, which matters if there are few
 _OUTLIER_PATIENCE = 2  # if the starts agree and only outliers give a reason to go on
 _MOVES, _MOVES_PER_STATE = 120, 6  # the most in all
 _MANY_MOVES, _CALLS_IN_LONG_SEARCH = 24, 12  # from then on, compiling a move pays sooner
@@ -85,6 +86,7 @@ class Escape:
         if share is None:
             share = (ends >= best.objective.value - tie(self.problem, best)).mean()
         patience = _PATIENCE / xp.maximum(share, _LEAST_SHARE) + xp.minimum(states, _MOST_STATES)
+        patience = xp.minimum(patience, _MOVES_PER_PAIR * states * (states - 1))
         doubts = (state.found.outliers > 0) & self.sampled
         patience = xp.where(share == 1, doubts * _OUTLIER_PATIENCE, patience)
         within = (state.failures < patience) & (state.moves < _MOVES + _MOVES_PER_STATE * states)

@@ -66,9 +66,9 @@ class Effort(NamedTuple):
 
 
 def m_step(
-    problem: Problem, expectation: Expectation, effort: Effort | None = None
+    problem: Problem, expectation: Expectation, effort: Effort | None = None, rough: bool = False
 ) -> tuple[Params, Effort | None]:
-    """Without an `effort`, it is a full maximisation."""
+    """Without an `effort`, it is a full maximisation, unless a `rough` one will do."""
     model, params, q = problem.model, expectation.params, mean_q(problem, expectation)
     constrained = problem.fixed or (model.log_prior and not model.conjugate)
     # A closed form may know nothing of either. Then it is only where the gradients begin.
@@ -90,7 +90,7 @@ def m_step(
     coordinates, optimizer = problem.coordinates(proposal, unsettled), problem.optimizer.guarded()
     q = mean_q(problem, expectation, unsettled)
     if effort is None:
-        return gradient_step(q, coordinates, optimizer), None
+        return gradient_step(q, coordinates, optimizer, None, _PARTIAL if rough else _FULL), None
     gradient = None
     if not unaware and optimizer is None and len(coordinates.free) <= MOST_WHITENED:
         of_prior = jax.grad(lambda at: model.total_log_prior(at) * 1.0)(params)

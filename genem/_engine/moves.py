@@ -87,4 +87,4 @@ def moved(
         relabelled, rows.buckets, *(jnp.split(a, ends[:-1]) for a in (labels, kept))
     )
     labelled = problem._replace(rows=first._replace(others=tuple(others)))
-    return with_zeros_of(problem, partition_m_step(labelled, optimum), start)
+    return with_zeros_of(problem, partition_m_step(labelled, optimum, rough=True), start)

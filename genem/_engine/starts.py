@@ -115,9 +115,9 @@ def settled(problem: Problem, starts: Params) -> Params:
     return jax.vmap(settle)(starts)
 
 
-def partition_m_step(problem: Problem, params: Params) -> Params:
+def partition_m_step(problem: Problem, params: Params, rough: bool = False) -> Params:
     """The M-step for rows assigned as their labels say. A row labelled -1 is shared equally."""
-    return m_step(problem, e_step(problem, params, partition=True))[0]
+    return m_step(problem, e_step(problem, params, partition=True), rough=rough)[0]
 
 
 @compiled()

@@ -10,25 +10,25 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to
 
-from genem._core.protocols import Params, Transition, innermost
-from genem._core.runtime import split, without_running
+from genem._core.protocols import Params, innermost
+from genem._core.runtime import without_running
 from genem._data.sampling import SAMPLE_SIZE
 from genem._parameters.coordinates import has_two_bounds, outside
 from genem._program.analysis import Analysis
-from genem._program.climb import climbed
+from genem._program.continuous_start import as_steps, guessed_latents
 from genem._program.e_step import centred
-from genem._program.families import as_normal, whitened
+from genem._program.gradient_start import Objective, gradient_start
 from genem._program.language import Tape, observed_site
 from genem._program.m_step import maximise, over_rows
 from genem._program.outline import TRANSITIONS, Latents, Runner
 from genem._program.plan import MStep
-from genem._program.state_space import dynamics
 from genem._statistics import seeding
 from genem._statistics.seeding import standardised
 
 _MOST_CLUSTERS = 64  # more states are dealt at random
 _LEAST_ROWS, _ROWS_PER_STATE = 1024, 128  # that a start is fitted to, if there are so many
 _REPEATED = 256  # rows
+_LEFT_OUT = 0.05  # the weight of all the rows outside a subset, beside that of those in it
 _INWARD = 0.02  # how far probabilities are pulled from their bounds, which EM cannot leave
 
 
@@ -54,11 +54,13 @@ class Starter:
             data = jax.tree.map(lambda a: jnp.concatenate([a, a]), data)
         elif len(outline.states) > 1:
             guessed, random = self._states(keys[0], params, data, features, attempt, bool(given))
-            # Some rows come again with a random state and little weight, so that none is empty.
             count = len(outline.states)
+            few = _subset(jax.random.fold_in(key, 2), len(guessed), _size(params) + 2 * count)
+            weights = jnp.where(_is_random(attempt), few, 1)
+            # Some rows come again with a random state and little weight, so that none is empty.
             again = slice(None, None, max(len(features) // max(_REPEATED, 32 * count), 1))
             states = jnp.concatenate([guessed, random[again]])
-            weights = _weights(count, len(guessed), len(random[again]))
+            weights = _with_random_rows(weights, count, len(random[again]))
             data, features = jax.tree.map(lambda a: jnp.append(a, a[again], 0), (data, features))
         latents = (
             guesses
@@ -69,9 +71,11 @@ class Starter:
             means = {latent.name for latent in outline.continuous if latent.gaussian}
             others = {name: value for name, value in latents.items() if name not in means}
             params = self._refit(self.analysis.collapsed, params, held, data, others, weights)
-            latents = self._scattered(keys[1], params, data, states, features)
+            latents = guessed_latents(
+                self.runner, self.analysis, keys[1], params, data, states, features, attempt
+            )
         if outline.state_space:
-            latents |= self._as_steps(params, data, latents[str(outline.markov)])
+            latents |= as_steps(self.runner, params, data, latents[str(outline.markov)])
         elif outline.markov:
             latents[TRANSITIONS] = _transitions_into(
                 latents[outline.markov], len(outline.discrete[0].levels or ()), attempt
@@ -79,7 +83,8 @@ class Starter:
         params = self._refit(self.analysis.loose, params, held, data, latents, weights)
         rest = params.keys() - self.analysis.m_step.rules.keys() - held.keys()
         if rest:
-            params = self._by_gradient(rest, params, data, latents, weights)
+            q = self._objective(rest, params, data, latents, weights)
+            params = gradient_start(keys[1], q, outline, params, rest, attempt)
         if self.analysis.without_density:  # the guesses say nothing of a noiseless transition
             some = jax.random.uniform(keys[0], minval=0.3, maxval=0.9)
             params = {name: jnp.where(value == 0, some, value) for name, value in params.items()}
@@ -87,8 +92,8 @@ class Starter:
 
     def _thinned(self, data: Any, params: Params, attempt: Array) -> Any:
         """Every k-th row of a large sample, from an offset that changes with the attempt."""
-        size = sum(jnp.size(value) for value in params.values())
-        enough = max(_LEAST_ROWS, _ROWS_PER_STATE * len(self.runner.outline.states), 4 * size)
+        states = len(self.runner.outline.states)
+        enough = max(_LEAST_ROWS, _ROWS_PER_STATE * states, 4 * _size(params))
         count = len(jax.tree.leaves(data)[0])
         if (step := count // enough) < 2 or count < SAMPLE_SIZE or self.runner.outline.state_space:
             return data
@@ -114,8 +119,6 @@ class Starter:
         states, keys = self.runner.outline.each_state, jax.random.split(key, 6)
         count, size = len(states), len(features)
         parts = seeding.random_partition(keys[0], features, count)
-        if features.shape[1] == 1:  # equal parts would be all but a saddle, which EM hardly leaves
-            parts = abs(features - seeding.random_rows(keys[0], features, count).T).argmin(1)
         if count <= _MOST_CLUSTERS:
             view = features
             if self.runner.outline.markov:  # three of ten, among those whose states persist
@@ -127,7 +130,7 @@ class Starter:
             positions = seeding.centres(standardised(features), members).sum(1)
             # The first start numbers them from low to high, as codes and ordered parameters are.
             positions = jnp.where(attempt == 0, positions, jax.random.uniform(keys[3], (count,)))
-            parts = jnp.where(attempt % 4 == 3, parts, positions.argsort().argsort()[clusters])
+            parts = jnp.where(_is_random(attempt), parts, positions.argsort().argsort()[clusters])
 
         def fits(x: Any) -> tuple[Array, Array]:
             def at(state: Array) -> tuple[Array, Array]:
@@ -178,7 +181,7 @@ class Starter:
             first = ends[observed.index(observed_site(latent.name))]
             cells = features[:, first : first + latent.size].round().reshape(size, *latent.shape)
             guesses[latent.name] = guesses[latent.name].at[:size].set(cells.astype(int))
-        return guesses, _weights(size // 5, size, size)
+        return guesses, _with_random_rows(jnp.ones(size), size // 5, size)
 
     def _nearest_sites(self, latent: str) -> list[int]:
         """Their places among the observed sites. All of them, if the latent reaches none."""
@@ -192,50 +195,6 @@ class Starter:
             reached = reached.union(*(scope for scope in scopes.values() if scope & reached))
         return list(range(len(outline.sites("observed"))))
 
-    def _scattered(
-        self, key: Array, params: Params, data: Any, states: Any, features: Array
-    ) -> Latents:
-        """Continuous latents that partly follow the data, on the scale at which they matter."""
-        outline, keys = self.runner.outline, jax.random.split(key)
-        mixing = jax.random.normal(keys[0], (features.shape[1], outline.dimensions))
-        signal = standardised(standardised(features) @ mixing.at[:, 0].set(1))
-        scores = standardised(signal + jax.random.normal(keys[1], signal.shape) / 2)
-        latents = jax.vmap(partial(centred, self.runner, params))(data, states, scores)
-        centres = jax.vmap(partial(centred, self.runner, params))(data, states)
-        shapes = {latent.name: latent.free_shape for latent in outline.continuous}
-        parts = jax.vmap(partial(split, shapes=shapes))(scores)
-        means = [latent.name for latent in outline.continuous if latent.gaussian]
-        for name in (
-            name for name in means if name in (*self.analysis.fitted_sites, outline.markov)
-        ):
-            others = {n: value for n, value in centres.items() if n not in means}
-            slopes = jax.vmap(jax.jacfwd(partial(self._residuals, params, name)))(
-                centres[name], data, others
-            )
-            information = jnp.mean(slopes**2, (0, 1), where=abs(slopes) > 0)
-            guess = centres[name] + parts[name] / (2 * jnp.sqrt(information))
-            otherwise = latents[name]
-            if name == outline.markov:  # whose first distribution may be diffuse
-                least = jnp.nan_to_num(jnp.nanmin(1 / (2 * jnp.sqrt(information))), nan=1)
-                otherwise = centres[name] + least * parts[name]
-            latents[name] = jnp.where(information > 0, guess, otherwise)
-        return latents
-
-    def _as_steps(self, params: Params, data: Any, path: Array) -> Latents:
-        """The rows in their order, as if they were one sequence."""
-        first = jnp.arange(len(path)) == 0
-        equation = jax.vmap(partial(dynamics, self.runner, params))(data)
-        covariance = jnp.where(first, equation.initial_covariance.T, equation.covariance.T).T
-        noisy = (covariance if path.ndim == 1 else jnp.diagonal(covariance, 0, 1, 2)) > 0
-        return self.runner.outline.named(Transition(path, jnp.roll(path, 1, 0), first, noisy))
-
-    def _residuals(self, params: Params, name: str, value: Array, x: Any, others: Latents) -> Array:
-        def read(tape: Tape) -> Array:
-            sites = (as_normal(tape.sites[n], True) for n in self.runner.outline.sites("observed"))
-            return jnp.concatenate([jnp.zeros(1), *(whitened(site) for site in sites if site)])
-
-        return self.runner.read(params, x, others | {name: value}, read)
-
     def _refit(
         self, plan: MStep, params: Params, held: Params, data: Any, latents: Latents, weights: Array
     ) -> Params:
@@ -246,9 +205,10 @@ class Starter:
             new[name] = jnp.where(bad, params[name], new[name])
         return params | new | held
 
-    def _by_gradient(
+    def _objective(
         self, names: Any, params: Params, data: Any, latents: Latents, weights: Array
-    ) -> Params:
+    ) -> Objective:
+        """The terms of Q that depend on these parameters, per observation."""
         runner, sites = self.runner, self.analysis.sites_reached_by(names)
 
         @jax.jit
@@ -261,12 +221,32 @@ class Starter:
             return (total + runner.log_prior(params)) / weights.sum()
 
         ruled_out = jnp.isneginf(of_rows(params))
-        return climbed(q, runner.outline, params, names)
+        return q
 
 
-def _weights(count: int, guessed: int, random: int) -> Array:
-    """Of the rows with guesses, and then of those with one of `count` states at random."""
-    return jnp.append(jnp.ones(guessed), jnp.full(random, min(count / 2, guessed / 10) / random))
+def _size(params: Params) -> int:
+    return sum(jnp.size(value) for value in params.values())
+
+
+def _is_random(attempt: Array) -> Array:
+    """Whether the rows are dealt to the states, and not clustered."""
+    return attempt % 4 == 3
+
+
+def _subset(key: Array, count: int, least: int) -> Array:
+    """Weights for `count` rows, nearly all of it on a random few: about `least`, or twice that.
+
+    Fits to large random parts would be all but equal, and so at a saddle that EM hardly leaves.
+    """
+    draws = jax.random.uniform(key, (count + 1,))
+    share = jnp.minimum(least * 2 ** draws[-1] / count, 1)
+    weights = jnp.where(draws[:-1] < share, 1, share * _LEFT_OUT)
+    return weights / weights.mean()
+
+
+def _with_random_rows(weights: Array, count: int, random: int) -> Array:
+    """Followed by the weights of rows that have one of `count` states at random."""
+    return jnp.append(weights, jnp.full(random, min(count / 2, len(weights) / 10) / random))
 
 
 def _transitions_into(states: Array, count: int, attempt: Array) -> Array:

@@ -1,0 +1,72 @@
+"""Starting values for the parameters that have no closed form."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import constraints
+
+from genem._core.protocols import Params
+from genem._core.runtime import select, when
+from genem._parameters.coordinates import Coordinates, constraint_of
+from genem._program.outline import Outline
+from genem._statistics.gradient import gradient_step, metric_of
+
+Objective = Callable[[Params], Array]
+
+
+def gradient_start(
+    key: Array, q: Objective, outline: Outline, params: Params, names: Collection[str], attempt: Any
+) -> Params:
+    """With these parameters near a maximum of `q`.
+
+    Without latents that would be the same in every start, and the fit itself is this maximisation.
+    So the first start leaves it out, and the others go a random step away from it.
+    """
+    if outline.latents:
+        return _near_maximum(q, outline, params, names, True)
+    params = _near_maximum(q, outline, params, names, attempt > 0)
+    coordinates = Coordinates(outline, params, {}, names)
+    scale = metric_of(q, coordinates, rough=True).scale
+    scale = jnp.where(coordinates.unitless, jnp.minimum(scale, 1), scale)
+    away = coordinates(scale * jax.random.normal(key, scale.shape, scale.dtype))
+    return select((attempt > 0) & jnp.isfinite(q(away)), away, params)
+
+
+def _near_maximum(
+    q: Objective, outline: Outline, params: Params, names: Collection[str], wanted: Any
+) -> Params:
+    """If that is `wanted`, or else if some parameter would be without effect.
+
+    Real numbers begin at 0, where one can leave another without effect, as `a` does `b` in
+    `a * (x - b)`. Such entries are fixed while the others are maximised, and then freed. Those
+    that are still without effect then begin at 1.
+    """
+
+    def maximised(start: Params, fixed: Params) -> Params:
+        coordinates = Coordinates(outline, start, fixed, names)
+        new = gradient_step(q, coordinates, None, metric_of(q, coordinates, rough=True), 1e-2)
+        return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a).all(), a, b), new, start)
+
+    def stage(carry: tuple[Params, Any]) -> tuple[Params, Any]:
+        start, is_first = carry[0], carry[1] == 2
+        idle = _without_effect(q, start, reals)
+        fixed = {n: jnp.where(idle[n] & is_first, 0.0, jnp.nan) for n in reals}
+        start = start | {n: jnp.where(idle[n] & ~is_first, 1, start[n]) for n in reals}
+        any_idle = jnp.array([flags.any() for flags in idle.values()]).any()
+        new = when(wanted | any_idle | ~is_first, lambda: maximised(start, fixed), start)
+        return new, 1 * (is_first & any_idle)
+
+    reals = [name for name in sorted(names) if constraint_of(outline, name) is constraints.real]
+    if not reals:
+        return maximised(params, {}) if outline.latents else params
+    return jax.lax.while_loop(lambda carry: carry[1] > 0, stage, (params, 2))[0]  # stages left
+
+
+def _without_effect(q: Objective, params: Params, names: list[str]) -> dict[str, Array]:
+    """The entries at 0 that have no gradient, but would have one if all those were 1."""
+    both = {n: jnp.stack([params[n], jnp.where(params[n] == 0, 1, params[n])]) for n in names}
+    slopes = jax.lax.map(jax.grad(lambda some: q(params | some)), both)
+    return {n: (params[n] == 0) & ~(abs(at[0]) > 0) & (abs(at[1]) > 0) for n, at in slopes.items()}
