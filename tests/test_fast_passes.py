@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from common import RowWise, assert_params, mostly_more, normal
+import zoo
+from common import ANSWERS, WAITING, WAITING_START, RowWise, assert_params, mostly_more, normal
 from numpy.testing import assert_allclose
 from numpyro.distributions import biject_to, constraints
 from scipy import special, stats
@@ -164,18 +165,18 @@ def test_the_kernels_of_included_models_allow_for_gaps(model):
 def item_response(slope=None):
     @genem.program
     def model(answers):
-        slopes = param("slopes", answers.shape, init=1.0) if slope is None else slope
+        slopes = param("slopes", answers.shape, init=1.0) if slope is None else jnp.array(slope)
         logits = slopes * latent("ability", dist.Normal(0, 1)) + param("ease", answers.shape)
         observe("answers", dist.Bernoulli(logits=logits), answers)
 
     return model
 
 
-@pytest.mark.parametrize("slope", mostly_more([None, 8.0], [None]))
-def test_shared_nodes_give_the_integral_or_give_way(slope):
-    """Steep items make the posteriors too narrow for the grid."""
+@pytest.mark.parametrize("slope", mostly_more([None, 8.0, (12.0, *[1.0] * 29)], [None]))
+def test_shared_nodes_give_the_integral(slope):
+    """Steep items make the posteriors too narrow for the first grid, or far from normal."""
     abilities, ease = np.linspace(-1, 1, 250)[:, None], np.linspace(-1.2, 1.2, 30 if slope else 12)
-    logits = (slope or 2.5) * (abilities + ease)
+    logits = np.array(slope or 2.5) * (abilities + ease)
     answers = 1 * (np.random.default_rng(1).logistic(size=logits.shape) < logits)
     model = item_response(slope)
     assert genem.explain(model, answers).data_pass == "shared nodes"
@@ -185,7 +186,22 @@ def test_shared_nodes_give_the_integral_or_give_way(slope):
     logits = np.outer(grid, result.params.get("slopes", slope)) + result.params["ease"]
     terms = answers @ special.log_expit(logits).T + (1 - answers) @ special.log_expit(-logits).T
     expected = special.logsumexp(terms + stats.norm.logpdf(grid), 1, b=grid[1] - grid[0]).sum()
-    assert_allclose(result.log_likelihood, expected, rtol=0, atol=1e-6 if slope is None else 3e-4)
+    assert_allclose(result.log_likelihood, expected, rtol=0, atol=1e-6)
+
+
+class Inexact(zoo.Normals):
+    def posterior(self, params, x):
+        return dist.Categorical(logits=-abs(x - params["means"]))
+
+
+@pytest.mark.more
+@pytest.mark.parametrize("cheaper", [Inexact(), [Inexact(), Inexact()]], ids=["one", "list"])
+def test_an_inexact_model_that_is_tried_first_gives_way(cheaper):
+    model = zoo.Normals()
+    model.tried_first = cheaper
+    result = genem.fit(model, WAITING, init=WAITING_START)
+    assert result.converged
+    assert_allclose(result.log_likelihood, ANSWERS["faithful_waiting"]["log_likelihood"], atol=1e-6)
 
 
 @pytest.mark.parametrize("in_trials", [False, True])

@@ -47,8 +47,9 @@ def examining(model: Any, params: Any, data: Any, **options: Any) -> Iterator[Ex
 
 def _cheapest(call: Call, params: Params) -> Problem:
     """With nodes that a program's rows share, if that quadrature is accurate at this point."""
-    model = call.problem.model
-    if transformed() or not (model.steps_are_derived and model.tried_first):
-        return call.problem
-    total, faults = log_likelihood(cheaper := call.with_cheaper_model().problem, params)
-    return cheaper if np.isfinite(total) and not any(faults.values()) else call.problem
+    if call.problem.model.steps_are_derived and not transformed():
+        for model in call.cheaper_models():
+            total, faults = log_likelihood(cheaper := call.with_model(model).problem, params)
+            if np.isfinite(total) and not any(faults.values()):
+                return cheaper
+    return call.problem

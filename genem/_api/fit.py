@@ -126,19 +126,21 @@ def fit(
             warn_of_ids(data.schema, digest.data)
         live = call.problem  # the search runs on constants, and only its optimum has derivatives
         call, init, held, tol = _constant(call), _constant(init), _constant(fixed), _constant(tol)
-        exact, key = call.problem.snapshot, read_key(seed)
-        call = call if transformed() or checkpoint is not None else call.with_cheaper_model()
-        call, starts = read_starts(call.with_fewer_rows(), init, key, restarts, held)
+        cheaper = [] if transformed() or checkpoint is not None else call.cheaper_models()
+        models, key = [*cheaper, call.problem.snapshot], read_key(seed)
+        call = call.with_model(models[0]).with_fewer_rows()
+        call, starts = read_starts(call, init, key, restarts, held)
         options = make_options(accelerate, RULES.index(stop), np.nan if tol is None else tol)
         problem = call.problem._replace(rows=call.searched_rows())
         with watching(call, starts, (init, key), progress, checkpoint) as (watchers, starts):
             support = EagerSupport(watchers, starts.draw, lambda: call.table.excerpt().rows())
             find = _traced_search if transformed() else partial(search, support=support)
             plan = int(max_iter), restarts is None, starts.draw is not None
-            found = find(problem, starts.values, starts.sample, options, key, *plan)
-            if problem.snapshot is not exact and found.best.verdict.status > Status.SADDLE:
-                call, problem = call.with_model(exact), problem._replace(snapshot=exact)
+            for tried in models:
+                call, problem = call.with_model(tried), problem._replace(snapshot=tried)
                 found = find(problem, starts.values, starts.sample, options, key, *plan)
+                if tried is models[-1] or found.best.verdict.status <= Status.SADDLE:
+                    break
         best, shortfalls = found.best, found.shortfalls
         failures = (shortfalls != shortfalls).sum()
         # On a sample, a state collapses on the few rows that it has of a rare cluster.

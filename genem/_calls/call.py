@@ -83,12 +83,13 @@ class Call(NamedTuple):
     def with_model(self, model: Snapshot) -> "Call":
         return self._replace(problem=self.problem._replace(snapshot=model))
 
-    def with_cheaper_model(self) -> "Call":
-        """The one that is tried first, if the model names one."""
-        if not (cheaper := self.problem.model.tried_first):
-            return self
-        with snapshot(cheaper) as frozen:
-            return self.with_model(frozen)
+    def cheaper_models(self) -> list[Snapshot]:
+        """Those that are tried before the model itself."""
+        named, found = self.problem.model.tried_first or [], []
+        for cheaper in named if isinstance(named, list) else [named]:
+            with snapshot(cheaper) as frozen:
+                found.append(frozen)
+        return found
 
     def shapes(self) -> Shapes | None:
         model = self.problem.model

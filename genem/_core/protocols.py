@@ -128,8 +128,9 @@ class Model(Protocol):
     - `lacks_log_joint`: if true, the transitions have no density, and the likelihood is maximised
       directly.
     - `variances(params, x, expect)`: as `impute`, the variances of missing normal cells.
-    - `tried_first`: a cheaper model with the same parameters. If its fit is degenerate, fails or
-      has an inexact posterior, `fit` goes on to the model itself.
+    - `tried_first`: a cheaper model with the same parameters, or a list of such. If a fit is
+      degenerate, fails or has an inexact posterior, `fit` goes on to the next, and last to the
+      model itself.
 
     Example:
         >>> import genem, jax.numpy as jnp, numpyro.distributions as dist

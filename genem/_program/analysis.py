@@ -60,7 +60,7 @@ def analyse(function: Callable[[Any], Any], row: Any, missing: bool, rule: Rule)
     runner = Runner(function, outline := structure.outline if structure else outline)
     require_indices_inside(runner)
     if structure:
-        data_pass = Pass(ROW_WISE, "each row has its own sums over the latents", (), (), (), 0)
+        data_pass = Pass(ROW_WISE, "each row has its own sums over the latents", (), (), ())
     else:
         data_pass = plan_pass(runner, inputs, e_step, rule.nodes)
     exact_chain = outline.state_space and not (e_step.obstacle or structure)

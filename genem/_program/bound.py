@@ -23,7 +23,7 @@ from genem._program.kernel import ProductKernel
 from genem._program.m_step import maximise
 from genem._program.outline import Latents, Runner
 from genem._program.padding import is_blind_to_padding
-from genem._program.passes import GRAM, PRODUCTS, ROW_WISE, SHARED_NODES
+from genem._program.passes import GRAM, PRODUCTS, ROW_WISE
 from genem._program.recording import Replay
 from genem._program.specification import Specification
 from genem._program.start import Starter
@@ -54,7 +54,7 @@ class BoundProgram:
 
     specification: Specification
     arrays: tuple[Any, ...]  # the source's
-    shares_nodes: bool = False
+    spacing: float | None = None  # of the nodes, if all rows share them
 
     accepts_missing = init_accepts_repeats = steps_are_derived = True
 
@@ -148,21 +148,21 @@ class BoundProgram:
 
     @property
     def block_kernel(self) -> Any:
-        kernels = {PRODUCTS: ProductKernel, GRAM: GramKernel}
-        kernel = ProductKernel if self.shares_nodes else kernels.get(self.analysis.data_pass.kind)
+        kernel: Any = {PRODUCTS: ProductKernel, GRAM: GramKernel}.get(self.analysis.data_pass.kind)
+        kernel = partial(ProductKernel, spacing=self.spacing) if self.spacing else kernel
         return kernel and partial(kernel, Factorised(self._runner, self.analysis))
 
     @property
-    def tried_first(self) -> "BoundProgram | None":
-        possible = self.analysis.data_pass.kind == SHARED_NODES and not self.shares_nodes
-        return replace(self, shares_nodes=True) if possible else None
+    def tried_first(self) -> list["BoundProgram"]:
+        spacings = () if self.spacing else self.analysis.data_pass.spacings
+        return [replace(self, spacing=spacing) for spacing in spacings]
 
     @property
     def posterior_like(self) -> Any:
         """A fit on shared nodes has no other use for the posterior, which is slow to trace."""
         outline, point = self.analysis.outline, np.zeros((1, 1))
         states = outline.states if outline.discrete else None
-        return partial(Weighted, states, point, point) if self.shares_nodes else None
+        return partial(Weighted, states, point, point) if self.spacing else None
 
     @_traced_once
     def log_joint(self, params: Params, x: Any, z: Any) -> Array:

@@ -26,9 +26,9 @@ class Summed(NamedTuple):
 
 
 class ProductKernel:
-    def __init__(self, program: Factorised, params: Params) -> None:
+    def __init__(self, program: Factorised, params: Params, spacing: float = 1) -> None:
         self._program, self._params, outline = program, params, program.runner.outline
-        self._grid = _Grid(outline.dimensions, program.analysis.data_pass.spacing)
+        self._grid = _Grid(outline.dimensions, spacing)
         states = jnp.repeat(outline.each_state, len(self._grid.nodes))
         self._points: Any = states
         if outline.continuous:  # as constants, so that the gradient of log p(x) is that of Q

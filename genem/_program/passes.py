@@ -15,7 +15,7 @@ from genem._program.discovery import Inputs, example_arguments
 from genem._program.e_step import EStep, obstacle_to_normality
 from genem._program.families import REGISTERED
 from genem._program.forms import with_forms
-from genem._program.outline import Runner
+from genem._program.outline import Outline, Runner
 from genem._program.sites import Site
 
 PRODUCTS, SHARED_NODES, GRAM, ROW_WISE = (
@@ -27,6 +27,7 @@ PRODUCTS, SHARED_NODES, GRAM, ROW_WISE = (
 
 _MOST_STATES = 1024
 _MOST_POINTS = 8192  # states x shared nodes
+_DENSER = 4  # times as many nodes in the second grid, which is for steep items
 GRID_RADIUS = 6.5  # of the shared nodes, in standard deviations of the prior
 
 
@@ -37,7 +38,7 @@ class Pass:
     constant: tuple[str, ...]  # the sites that no column reaches
     exponential: tuple[str, ...]  # those whose natural parameters no column reaches
     normal: tuple[tuple[str, ...], ...]  # likewise, in groups that share a covariance matrix
-    spacing: float  # of the shared nodes
+    spacings: tuple[float, ...] = ()  # of the shared nodes, in the order in which a fit tries them
     quadratic: bool = False  # whether the log-likelihood of a row is a quadratic in its cells
 
 
@@ -46,7 +47,7 @@ def plan_pass(runner: Runner, inputs: Inputs, e_step: EStep, nodes: int | None) 
     outline = runner.outline
     if outline.state_space:
         reason = "the smoother gives each step its own posterior"
-        return Pass(ROW_WISE, reason, (), (), (), 0, not e_step.obstacle and _is_quadratic(runner))
+        return Pass(ROW_WISE, reason, (), (), (), (), not e_step.obstacle and _is_quadratic(runner))
     ours = outline.shapes.keys() | {latent.name for latent in outline.latents}
     sites = without_running(lambda: runner.tape(*example_arguments(outline)[0]).sites)
     sites = {name: site for name, site in sites.items() if site.role != "prior"}
@@ -75,22 +76,28 @@ def plan_pass(runner: Runner, inputs: Inputs, e_step: EStep, nodes: int | None) 
             found["dense"].append(name)
     normal = [tuple(found["diagonal"])] * bool(found["diagonal"]) + [(n,) for n in found["dense"]]
 
-    # A posterior narrows with the root of the number of items.
     items = sum(sites[name].value.size for name in found["exponential"])
-    spacing = min(0.25, math.sqrt(max(outline.dimensions, 1) / max(items, 1)))
     plan = Pass(
         kind=SHARED_NODES if e_step.obstacle else GRAM if outline.continuous else PRODUCTS,
         obstacle=None,
         constant=tuple(constant),
         exponential=tuple(found["exponential"]),
         normal=tuple(normal),
-        spacing=spacing,
+        spacings=_spacings(outline, items) if e_step.obstacle else (),
     )
     obstacle = next(iter(obstacles), None) or _obstacle_in_latents(runner, plan, sites, nodes)
     if obstacle:
-        return replace(plan, kind=ROW_WISE, obstacle=obstacle)
+        return replace(plan, kind=ROW_WISE, obstacle=obstacle, spacings=())
     one_factor_model = plan.kind == GRAM and not outline.discrete
     return replace(plan, quadratic=one_factor_model and _values_are_linear(runner))
+
+
+def _spacings(outline: Outline, items: int) -> tuple[float, ...]:
+    """A posterior narrows with the root of the number of items."""
+    dimensions = outline.dimensions
+    first = min(0.25, math.sqrt(dimensions / max(items, 1)))
+    points = len(outline.states) * (2 * GRID_RADIUS / first) ** dimensions
+    return (first, first / _DENSER ** (1 / dimensions)) if points <= _MOST_POINTS else ()
 
 
 def _indices(runner: Runner) -> set[str]:
@@ -151,12 +158,11 @@ def _obstacle_in_latents(
         if any(sites[name].role == "observed" for name in plan.constant):
             return "an observed site does not read the row"
     if plan.kind == SHARED_NODES:
-        points = len(outline.states) * (2 * GRID_RADIUS / plan.spacing) ** outline.dimensions
         if nodes:
             return "nodes= asks for adaptive quadrature"
         if outline.dimensions > 2 or not all(latent.gaussian for latent in outline.continuous):
             return "only one or two normal latents can have the same nodes in every row"
-        if points > _MOST_POINTS:
+        if not plan.spacings:
             return f"the same nodes in every row would be more than {_MOST_POINTS} points"
         binomials = dist.BinomialProbs, dist.BinomialLogits
         if any(site.family in binomials or not exponential.levels(site) for site in observed):
