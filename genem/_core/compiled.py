@@ -1,6 +1,5 @@
 """`jit`, with the compiler's effort matched to the work. For little work, that is none."""
 
-import gc
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -20,6 +19,7 @@ from genem._core.hosted.primitive import PartitionedData
 from genem._core.hosted.staging import Program, staged
 from genem._core.interpreter import without_dead_code
 from genem._core.linalg import may_hang
+from genem._core.overhead import with_less_overhead
 from genem._core.runtime import precision, real, transformed
 from genem._core.uncompiled.cost import is_little_work
 from genem._core.uncompiled.program import Usage, uncompiled
@@ -62,8 +62,8 @@ class Compiled(Generic[P, T]):
             _traced.add(True)
             token = _tracing.set(True)
             try:
-                with _without_collection():
-                    return on_copied_constants(lambda: function(*args, **kwargs))
+                call = partial(function, *args, **kwargs)
+                return with_less_overhead(partial(on_copied_constants, call))
             finally:
                 _tracing.reset(token)
 
@@ -100,8 +100,7 @@ class Compiled(Generic[P, T]):
         elif self._in_numpy(args, {}):
             return
         else:
-            with _without_collection():
-                compile_now = self._for(args).lower(*args).compile
+            compile_now = with_less_overhead(partial(self._for(args).lower, *args)).compile
 
         def finish() -> None:
             with precision(dtype), suppress(Exception):  # the call raises it again
@@ -136,8 +135,7 @@ class Compiled(Generic[P, T]):
             return None
         traced = self._jit().trace(*args, **kwargs)
         if self._calls not in (known := _uncompiled.setdefault(traced.jaxpr, {})):
-            with _without_collection():
-                run = _if_little_work(traced.jaxpr, self._calls)
+            run = with_less_overhead(partial(_if_little_work, traced.jaxpr, self._calls))
             known[self._calls] = run, jax.tree.structure(traced.out_info)
         run, results = known[self._calls]
         return run and (
@@ -165,8 +163,7 @@ class Compiled(Generic[P, T]):
                 return _jit(piece, *_options(optimised=brief or numbers > _SMALL))
 
             calls = min(self._calls, _BRIEF_TURNS) if brief and _is_on_cpu() else np.inf
-            with _without_collection():
-                program = staged(found.jaxpr, Usage(calls, _jit_alone), jit)
+            program = with_less_overhead(partial(staged, found.jaxpr, Usage(calls, _jit_alone), jit))
             _programs[key] = program, jax.tree.structure(found.out_info)
         program, results = _programs[key]
         return lambda parts: results.unflatten(program(parts, self._flattened(args)[0]))
@@ -236,18 +233,6 @@ def repeated(often: bool) -> Iterator[None]:
         yield
     finally:
         _repeated.reset(token)
-
-
-@contextmanager
-def _without_collection() -> Iterator[None]:
-    """Tracing makes many objects and little garbage. Python would spend seconds looking."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def is_tracing() -> bool:
