@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from genem._core.compiled import compiled
+from genem._core.compiled import NOT_REPEATED, compiled
 from genem._core.protocols import Params, takes
 from genem._core.runtime import epsilon, namespace, transformed
 from genem._core.snapshot import Snapshot
@@ -45,7 +45,7 @@ def draw(
     While that is compiled, `meanwhile` gets ones in the shapes of a start.
     """
     arguments = model, data, key, given, strategy
-    draw_one = _draw_compiled.for_calls(usual_starts(model))
+    draw_one = _draw_compiled.for_calls(usual_starts(model) * NOT_REPEATED)
     try:
         if transformed():
             return jax.lax.map(partial(draw_one, *arguments), jnp.array(attempts))
