@@ -3,6 +3,7 @@
 import numbers
 import os
 from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -28,6 +29,7 @@ from genem._core.runtime import (
     traced,
     transformed,
 )
+from genem._core.threads import single_threaded_blas
 from genem._data.frames import Framed, framed
 from genem._data.identifiers import warn_of_ids
 from genem._data.processes import failing_together
@@ -38,6 +40,8 @@ from genem._engine.stages import EagerSupport, Outcome, search
 from genem._engine.status import Status
 from genem._engine.stopping import RULES, make_options
 from genem._parameters.read import read_fixed, require_inside
+
+_MOST_FOR_ONE_THREAD = 512  # numbers in a row: with more, matrices may be large enough to share
 
 
 def fit(
@@ -113,7 +117,7 @@ def fit(
         data = framed(model, data)
     data = data._replace(declared=True) if isinstance(data, Framed) else data  # by this fit
     given = {"weights": weights, "labels": labels, "optimizer": optimizer, "mesh": mesh}
-    with prepare_call(model, data, dtype=dtype, params=init, **given) as call:
+    with prepare_call(model, data, dtype=dtype, params=init, **given) as call, ExitStack() as scope:
         digest = call.table.digest
         if call.problem.model.validate and not traced((digest.data, digest.weights)):
             with call.table.numbering():
@@ -129,6 +133,8 @@ def fit(
         cheaper = [] if transformed() or checkpoint is not None else call.cheaper_models()
         models, key = [*cheaper, call.problem.snapshot], read_key(seed)
         call = call.with_model(models[0]).with_fewer_rows()
+        if call.problem.rows.width <= _MOST_FOR_ONE_THREAD:
+            scope.enter_context(single_threaded_blas())
         call, starts = read_starts(call, init, key, restarts, held)
         options = make_options(accelerate, RULES.index(stop), np.nan if tol is None else tol)
         problem = call.problem._replace(rows=call.searched_rows())

@@ -4,16 +4,22 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache
-from typing import TypeVar
+from threading import Lock
+from typing import Any, TypeVar
 
 import jax
+from threadpoolctl import ThreadpoolController
 
 from genem._core.runtime import precision, real
 
 S = TypeVar("S")
 T = TypeVar("T")
+
+_blas_limits: list[Any] = []  # each knows the setting before it
+_blas_lock = Lock()
 
 
 def in_order(function: Callable[[S], T], items: Iterable[S]) -> Iterator[tuple[S, T]]:
@@ -34,6 +40,26 @@ def in_order(function: Callable[[S], T], items: Iterable[S]) -> Iterator[tuple[S
     finally:
         for _, future in waiting:
             future.cancel()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """After a product, BLAS's own threads spin for a while, on cores that genem's threads need.
+
+    The setting is the process's, so it is restored when the last such block has ended.
+    """
+    with _blas_lock:
+        _blas_limits.append(_blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_limits.pop().restore_original_limits()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 @cache
