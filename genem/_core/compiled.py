@@ -163,7 +163,9 @@ class Compiled(Generic[P, T]):
                 return _jit(piece, *_options(optimised=brief or numbers > _SMALL))
 
             calls = min(self._calls, _BRIEF_TURNS) if brief and _is_on_cpu() else np.inf
-            program = with_less_overhead(partial(staged, found.jaxpr, Usage(calls, _jit_alone), jit))
+            program = with_less_overhead(
+                partial(staged, found.jaxpr, Usage(calls, _jit_alone), jit)
+            )
             _programs[key] = program, jax.tree.structure(found.out_info)
         program, results = _programs[key]
         return lambda parts: results.unflatten(program(parts, self._flattened(args)[0]))

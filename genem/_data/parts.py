@@ -42,12 +42,17 @@ class Layout(NamedTuple):
         parts = _USUAL_PARTS if lengths is None else _USUAL_PARTS // 2  # more lanes run faster
         size = min(max(-(-most // parts), _LEAST_ROWS), -(-_MOST_NUMBERS // width), most)
         if lengths is None:
-            size = _divisible(size)
-            return cls(np.r_[size:rows:size, rows], size, None)
+            return cls.in_shape(rows, None, _divisible(size), None)
         time = max(longest, size // _USUAL_LANES)
         lanes = max(size // time, 1)
-        last = np.flatnonzero(np.diff(lanes_of(lengths, time)[0] // lanes, append=-1))
-        return cls(np.cumsum(lengths)[last], _divisible(time * lanes), (time, lanes))
+        return cls.in_shape(rows, lengths, _divisible(time * lanes), (time, lanes))
+
+    @classmethod
+    def in_shape(cls, rows: int, lengths: Any, size: int, grid: tuple[int, int] | None) -> "Layout":
+        if grid is None:
+            return cls(np.r_[size:rows:size, rows], size, None)
+        last = np.flatnonzero(np.diff(lanes_of(lengths, grid[0])[0] // grid[1], append=-1))
+        return cls(np.cumsum(lengths)[last], size, grid)
 
 
 def _divisible(size: int) -> int:

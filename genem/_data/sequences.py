@@ -28,6 +28,11 @@ class Steps:
     grid: tuple[int, int] = field(metadata={"static": True})
     single: bool = field(metadata={"static": True})  # whether there is known to be one sequence
 
+    @property
+    def lengths(self) -> np.ndarray:
+        """Of the sequences."""
+        return np.diff(np.flatnonzero(self.first), append=(np.asarray(self.source) >= 0).sum())
+
     def to_grid(self, tree: Any) -> tuple[Any, Array]:
         """Arrays (rows, ...) as (time, ..., lanes), and where sequences begin.
 

@@ -83,8 +83,9 @@ class Table:
             rows = self.padded((rounded if is_long else padded_size)(len(self)))
             is_sampled = len(self) > 2 * SAMPLE_SIZE and not (is_long or transformed())
             return jax.device_put(rows._replace(sparse=() if is_sampled else None))
-        layout = Layout.of(len(self), self.width, self.lengths, mesh)
+        return self.in_parts(Layout.of(len(self), self.width, self.lengths, mesh), mesh)
 
+    def in_parts(self, layout: Layout, mesh: Any = None) -> Rows:
         def pieces() -> Iterator[Table]:
             return (self[start:stop] for start, stop in pairwise([0, *layout.ends]))
 
@@ -160,6 +161,15 @@ class Table:
             return namespace(leaf, source).take(leaf, source, axis=0, mode="clip")
 
         return Table(*jax.tree.map(take, (self.data, self.weights, self.labels)))
+
+
+def in_parts_like(sample: Rows, whole: Rows) -> Rows:
+    """The `sample` in parts of the same shape as those of the `whole`, which is partitioned."""
+    table, grid = Table(*jax.device_get(sample[:3])), whole.steps and whole.steps.grid
+    if sample.steps is not None:
+        lengths = sample.steps.lengths
+        table = replace(table[: lengths.sum()], lengths=lengths)
+    return table.in_parts(Layout.in_shape(len(table), table.lengths, whole.size, grid))
 
 
 def concatenated(tables: Sequence[Table]) -> Table:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -12,11 +12,29 @@ from genem._core.compiled import compiled
 from genem._core.protocols import Params
 from genem._core.snapshot import Snapshot
 from genem._data.rows import Rows
+from genem._data.table import in_parts_like
 from genem._inference.choice import inference_for
 from genem._inference.kinds import Inference
 from genem._parameters.coordinates import Coordinates
 
 T = TypeVar("T")
+
+
+_MOST_PADDING = 32  # rows in a part, for each row of a sample that is judged there
+
+
+@jax.tree_util.register_pytree_node_class
+class _Untraced(NamedTuple):
+    """A value that compiled functions do not get, and that makes no difference to their code."""
+
+    value: Any = None
+
+    def tree_flatten(self) -> tuple[tuple[()], None]:
+        return (), None
+
+    @classmethod
+    def tree_unflatten(cls, *_: Any) -> "_Untraced":
+        return cls()
 
 
 class Problem(NamedTuple):
@@ -27,6 +45,17 @@ class Problem(NamedTuple):
     fixed: Params  # NaN where free
     optimizer: Snapshot
     direct: tuple[()] | None = None  # if not None, the likelihood is maximised in the place of Q
+    whole: _Untraced = _Untraced()  # all the rows, if `rows` are a sample
+
+    def on_sample(self, sample: Rows) -> "Problem":
+        return self._replace(rows=sample, whole=_Untraced(self.rows))
+
+    def shaped_as_whole(self) -> "Problem":
+        """With a sample in parts like those of all the rows, so that one trace serves both."""
+        whole = self.whole.value
+        if whole and whole.partitioned and whole.size <= _MOST_PADDING * self.rows.size:
+            return self._replace(rows=in_parts_like(self.rows, whole))
+        return self
 
     @property
     def model(self) -> BoundModel:

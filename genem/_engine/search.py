@@ -73,7 +73,7 @@ def prepare_search(problem: Problem, like: Params, verdict: bool = True) -> None
         state = begin(like, -1)
         prepare_run(problem, state, make_options())
         if verdict:
-            judge.prepare(problem, state, make_options())
+            judge.prepare(problem.shaped_as_whole(), state, make_options())
 
 
 def best_run(
@@ -194,7 +194,7 @@ def _incumbent(best: Run | None, race: bool) -> Any:
 
 
 def _judged(problem: Problem, start: Params, state: State, history: Any, options: Options) -> Run:
-    verdict, point = judge(problem, state, options), state.point
+    verdict, point = judge(problem.shaped_as_whole(), state, options), state.point
     return _on_host(Run(start, point.params, point.objective, history, state.iterations, verdict))
 
 

@@ -129,7 +129,7 @@ def _through_sample(
     support: EagerSupport,
 ) -> tuple[Run, Any, Escape | None]:
     """The best run on all the rows, and an estimate of where each start would have ended there."""
-    small, tol = problem._replace(rows=sample), _SCREENING_TOL * sample.total
+    small, tol = problem.on_sample(sample), _SCREENING_TOL * sample.total
     quick = make_options(tol=tol, max_iter=_SCREENING_UPDATES)
     winner, tally = best_run(small, starts, quick, support.sample_watchers, race)
     tolerance = tie(small, winner) + 10 * tol * (not problem.model.hard)
@@ -242,7 +242,7 @@ def _with_more(
 
 def _moved_on(sample: Rows, escape: Escape, near: Run, support: EagerSupport) -> list[Params]:
     """A start for all the rows, if moves on the `sample` find a better optimum than that `near`."""
-    escape = replace(escape, problem=escape.problem._replace(rows=sample))
+    escape = replace(escape, problem=escape.problem.on_sample(sample))
     if not escape.has_cause(near):
         return []
     options = make_options(max_iter=10 * _SCREENING_UPDATES)
