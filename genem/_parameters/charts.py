@@ -42,7 +42,9 @@ class Chart(ABC):
         self.constraint, self.value, self.held = constraint, value, held
 
     def __call__(self, u: Array) -> Array:
-        return jnp.where(self.held, self.value, self.move(jnp.where(self.free, u, 0)))
+        is_all_free = isinstance(free := self.free, np.ndarray) and free.all()
+        u = jnp.asarray(u) if is_all_free else jnp.where(free, u, 0)
+        return _where(self.held, self.value, self.move(u))
 
     @abstractmethod
     def move(self, u: Array) -> Array:
@@ -140,16 +142,17 @@ class Entrywise(Chart):
         sides = "lower_bound", "upper_bound"
         return [getattr(self.constraint, side) for side in sides if hasattr(self.constraint, side)]
 
-    def _origin(self) -> tuple[Array, Array]:
+    @cached_property
+    def _origin(self) -> tuple[Array, Any]:
         u = biject_to(self.constraint).inv(self.value)
         if not self._bounds:
-            return u, jnp.zeros(u.shape, bool)
+            return u, False
         far = -0.75 * np.log(epsilon())
         edge = jnp.isinf(u) | ((u > far) & (len(self._bounds) == 2))
         return jnp.where(edge, jnp.sign(u) * far, jnp.maximum(u, np.log(least_distance()))), edge
 
     def move(self, u: Array) -> Array:
-        return biject_to(self.constraint)(self._origin()[0] + u)
+        return biject_to(self.constraint)(self._origin[0] + u)
 
     @property
     def free(self) -> Array:
@@ -157,15 +160,15 @@ class Entrywise(Chart):
 
     @property
     def outward(self) -> Any:
-        return jnp.sign(self._origin()[0]) if len(self._bounds) == 2 else -len(self._bounds)
+        return jnp.sign(self._origin[0]) if len(self._bounds) == 2 else -len(self._bounds)
 
     @property
     def on_boundary(self) -> Array:
-        return self._origin()[1]
+        return self._origin[1]
 
     @property
     def log_distance(self) -> Any:
-        return self._origin()[0] if len(self._bounds) == 1 else None
+        return self._origin[0] if len(self._bounds) == 1 else None
 
     @property
     def unitless(self) -> bool:
@@ -173,7 +176,7 @@ class Entrywise(Chart):
 
     @property
     def resolution(self) -> Array:
-        origin = self._origin()[0]
+        origin = self._origin[0]
         value, slope = jax.jvp(biject_to(self.constraint), (origin,), (jnp.ones_like(origin),))
         return epsilon() * jnp.maximum(abs(value / slope), abs(origin))
 
@@ -191,18 +194,19 @@ class Simplex(Chart):
     """Log-ratios to the largest free entry. The free entries share what the held ones leave."""
 
     def _share(self, parts: Array) -> Array:
-        left = 1 - jnp.where(self.held, self.value, 0).sum(-1, keepdims=True)
-        parts = jnp.where(self.held, 0, parts)
+        parts = _where(self.held, 0, parts)
         total = parts.sum(-1, keepdims=True)
-        return jnp.maximum(left, 0) * parts / jnp.where(total > 0, total, 1)
+        if not _is_never(self.held):
+            parts *= jnp.maximum(1 - jnp.where(self.held, self.value, 0).sum(-1, keepdims=True), 0)
+        return parts / jnp.where(total > 0, total, 1)
 
     def move(self, u: Array) -> Array:
         growth = jnp.exp(u - jax.lax.stop_gradient(u.max(-1, keepdims=True)))
         return self._share(jnp.maximum(self.value, epsilon() ** 2) * growth)
 
-    @property
+    @cached_property
     def free(self) -> Array:
-        largest = jnp.argmax(jnp.where(self.held, -1, self.value), -1, keepdims=True)
+        largest = jnp.argmax(_where(self.held, -1, self.value), -1, keepdims=True)
         return ~self.held & (jnp.arange(self.value.shape[-1]) != largest)
 
     @property
@@ -222,7 +226,7 @@ class Simplex(Chart):
 
     def completed(self) -> Array:
         nothing_left = ~((self.value > 0) & ~self.held).any(-1, keepdims=True)
-        return jnp.where(self.held, self.value, self._share(self.value + nothing_left))
+        return _where(self.held, self.value, self._share(self.value + nothing_left))
 
     def tangent(self, gradient: Array, blocked: Array) -> Array:
         moving = ~self.held & ~blocked
@@ -245,6 +249,8 @@ class PositiveDefinite(Chart):
         step = jnp.zeros_like(self.value).at[self._lower].set(u)
         on_diagonal = np.eye(step.shape[-1], dtype=bool)
         factor = cholesky(self.value).factor @ jnp.where(on_diagonal, jnp.exp(step), step)
+        if _is_never(self.held):
+            return factor @ factor.mT
         added = self.value + _outer(self._scales) * (step + step.mT)
         return jnp.where(self.held.any((-2, -1), keepdims=True), added, factor @ factor.mT)
 
@@ -347,6 +353,15 @@ def chart_type(constraint: Any) -> type[Chart]:
     if constraint in (constraints.ordered_vector, constraints.positive_ordered_vector):
         return Ordered
     return Bijected if constraint.event_dim else Entrywise
+
+
+def _is_never(flags: Any) -> bool:
+    return isinstance(flags, np.ndarray) and not flags.any()
+
+
+def _where(flags: Any, if_true: Any, if_false: Array) -> Array:
+    """Usually nothing is held, and then there is nothing to trace or to differentiate."""
+    return if_false if _is_never(flags) else jnp.where(flags, if_true, if_false)
 
 
 def _outer(vectors: Array) -> Array:

@@ -9,8 +9,8 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from genem._core.protocols import Params, innermost
-from genem._core.runtime import epsilon, real, split
-from genem._parameters.charts import Bijected, Chart, Simplex, chart_type
+from genem._core.runtime import epsilon, namespace, real, split
+from genem._parameters.charts import Bijected, Chart, OwnConstraint, Simplex, chart_type
 
 _MOST_OF_THE_WAY = 0.99
 
@@ -31,7 +31,8 @@ def chart_of(model: object, name: str, value: Array, fixed: Params) -> Chart:
         held = ~jnp.isnan(fixed[name])
         value = jnp.where(held, fixed[name], value)
     constraint = constraint_of(model, name)
-    return chart_type(constraint)(constraint, value, jnp.asarray(held))
+    held = jnp.asarray(held) if isinstance(constraint, OwnConstraint) else held
+    return chart_type(constraint)(constraint, value, held)
 
 
 def with_fixed(model: object, params: Params, fixed: Params) -> Params:
@@ -121,6 +122,6 @@ class Coordinates:
         return split(vector, self._shapes)
 
     def _join(self, read: Callable[[Chart], Any]) -> Array:
-        return jnp.concatenate(
-            [jnp.broadcast_to(read(c), self._shapes[n]).ravel() for n, c in self.charts.items()]
-        )
+        parts = {name: read(chart) for name, chart in self.charts.items()}
+        flat = [namespace(v).broadcast_to(v, self._shapes[n]).ravel() for n, v in parts.items()]
+        return jnp.asarray(namespace(flat).concatenate(flat))
