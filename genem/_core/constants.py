@@ -10,7 +10,9 @@ from weakref import getweakrefcount
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Literal
+
+from genem._core.interpreter import as_one_call
 
 T = TypeVar("T")
 
@@ -30,7 +32,7 @@ def with_copied_constants(closed: ClosedJaxpr) -> ClosedJaxpr:
 def on_copied_constants(function: Callable[[], T]) -> T:
     """`function()` on copies of the NumPy arrays that it reads, for a trace that will be kept."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    results = jaxpr_as_fun(with_copied_constants(closed))()
+    results = as_one_call(with_copied_constants(closed))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn, Literal, Primitive, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from genem._core.runtime import apply
@@ -87,6 +87,25 @@ def simplified(function: Callable[[Any], T], example: Any) -> Callable[[Any], T]
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return run
+
+
+def pruned(function: Callable[[], T]) -> T:
+    """`function()`, without dead code. JAX leaves that in the body of a `while`, and lowers it."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    live = ClosedJaxpr(without_dead_code(closed), closed.consts)
+    return jax.tree.unflatten(jax.tree.structure(shapes), as_one_call(live))
+
+
+def as_one_call(closed: ClosedJaxpr) -> list[Any]:
+    """The results of a jaxpr without operands. To evaluate it would be to trace it again.
+
+    It takes the place of the body in a call of `jit` that has the same numbers of arrays.
+    """
+    jaxpr, consts = closed.jaxpr, closed.consts
+    blank = jax.jit(lambda *_: [jnp.zeros(())] * len(jaxpr.outvars))
+    call = jax.make_jaxpr(blank)(*[0] * len(consts)).eqns[0]
+    body = ClosedJaxpr(jaxpr.replace(constvars=[], invars=jaxpr.constvars), [])
+    return apply(call.replace(params=call.params | {"jaxpr": body}), consts)
 
 
 def _identity(value: Any) -> Any:

@@ -118,7 +118,8 @@ class RowWise(Expectation):
             return sum_over(of_block, pair, pair[0].wanted)
 
         if self._kept:
-            sums, more = added(map(of_blocks, self._kept))
+            kept = [(r, done if first or not done else done.points) for r, done in self._kept]
+            sums, more = added(map(of_blocks, kept))
         else:
             sums, more = sum_parts(lambda part: of_blocks(self._blocks(part)), self._rows)
         if first:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from genem._core.compiled import compiled
+from genem._core.interpreter import pruned
 from genem._core.protocols import Params
 from genem._core.runtime import any_in_batch, computed_once, epsilon, select
 from genem._engine.acceleration import (
@@ -152,7 +153,9 @@ def _step(problem: Problem, state: State, options: Options) -> tuple[Point, Kept
     full = ~jnp.asarray(options.accelerate)
     again = (state.kind == START) & ~state.point.monotone
     effort = Effort(full, full | again, state.kind == EXTRAPOLATED, state.metric)
-    objective, successor, _, effort = update(problem, state.trial.params, effort)
+    objective, successor, _, effort = pruned(
+        lambda: update(problem, state.trial.params, effort)._replace(posterior_faults={})
+    )
     return Point(state.trial, objective, Packed.of(successor), effort.monotone), effort.metric
 
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,12 @@ class Completion(NamedTuple):
     transitions: Any = None  # for a step of a sequence: see `PairPosterior`
     variance: Any = 0.0  # of a simulated log-likelihood, times the weight: copies share an error
     score: Any = None  # of a block: the gradient of its log-likelihood, if Q does not have that
+
+    @property
+    def points(self) -> "Completion":
+        """Only what a sum reads: whatever enters a `while` is lowered, even if it is unused."""
+        unread = "log_likelihood", "mismatch", "rule_error", "variance", "score"
+        return self._replace(**dict.fromkeys(unread, cast(Any, None)))
 
 
 class Totals(NamedTuple):
