@@ -16,11 +16,13 @@ import sklearn.mixture
 import zoo
 from common import WAITING, WAITING_START, compilations, normal
 from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import genem
 from genem import latent, observe, param
 from genem._core.compiled import drop_compiled_code
-from genem.models import GaussianMixture, HiddenMarkov, KnownVarianceMixture
+from genem._core.threads import single_threaded_blas
+from genem.models import GaussianMixture, HiddenMarkov, KnownVarianceMixture, Mixture
 
 
 @pytest.mark.more
@@ -128,21 +130,21 @@ import jax, genem, test_compilation as own
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
 genem.fit(own.two_lines, own.lines(300)).summary()
-print(events.count("compile_requests_use_cache"), events.count("cache_hits"))
+print(events.count("cache_misses"), events.count("cache_hits"))
 """
     settings = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
 
-    def requests_and_hits():
+    def written_and_read():
         command, folder = [sys.executable, "-c", script], Path(__file__).parent
         printed = subprocess.check_output(command, env=os.environ | settings, cwd=folder)
         return tuple(map(int, printed.split()))
 
-    (requests, hits), again = requests_and_hits(), requests_and_hits()
-    assert hits < requests
-    assert again == (requests, requests)
+    (written, read), again = written_and_read(), written_and_read()
+    assert written > 0
+    assert again == (0, written + read)
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="the limit is Linux's")
@@ -219,3 +221,53 @@ def test_a_mixed_model_with_groups_of_several_widths_compiles_only_its_loop():
     assert [name for name in compiled if name in LARGE] == ["jit(run_updates)"]
     variances = result.params["between"] ** 2 + result.params["within"] ** 2 / sizes
     assert_allclose(errors["mean"], np.sum(1 / variances) ** -0.5, rtol=1e-3)
+
+
+@pytest.mark.more
+@pytest.mark.parametrize("is_chain", [False, True], ids=["rows", "sequences"])
+def test_the_sample_and_all_the_rows_share_one_verdict(monkeypatch, is_chain):
+    rates = np.repeat([1.0, 30.0] * 500, 50)
+    counts = np.random.default_rng(0).poisson(rates[:, None], (len(rates), 8))
+    model = (HiddenMarkov if is_chain else Mixture)(2, dist.Poisson)
+    traces, first_order = [], genem._engine.verdict.first_order
+    monkeypatch.setattr(
+        genem._engine.verdict, "first_order", lambda *a: traces.append(1) or first_order(*a)
+    )
+    drop_compiled_code()
+    data = np.split(counts, [7, 300, 9000, 30_000]) if is_chain else counts
+    result = genem.fit(model, data)
+    assert (len(traces), result.converged) == (1, True)
+    expected = [counts[rates == rate].mean(0) for rate in (1, 30)]
+    assert_allclose(np.sort(result.params["rate"], 0), expected, rtol=1e-8)
+
+
+def test_the_checks_of_a_traced_covariance_compile_nothing_and_those_of_a_known_one_remain():
+    def model(covariance):
+        def describe(x):
+            observe("x", dist.MultivariateNormal(param("mean", 7), covariance()), x)
+
+        return genem.program(describe)
+
+    free = model(lambda: param("covariance", (7, 7), dist.constraints.positive_definite))
+    with compilations() as compiled:
+        genem.explain(free, normal(20, 7))
+    assert "jit(iota)" not in compiled
+    with pytest.raises(ValueError, match="invalid covariance_matrix"):
+        genem.explain(model(lambda: -np.eye(7)), normal(20, 7))
+    assert dist.distribution.COERCIONS == []
+
+
+def test_blas_has_one_thread_until_the_last_of_overlapping_fits_has_ended():
+    def threads():
+        return {one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"}
+
+    first, second = single_threaded_blas(), single_threaded_blas()
+    with threadpool_limits(2):
+        before = threads()
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert threads() <= {1}
+        second.__exit__(None, None, None)
+        assert threads() == before
+        with pytest.raises(genem.InputError):
+            genem.fit(GaussianMixture(2), WAITING, init="unknown")
+        assert threads() == before

@@ -8,6 +8,7 @@ import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -16,6 +17,7 @@ from jax.extend.core import ClosedJaxpr, Literal
 
 from genem._core.compiled import drop_compiled_code
 from genem._core.constants import is_reused
+from genem._core.overhead import with_less_overhead
 from genem._core.runtime import real
 
 # Those that are still in memory, by the precision of the trace that read them.
@@ -35,6 +37,7 @@ def one_call() -> Iterator[None]:
 
 def with_current_arrays(trace: Callable[[], ClosedJaxpr]) -> ClosedJaxpr:
     """`trace()`, repeated if it may have read an old conversion."""
+    trace = partial(with_less_overhead, trace)
     if (closed := _unless_outdated(trace)) is None:
         _collect_garbage()
         closed = _unless_outdated(trace)

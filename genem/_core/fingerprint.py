@@ -6,6 +6,7 @@ Tracing runs the code, so nothing that it reads can be overlooked.
 import hashlib
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -28,6 +29,7 @@ class Fingerprint:
     opaque: tuple[Any, ...] = field(default=(), hash=False)  # what tracing cannot look into
 
 
+_type_name = lru_cache(maxsize=4096)(repr)
 _nested: WeakKeyDictionary[Jaxpr, Fingerprint] = WeakKeyDictionary()  # a cache for inner jaxprs
 
 
@@ -87,7 +89,7 @@ def _contents(jaxpr: Jaxpr, rules: bool = True) -> list[Any]:
         numbers = [
             -1 if isinstance(a, Literal) else places.setdefault(a, len(places)) for a in atoms
         ]
-        return [repr((numbers, [atom.aval for atom in atoms])).encode(), literals]
+        return [repr((numbers, [_type_name(atom.aval) for atom in atoms])).encode(), literals]
 
     contents = named([*jaxpr.constvars, *jaxpr.invars])
     for equation in jaxpr.eqns:

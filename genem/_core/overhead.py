@@ -1,8 +1,13 @@
-"""Two habits of CPython that slow down JAX's tracing, and the way around them."""
+"""What slows down JAX's tracing for no gain, and the way around it."""
 
 import gc
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
+
+from numpyro.distributions import MultivariateNormal
+from numpyro.distributions.distribution import COERCIONS
+
+from genem._core.runtime import traced
 
 T = TypeVar("T")
 
@@ -18,11 +23,23 @@ def with_less_overhead(compute: Callable[[], T]) -> T:
     """
     enabled = gc.isenabled()
     gc.disable()
+    COERCIONS.append(_without_idle_checks)
     try:
         return compute()
     finally:
+        COERCIONS.remove(_without_idle_checks)
         if enabled:
             gc.enable()
 
 
 with_less_overhead.__code__ = with_less_overhead.__code__.replace(co_stacksize=_STACK_SLOTS)
+
+
+def _without_idle_checks(family: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """NumPyro compiles some twenty operations to check a traced matrix, and ignores the outcome."""
+    matrix = args[1:], [value for name, value in kwargs.items() if name != "loc"]
+    if family is not MultivariateNormal or "validate_args" in kwargs or not traced(matrix):
+        return None
+    normal = MultivariateNormal(*args, **kwargs, validate_args=False)
+    del normal._validate_args
+    return normal

@@ -1,7 +1,7 @@
 """A program for one type of row. Equal specifications share an analysis and compiled code."""
 
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from genem._core.copies import Copy, copy_of
 from genem._core.errors import InputError
 from genem._core.fingerprint import fingerprint, shapes_of
+from genem._core.overhead import with_less_overhead
 from genem._core.runtime import real, traced
 from genem._data.groups import MEMBER
 from genem._program.analysis import Analysis, analyse
@@ -33,8 +34,9 @@ class Specification:
         if not (found := _analysed(self)):
             recording, row = self.recording, self.recording.row.ones()
             with jax.enable_x64(recording.row.precision == np.float64):
+                run = partial(analyse, Replay(recording, arrays), row, self.missing, self.rule)
                 try:
-                    found.append(analyse(Replay(recording, arrays), row, self.missing, self.rule))
+                    found.append(with_less_overhead(run))
                 except (TypeError, ValueError, LookupError) as error:
                     if not isinstance(error, InputError):  # a run of its own can name the line
                         discover(recording.source.restore(arrays).describe, row, self.missing)
