@@ -7,7 +7,6 @@ from contextvars import ContextVar
 from copy import copy
 from functools import cache, partial, update_wrapper, wraps
 from pathlib import Path
-from threading import Thread
 from typing import Any, Generic, ParamSpec, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -20,7 +19,8 @@ from genem._core.hosted.staging import Program, staged
 from genem._core.interpreter import without_dead_code
 from genem._core.linalg import may_hang
 from genem._core.overhead import with_less_overhead
-from genem._core.runtime import precision, real, transformed
+from genem._core.runtime import real, transformed
+from genem._core.threads import in_background
 from genem._core.uncompiled.cost import is_little_work
 from genem._core.uncompiled.program import Usage, uncompiled
 
@@ -29,7 +29,6 @@ T = TypeVar("T")
 
 NOT_REPEATED = 0.25  # as `calls`: NumPy may then take nearly as long as compiling
 
-_SMALL = 2**17  # numbers in one part of the data, or in the code between passes over parts
 _BRIEF_TURNS = 32  # the usual updates of a run over data in parts
 _MOST_OF_MAPS = 0.7
 _OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)  # half the time; gone in newer JAX
@@ -92,8 +91,7 @@ class Compiled(Generic[P, T]):
         if transformed() or (key := self._key(_without_parts(args))) in _prepared:
             return
         _prepared.add(key)
-        dtype, parts = real(), _parts_among(args)
-        if parts:  # a dry run on one part compiles only the code that these arguments reach
+        if parts := _parts_among(args):  # a dry run compiles the branches that are reached
             compile_now = partial(self._on_host(bare := _without_parts(args)), parts.stand_in())
             if self._jit().trace(*bare).jaxpr.effects:  # a model's callback would report that run
                 return
@@ -101,12 +99,7 @@ class Compiled(Generic[P, T]):
             return
         else:
             compile_now = with_less_overhead(partial(self._for(args).lower, *args)).compile
-
-        def finish() -> None:
-            with precision(dtype), suppress(Exception):  # the call raises it again
-                compile_now()
-
-        Thread(target=finish).start()
+        in_background(compile_now)
 
     def runs_side_by_side(self, *args: P.args, **kwargs: P.kwargs) -> bool:
         """Whether several threads may call it at once, with such arguments, and gain by that."""
@@ -157,10 +150,10 @@ class Compiled(Generic[P, T]):
         if (key := (self._key(args), brief)) not in _programs:
             found = self._jit().trace(*args)
 
-            def jit(piece: Callable[..., Any], is_pass: bool, numbers: int) -> Any:
+            def jit(piece: Callable[..., Any], is_pass: bool, is_large: bool) -> Any:
                 if is_pass:
-                    return _jit(piece, *_options(thorough=numbers > _SMALL))
-                return _jit(piece, *_options(optimised=brief or numbers > _SMALL))
+                    return _jit(piece, *_options(thorough=is_large))
+                return _jit(piece, *_options(optimised=brief or is_large))
 
             calls = min(self._calls, _BRIEF_TURNS) if brief and _is_on_cpu() else np.inf
             program = with_less_overhead(

@@ -4,10 +4,10 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from functools import cache
-from threading import Lock
+from threading import Lock, Thread
 from typing import Any, TypeVar
 
 import jax
@@ -40,6 +40,17 @@ def in_order(function: Callable[[S], T], items: Iterable[S]) -> Iterator[tuple[S
     finally:
         for _, future in waiting:
             future.cancel()
+
+
+def in_background(prepare: Callable[[], Any]) -> None:
+    """On a thread of its own. An error is left for the call that this prepares to raise again."""
+    dtype = real()
+
+    def run() -> None:
+        with precision(dtype), suppress(Exception):
+            prepare()
+
+    Thread(target=run).start()
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """A jaxpr cut at its sums over parts. NumPy runs the loops around them, and what else is brief."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from functools import partial
 from itertools import groupby
@@ -9,27 +9,34 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-from genem._core.fingerprint import fingerprint_of_operations
+from genem._core.fingerprint import fingerprint_of_operations, shapes_of
 from genem._core.hosted.primitive import Term, total_p
-from genem._core.interpreter import contains, evaluate, without_dead_code
+from genem._core.interpreter import contains, equations_in, evaluate, without_dead_code
 from genem._core.runtime import apply
+from genem._core.threads import in_background
 from genem._core.uncompiled.cost import callback_p, is_little_work
 from genem._core.uncompiled.program import Usage, uncompiled
 
 Program = Callable[[Any, Sequence[Any]], Sequence[Any]]
 """From the parts and some operands to the results."""
 
-Jit = Callable[[Callable[..., Any], bool, int], Callable[..., Any]]
-"""From a function, whether it is a pass, and how many numbers it takes, to compiled code."""
+Jit = Callable[[Callable[..., Any], bool, bool], Any]
+"""From a function, whether it is a pass, and whether it is much work, to compiled code."""
+
+_SMALL = 2**17  # numbers in one part of the data, or in the code between passes over parts
+_SMALL_PER_EQUATION = 1000  # of a pass, as a longer one takes longer to optimise
 
 _terms = WeakValueDictionary[Any, Term]()  # by what they compute
 _parts = ContextVar[Any]("parts")
 
 
 def staged(closed: Any, usage: Usage, jit: Jit) -> Program:
-    program = uncompiled(_cut(closed, usage, jit).jaxpr, closed.consts, usage)
+    jaxpr = _cut(closed, usage, jit).jaxpr
+    for compile_now in _certain_passes(jaxpr):
+        in_background(compile_now)
+    program = uncompiled(jaxpr, closed.consts, usage)
 
     def run(parts: Any, operands: Sequence[Any]) -> list[Any]:
         token = _parts.set(parts)
@@ -61,6 +68,16 @@ def _cut(item: Any, usage: Usage, jit: Jit) -> Any:
     return ClosedJaxpr(jaxpr, item.consts) if hasattr(item, "consts") else jaxpr
 
 
+def _certain_passes(jaxpr: Any) -> Iterator[Callable[[], Any]]:
+    """A way to compile each pass that is in no branch, so that none waits for another."""
+    for equation in jaxpr.eqns:
+        if equation.primitive is callback_p and (compile_now := equation.params.get("compile")):
+            yield compile_now
+        elif equation.primitive.name != "cond":
+            for inner in jaxprs_in_params(equation.params):
+                yield from _certain_passes(inner)
+
+
 def _variables(atoms: Sequence[Any]) -> dict[Any, None]:
     """An ordered set."""
     return dict.fromkeys(atom for atom in atoms if not isinstance(atom, Literal))
@@ -73,8 +90,13 @@ def _with_callbacks(equation: JaxprEqn, usage: Usage, jit: Jit) -> JaxprEqn:
     # JAX keeps compiled code by function, so equal terms must be one object.
     key = fingerprint_of_operations(term.jaxpr), jax.tree.structure(term.part)
     numbers = sum(leaf.size for leaf in jax.tree.leaves(term.part))
-    compiled = jit(_terms.setdefault(key, term), True, numbers)
-    options = {"function": lambda operands: _parts.get().sum(compiled, operands)}
+    least = max(_SMALL, _SMALL_PER_EQUATION * sum(1 for _ in equations_in(term.jaxpr)))
+    compiled = jit(_terms.setdefault(key, term), True, numbers > least)
+    shapes = list(shapes_of(atom.aval for atom in equation.invars))
+    options = {
+        "function": lambda operands: _parts.get().sum(compiled, operands),
+        "compile": lambda: compiled.lower(shapes, term.part).compile(),
+    }
     return equation.replace(primitive=callback_p, params=options)
 
 
@@ -87,7 +109,7 @@ def _as_one(equations: list[JaxprEqn], read_later: dict[Any, None], jit: Jit) ->
     def between_passes(operands: Sequence[Any]) -> list[Any]:
         return evaluate(SimpleNamespace(jaxpr=jaxpr, consts=()), operands, apply)
 
-    options = {"function": jit(between_passes, False, sum(v.aval.size for v in ins))}
+    options = {"function": jit(between_passes, False, sum(v.aval.size for v in ins) > _SMALL)}
     effects = frozenset().union(*(equation.effects for equation in equations))
     return equations[0].replace(
         invars=ins, outvars=outs, primitive=callback_p, params=options, effects=effects
