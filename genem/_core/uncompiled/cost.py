@@ -18,6 +18,7 @@ callback_p.multiple_results = True
 
 _WORK_PER_EQUATION = 2e5  # numbers that NumPy handles in about a fifth of the time to compile one
 _CALL = 2000  # numbers that NumPy handles in the time of a call
+_LEAST_SHARED = 2e4  # numbers for each equation
 _COMPILED_SPEED = 100  # of a long loop over small arrays
 _MOST_CALLS = 10_000  # in one loop whose turns are not known
 _WORK_PER_EQUATION_OF_LOOP, _LEAST_EQUATIONS = 8e5, 90  # as compiling anything costs that much
@@ -68,6 +69,14 @@ def is_long(scan: Equation, calls: float) -> bool:
     if contains(scan, callback_p):
         return False
     return _repays_compiling(scan, _work(scan.params["jaxpr"].eqns, calls), calls)
+
+
+def shares_cores(scan: Equation) -> bool:
+    """Whether its arrays are so large that threads would seldom wait for Python's lock."""
+    turn = scan.params["jaxpr"].eqns
+    if scan.params["length"] < 2 or contains(scan, callback_p):
+        return False
+    return _LEAST_SHARED * _size(turn) < _work(turn, 1) < np.inf
 
 
 def _repays_compiling(equation: Equation, work_of_turn: float, calls: float) -> bool:

@@ -15,8 +15,9 @@ import numpy as np
 from jax.extend.core import Literal
 
 from genem._core.runtime import apply, called_jaxpr, scan_layout
+from genem._core.threads import in_order, single_threaded_blas
 from genem._core.uncompiled import keys
-from genem._core.uncompiled.cost import callback_p, is_long, most_turns
+from genem._core.uncompiled.cost import callback_p, is_long, most_turns, shares_cores
 from genem._core.uncompiled.factorisations import FACTORISATIONS, or_else
 from genem._core.uncompiled.indexing import INDEXING
 from genem._core.uncompiled.operations import ARITHMETIC, ENTRYWISE, Equation, Operation
@@ -90,7 +91,7 @@ class _Program:
 
         def run(*others: Any) -> list[Any]:
             if not known:
-                known.extend(_executed(self._once, [*invariant, *self._constants[first:]]))
+                known[:] = _executed(self._once, [*invariant, *self._constants[first:]])
             values = known.copy()
             values[first : first + len(others)] = others
             return [*map(_executed(self._each_time, values).__getitem__, self._results)]
@@ -252,6 +253,8 @@ def _scan(equation: Equation, usage: Usage) -> Operation:
     if not length or is_long(equation, usage.calls):
         return _compiled(equation, usage)
     (whole, carried), order = scan_layout(equation), -1 if equation.params["reverse"] else 1
+    if not carried and usage.calls < 1 and shares_cores(equation):  # a search uses them itself
+        return _on_all_cores(_Program(inner, usage._replace(calls=1), whole), whole, length)
     program = _Program(inner, usage, whole - carried)
 
     def run(*operands: Any) -> list[Any]:
@@ -262,6 +265,23 @@ def _scan(equation: Equation, usage: Usage) -> Operation:
             carry = tuple(results[:carried])
             found.append(results[carried:])
         return [*carry, *map(np.stack, zip(*found[::order], strict=True))]
+
+    return run
+
+
+def _on_all_cores(program: _Program, whole: int, length: int) -> Operation:
+    """A scan that carries nothing from turn to turn."""
+
+    def run(*operands: Any) -> list[Any]:
+        body = program.given(*operands[:whole])
+
+        def turn(index: int) -> list[Any]:
+            with np.errstate(all="ignore"):
+                return body(*(array[index] for array in operands[whole:]))
+
+        with single_threaded_blas():
+            found = dict(in_order(turn, range(length)))
+        return [*map(np.stack, zip(*found.values(), strict=True))]
 
     return run
 
