@@ -1,5 +1,6 @@
 """The command `genem`. Results go to stdout, and all else to stderr."""
 
+import atexit
 import gc
 import io
 import os
@@ -18,6 +19,7 @@ from genem._core.errors import FitWarning, InputError
 from genem._core.extras import extra
 
 _MISTAKE = 2
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 _MOST_CACHE_BYTES = 200 * 10**6
 
 
@@ -30,9 +32,11 @@ def run() -> NoReturn:
         sys.stdout.reconfigure(encoding="utf-8")
     _keep_compiled_code()
     gc.freeze()  # or Python would search all that was imported for garbage, time and again
-    status = main(sys.argv[1:])
-    gc.freeze()  # and all that was traced, as it ends
-    sys.exit(status)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    status: list[int] = []
+    atexit.register(lambda: status and os._exit(*status))  # rather than free each object in turn
+    status.append(main(sys.argv[1:]))
+    sys.exit(*status)
 
 
 def main(argv: Sequence[str]) -> int:
