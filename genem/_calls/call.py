@@ -95,7 +95,7 @@ class Call(NamedTuple):
         model = self.problem.model
         if model.shapes is not None or model.init is None:
             return model.shapes
-        return parameter_shapes(self.problem.snapshot, self.table.digest.data)
+        return parameter_shapes(self.problem.snapshot, self.table.digest.data, self.table.size)
 
     def with_parameters(self, params: Params, fixed: Any, given: Params | None = None) -> "Call":
         """Check what depends on the parameters' names and shapes, and take in `fixed`."""

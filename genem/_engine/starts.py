@@ -15,6 +15,7 @@ from genem._core.protocols import Params, takes
 from genem._core.runtime import epsilon, namespace, transformed
 from genem._core.snapshot import Snapshot
 from genem._core.threads import in_order
+from genem._data.rows import padded_size
 from genem._data.sampling import SAMPLE_SIZE
 from genem._engine.expectation import RowWise, e_step
 from genem._engine.m_step import checked_closed_form, m_step
@@ -25,6 +26,7 @@ from genem._parameters.read import Shapes, read_values
 
 _SHRINKAGE = 0.01  # of the way back to a start
 _DEFAULT_STARTS = 10
+_FEW_ROWS = 64  # for which `init` may fail
 
 
 def usual_starts(model: Snapshot) -> int:
@@ -68,20 +70,18 @@ def draw(
     return jax.tree.map(lambda *values: np.stack(values), *starts)
 
 
-def parameter_shapes(model: Snapshot, data: Any) -> Shapes | None:
-    """What the model's `init` would return for such data, if that is known without running it."""
-    sample = jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct((SAMPLE_SIZE, *a.shape[1:]), a.dtype), data
-    )
+def parameter_shapes(model: Snapshot, data: Any, rows: int) -> Shapes | None:
+    """What the model's `init` would return for such data, if that is known without running it.
+
+    A fit to so many `rows` has usually made the same trace.
+    """
+    size = padded_size(rows) if _FEW_ROWS < rows < SAMPLE_SIZE else SAMPLE_SIZE
+    sample = jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype), data)
     try:
-        return {name: value.shape for name, value in _example.shapes(model, sample).items()}
+        start = _draw_compiled.shapes(model, sample, jax.random.key(0), {}, None, 0)
+        return {name: value.shape for name, value in start.items()}
     except Exception:  # if a start is needed, drawing it raises the same error in its place
         return None
-
-
-@compiled()
-def _example(model: Snapshot, data: Any) -> Params:
-    return _draw_one(model, data, jax.random.key(0), {}, None, 0)
 
 
 def _draw_one(
