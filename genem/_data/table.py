@@ -81,8 +81,8 @@ class Table:
         if mesh is None and not (spread and is_large(len(self), self.width)):
             is_long = self.lengths is not None and len(self) > SAMPLE_SIZE
             rows = self.padded((rounded if is_long else padded_size)(len(self)))
-            is_sampled = len(self) > 2 * SAMPLE_SIZE and not (is_long or transformed())
-            return jax.device_put(rows._replace(sparse=() if is_sampled else None))
+            skips_padding = len(self) > SAMPLE_SIZE and not (is_long or transformed())
+            return jax.device_put(rows._replace(sparse=() if skips_padding else None))
         return self.in_parts(Layout.of(len(self), self.width, self.lengths, mesh), mesh)
 
     def in_parts(self, layout: Layout, mesh: Any = None) -> Rows:
