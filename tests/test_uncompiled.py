@@ -10,9 +10,11 @@ from jax.scipy import special
 from numpy.testing import assert_allclose, assert_array_equal
 
 from genem._core import linalg
-from genem._core.compiled import compiled
+from genem._core.compiled import NOT_REPEATED, compiled
 from genem._core.interpreter import equations_in
 from genem._core.runtime import precision
+from genem._core.threads import in_order
+from genem._core.uncompiled import program
 from genem._core.uncompiled.factorisations import FACTORISATIONS
 from genem._core.uncompiled.program import _RULES, _is_understood
 
@@ -217,3 +219,15 @@ def test_a_result_is_the_callers_own():
     for result in function(x):
         result[:] = 9
     assert_array_equal(function(x), [[0, 0, 0], [0, 1, 2]])
+
+
+def test_heavy_turns_that_carry_nothing_share_the_cores(monkeypatch):
+    @compiled(calls=NOT_REPEATED)
+    def nested(x):
+        return jax.lax.map(lambda rows: jax.lax.map(lambda row: jnp.exp(row).sum(), rows), x)
+
+    shared, x = [], normal(3, 2, 200_000)
+    monkeypatch.setattr(program, "in_order", lambda *a: shared.append(1) or in_order(*a))
+    with jax.enable_x64():
+        assert_allclose(nested(x), np.exp(x).sum(-1), rtol=1e-12)
+    assert len(shared) == 1  # a pool that waited for itself would hang
