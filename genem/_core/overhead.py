@@ -19,15 +19,16 @@ def with_less_overhead(compute: Callable[[], T]) -> T:
 
     Python would spend seconds looking for that garbage. It also keeps frames in small blocks, and
     maps and unmaps one for every call that crosses into the next. This frame is so large that it
-    gets a block with room for all that it calls.
+    gets a block with room for all that it calls. Meanwhile NumPyro does not check a covariance
+    matrix whose values are not yet known.
     """
     enabled = gc.isenabled()
     gc.disable()
-    COERCIONS.append(_without_idle_checks)
+    COERCIONS.append(_unchecked_if_traced)
     try:
         return compute()
     finally:
-        COERCIONS.remove(_without_idle_checks)
+        COERCIONS.remove(_unchecked_if_traced)
         if enabled:
             gc.enable()
 
@@ -35,7 +36,7 @@ def with_less_overhead(compute: Callable[[], T]) -> T:
 with_less_overhead.__code__ = with_less_overhead.__code__.replace(co_stacksize=_STACK_SLOTS)
 
 
-def _without_idle_checks(family: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+def _unchecked_if_traced(family: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """NumPyro compiles some twenty operations to check a traced matrix, and ignores the outcome."""
     matrix = args[1:], [value for name, value in kwargs.items() if name != "loc"]
     if family is not MultivariateNormal or "validate_args" in kwargs or not traced(matrix):

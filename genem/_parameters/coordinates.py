@@ -31,6 +31,7 @@ def chart_of(model: object, name: str, value: Array, fixed: Params) -> Chart:
         held = ~jnp.isnan(fixed[name])
         value = jnp.where(held, fixed[name], value)
     constraint = constraint_of(model, name)
+    # The charts of genem skip work if NumPy shows that nothing is held. Others expect a JAX array.
     held = jnp.asarray(held) if isinstance(constraint, OwnConstraint) else held
     return chart_type(constraint)(constraint, value, held)
 

@@ -29,11 +29,12 @@ _TYPES = {np.dtype(code) for code in "?bBhHiIlLqQfd"} | {jax.dtypes.float0}
 
 def is_little_work(equations: Sequence[Equation], calls: float) -> bool:
     """Whether so many calls take NumPy much less time than compiling would."""
-    most = _WORK_PER_EQUATION * (1 + _size(equations))
+    most = _WORK_PER_EQUATION * (1 + count_of(equations))
     return calls < np.inf and calls * _work(equations, calls) <= most
 
 
-def _size(equations: Sequence[Equation]) -> int:
+def count_of(equations: Sequence[Equation]) -> int:
+    """With those inside their calls, loops and branches."""
     return sum(1 for _ in equations_in(SimpleNamespace(eqns=equations)))
 
 
@@ -62,7 +63,7 @@ def most_turns(loop: Equation) -> int:
     """Of a `while` in NumPy, after which it is compiled."""
     if contains(loop, callback_p):
         return sys.maxsize
-    return max(_MOST_CALLS // _size([loop]), _LEAST_TURNS)
+    return max(_MOST_CALLS // count_of([loop]), _LEAST_TURNS)
 
 
 def is_long(scan: Equation, calls: float) -> bool:
@@ -76,7 +77,7 @@ def shares_cores(scan: Equation) -> bool:
     turn = scan.params["jaxpr"].eqns
     if scan.params["length"] < 2 or contains(scan, callback_p):
         return False
-    return _LEAST_SHARED * _size(turn) < _work(turn, 1) < np.inf
+    return _LEAST_SHARED * count_of(turn) < _work(turn, 1) < np.inf
 
 
 def _repays_compiling(equation: Equation, work_of_turn: float, calls: float) -> bool:
@@ -84,4 +85,4 @@ def _repays_compiling(equation: Equation, work_of_turn: float, calls: float) -> 
     if (length := equation.params.get("length", 0)) <= _LEAST_TURNS:
         return False
     work = max(calls, 1) * length * work_of_turn
-    return work > _WORK_PER_EQUATION_OF_LOOP * (_LEAST_EQUATIONS + _size([equation]))
+    return work > _WORK_PER_EQUATION_OF_LOOP * (_LEAST_EQUATIONS + count_of([equation]))

@@ -90,7 +90,7 @@ class _Program:
         first, known = len(invariant), list[Any]()
 
         def run(*others: Any) -> list[Any]:
-            if not known:
+            if not known:  # two threads may both find so
                 known[:] = _executed(self._once, [*invariant, *self._constants[first:]])
             values = known.copy()
             values[first : first + len(others)] = others
