@@ -14,10 +14,10 @@ from common import FAITHFUL, ROOT, mixture_log_likelihood, normal
 from numpy.testing import assert_allclose, assert_array_equal
 
 import genem
-from genem._core.runtime import precision
+from genem._core.runtime import precision, to_host
 from genem._data.table import Table
+from genem._engine import partitions
 from genem._engine.escape import Escape
-from genem._engine.partitions import Assignment, proposed
 from genem.models import GaussianMixture, HiddenMarkov, KMeans
 
 
@@ -102,25 +102,35 @@ def test_a_partial_start_gets_the_search_and_keeps_its_zeros():
         assert_array_equal(result.params["transitions"] > 0, moves > 0)
 
 
-def test_the_moves_split_every_state_for_every_other_once():
-    count, labels = 4, np.arange(64) % 4
+def at_an_optimum(count, ordered):
+    """64 rows in so many states, and what the moves know of them."""
+    labels, by_state = np.arange(64) % count, np.arange(count) * 1.0
     rows = Table(normal(64, 2), np.ones(64), None).padded(64)
-    by_state = np.arange(count) * 1.0
-    found = Assignment(
-        labels,
-        -np.ones(64, int),
-        np.ones(64),
-        np.arange(64),
-        16 + 0 * by_state,
-        by_state,
-        by_state,
-        0,
-    )
-    pairs = []
+    sizes, passed = np.full(count, 64 / count), np.zeros((count, count))
+    by_row = labels, np.full(64, -1), normal(64), np.arange(64)
+    found = partitions.Assignment(*by_row, sizes, by_state, by_state, passed, np.int64(0))
+    return to_host(partitions.Table.of(rows, count, np.bool_(ordered))), found
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_a_move_is_the_same_in_numpy_and_under_jit(ordered):
     with precision("float64"):
-        propose = jax.jit(partial(proposed, rows, jax.device_put(found), jax.random.key(0)))
+        table, found = at_an_optimum(4, ordered)
+        found = found._replace(second=(found.first + 1) % 4)
+        for turn in range(40):
+            draws = np.random.default_rng(turn).uniform(size=table.draws_needed)
+            eager = partitions.proposed(table, found, draws, turn)
+            assert all(isinstance(array, np.ndarray) for array in eager)
+            assert_array_equal(eager, jax.jit(partitions.proposed)(table, found, draws, turn))
+
+
+def test_the_moves_split_every_state_for_every_other_once():
+    count, labels, pairs = 4, np.arange(64) % 4, []
+    with precision("float64"):
+        table, found = at_an_optimum(count, False)
+        draws = np.random.default_rng(0).uniform(size=table.draws_needed)
         for turn in (turn for turn in range(30) if turn % 10 in (0, 2, 5, 7)):
-            parts = np.asarray(propose(turn, False)[0])
+            parts = partitions.proposed(table, found, draws, turn)[0]
             (dropped,) = set(labels[parts == -1])
             (split,) = set(labels[parts == dropped])
             pairs.append((dropped, split))

@@ -12,8 +12,8 @@ from jax import Array
 from genem._core.protocols import Params
 from genem._core.runtime import namespace, select, to_host, traced, when, zeros_like_result
 from genem._engine.driver import Watcher
-from genem._engine.moves import assign, moved
-from genem._engine.partitions import Assignment
+from genem._engine.moves import assign, start_from, tabulate, uniforms
+from genem._engine.partitions import Assignment, Table, proposed
 from genem._engine.problem import Problem
 from genem._engine.search import Run, challengers, margin
 from genem._engine.spurious import SmallStates, may_replace
@@ -93,10 +93,7 @@ class Escape:
         return within & (states > 1) & (best.verdict.status == Status.CONVERGED)
 
     def start(self, state: MoveState, best: Run) -> Params:
-        counts = state.moves, state.failures
-        is_long = not traced(counts) and state.moves >= _MANY_MOVES
-        move = moved.for_calls(_CALLS_IN_LONG_SEARCH) if is_long else moved
-        return move(self.problem, best.params, best.start, state.found, self.key, *counts)
+        return self._moved(tabulate(self.problem, best.start), state, best)
 
     def after(self, state: MoveState, best: Run, new: Run, better: Array, is_move: Array) -> Any:
         better &= ~is_move | self._gains(best, new)
@@ -113,7 +110,8 @@ class Escape:
             return None
         turns = (MoveState(state.found, turn, state.moves + turn) for turn in count())
         wanted = takewhile(lambda turn: self.unfinished(turn, best, None), turns)
-        starts = (to_host(self.start(turn, best)) for turn in wanted)
+        table = to_host(tabulate(self.problem, best.start))
+        starts = (self._moved(table, turn, best) for turn in wanted)
         with closing(challengers(self.problem, best, starts, options, watchers)) as runs:
             for moves, new in enumerate(runs, state.moves + 1):
                 if new and self._gains(best, new):
@@ -121,6 +119,13 @@ class Escape:
                     if may_replace(self.problem, best, state.found, new, found):
                         return MoveState(found, 0, moves), new
         return None
+
+    def _moved(self, table: Table, state: MoveState, best: Run) -> Params:
+        draws = to_host(uniforms(self.key, state.moves, table.draws_needed))
+        parts, kept = proposed(table, state.found, draws, state.failures)
+        is_long = not traced(state.moves) and state.moves >= _MANY_MOVES
+        m_step = start_from.for_calls(_CALLS_IN_LONG_SEARCH) if is_long else start_from
+        return to_host(m_step(self.problem, best.params, best.start, parts, kept))
 
     def _gains(self, best: Run, new: Run) -> Any:
         return new.objective.value > best.objective.value + tie(self.problem, best)

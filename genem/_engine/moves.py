@@ -12,9 +12,10 @@ from jax import Array
 
 from genem._core.compiled import compiled
 from genem._core.protocols import Params
+from genem._core.runtime import real
 from genem._data.rows import Rows
 from genem._engine import rowwise
-from genem._engine.partitions import Assignment, joined, proposed
+from genem._engine.partitions import Assignment, Table, joined, ranks
 from genem._engine.problem import Problem
 from genem._engine.starts import partition_m_step, structural_zeros, with_zeros_of
 
@@ -49,32 +50,33 @@ def assign(problem: Problem, params: Params, key: Array) -> Assignment:
         first,
         second,
         leads,
-        ranks=jnp.where(weights > 0, scores, jnp.inf).argsort().argsort(),
+        ranks=ranks(jnp.where(weights > 0, scores, jnp.inf)),
         sizes=sizes,
         loss=jnp.where((log_odds > _RULED_OUT / 2).any(0), loss, jnp.inf),
         misfit=-by_state(within),
+        passed=jnp.zeros((count, count)).at[first, second].add(weights),
         outliers=((deficit > limit) & (weights > 0)).sum(),
     )
 
 
-@compiled(calls=5)
-def moved(
-    problem: Problem,
-    optimum: Params,
-    start: Params,
-    found: Assignment,
-    key: Array,
-    count: Any,
-    turn: Any,
-) -> Params:
-    """A start, after `count` moves of which the last `turn` failed. The first are the likeliest.
-
-    `start` is the one that led to the `optimum`, and shows its structural zeros.
-    """
-    rows, states = problem.rows, jnp.asarray(problem.inference(optimum).states)
+@compiled(calls=2)
+def tabulate(problem: Problem, start: Params) -> Table:
+    """`start` is the one that led to the optimum, and shows its structural zeros."""
     zeros = jnp.array([False, *map(jnp.any, structural_zeros(problem, start).values())]).any()
     ordered = zeros | bool(problem.model.states_are_joint or problem.fixed)
-    parts, kept = proposed(rows, found, jax.random.fold_in(key, 2**20 + count), turn, ordered)
+    return Table.of(problem.rows, len(problem.inference(start).states), ordered)
+
+
+@compiled(static=(2,), calls=5)
+def uniforms(key: Array, count: Any, size: int) -> Array:
+    """For the move that follows `count` others."""
+    return jax.random.uniform(jax.random.fold_in(key, 2**20 + count), (size,), real())
+
+
+@compiled(calls=5)
+def start_from(problem: Problem, optimum: Params, start: Params, parts: Any, kept: Any) -> Params:
+    """The M-step for the rows that are `kept`, with the structural zeros of the `start`."""
+    rows, states = problem.rows, jnp.asarray(problem.inference(optimum).states)
     ends = np.cumsum([bucket.size for bucket in rows.buckets])
     labels = jnp.where(parts < 0, -1, states[parts])
 

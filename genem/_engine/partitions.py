@@ -4,16 +4,19 @@ Most drop a state, and give its label to half of another state's rows, or to the
 (Ueda, Nakano, Ghahramani and Hinton, 2000). The others only shift the borders between the states.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from genem._core.runtime import epsilon, real
+from genem._core.runtime import epsilon, namespace, real, traced
 from genem._data.rows import Rows
 from genem._statistics.seeding import filled, standardised
+
+T = TypeVar("T")
 
 _SPLIT, _CONCENTRIC, _SEED, _SWAP, _PERTURB = range(5)
 _CYCLES = (  # the kinds of move in turn: for exchangeable states, and for others
@@ -34,6 +37,7 @@ class Assignment(NamedTuple):
     sizes: Array  # (K,): the expected number of observations in each state
     loss: Array  # (K,): of log-likelihood without the state; infinite if no row can be in it
     misfit: Array  # (K,): how much worse than average its rows fit, in total
+    passed: Array  # (K, K): how many observations have each first and second state
     outliers: Array  # how many rows fit far worse than chance allows
 
     @property
@@ -41,85 +45,124 @@ class Assignment(NamedTuple):
         return self.loss < np.inf
 
 
-def proposed(
-    rows: Rows, found: Assignment, key: Array, turn: Array, ordered: Array
-) -> tuple[Array, Array]:
+class Table(NamedTuple):
+    """What the moves need to know of the rows."""
+
+    weights: Array  # (n,)
+    features: Array  # (n, d)
+    segments: Array | None  # (n,): for the steps of a chain
+    ordered: Array  # whether the states are not exchangeable
+
+    @classmethod
+    def of(cls, rows: Rows, count: int, ordered: Array) -> "Table":
+        segments = None if rows.steps is None else _segments(rows, count)
+        return cls(joined(rows, lambda rows: rows.weights), _features(rows), segments, ordered)
+
+    @property
+    def draws_needed(self) -> int:
+        return 4 + max(self.features.shape)
+
+
+def proposed(table: Table, found: Assignment, draws: Array, turn: Any) -> tuple[Array, Array]:
     """A state for each row, and whether the row is to count, after `turn` moves that failed.
 
-    The states are `ordered` if they are not exchangeable.
+    The `draws` are uniform. Known values stay in NumPy, where only one kind of move is computed.
     """
+    xp = namespace(table, found, draws, turn)
     # A new array each time: a global one would keep the precision of the first trace to read it.
-    cycle = jnp.asarray(np.array(_CYCLES))[1 * ordered]
-    rounds, place = jnp.divmod(turn, len(cycle))
+    cycle = xp.asarray(np.array(_CYCLES))[1 * table.ordered]
+    rounds, place = xp.divmod(turn, len(cycle))
     alike = cycle == cycle[place]
     attempt = rounds * alike.sum() + alike.cumsum()[place] - 1  # of this kind of move
-    weights, features = joined(rows, lambda rows: rows.weights), _features(rows)
-    table = _Table(found, weights, features)
-    parts, kept = jax.lax.cond(
-        cycle[place] == _PERTURB,
-        lambda: table.perturbed(key, attempt),
-        lambda: (table.relabelled(key, cycle[place], attempt, turn), jnp.ones(len(weights), bool)),
-    )
-    if rows.steps is not None:
-        segments = _segments(rows, len(found.loss))
-        parts = jnp.where(ordered & (turn == _SEGMENTS_TURN), segments, parts)
+    move = _Move(xp, found, table.weights, table.features, draws, attempt)
+    with np.errstate(all="ignore"):
+        parts, kept = _either(
+            cycle[place] == _PERTURB,
+            move.perturbed,
+            lambda: (move.relabelled(cycle[place], turn), xp.ones(len(table.weights), bool)),
+        )
+    if table.segments is not None:
+        parts = xp.where(table.ordered & (turn == _SEGMENTS_TURN), table.segments, parts)
     return parts, kept
 
 
-class _Table(NamedTuple):
+class _Move(NamedTuple):
+    xp: Any
     found: Assignment
     weights: Array
     features: Array
+    draws: Array
+    attempt: Array
 
-    def relabelled(self, key: Array, kind: Array, attempt: Array, turn: Array) -> Array:
+    def relabelled(self, kind: Array, turn: Array) -> Array:
         """A state is dropped, and its label goes to other rows."""
-        found, width, count = self.found, self.features.shape[1], self.found.used.sum()
-        draws = jax.random.uniform(key, (4 + width,), real())
+        xp, found, _, features, draws, attempt = self
+        count, present = found.used.sum(), self.weights > 0
         isolates = (found.outliers > 0) & (turn < 2)
         seeds, swaps = isolates | (kind == _SEED), kind == _SWAP
         to_drop, pairs = self._candidates()
-        possible = jnp.maximum(count * (count - 1), 1)
-        place = jnp.where(swaps, (draws[0] * possible).astype(int), attempt % possible)
-        dropped, donor = jnp.divmod(pairs[place], len(to_drop))
-        dropped = jnp.where(seeds, to_drop[attempt % count], dropped)
-        parts = jnp.where(found.first == dropped, found.second, found.first)
+        possible = xp.maximum(count * (count - 1), 1)
+        place = xp.where(swaps, (draws[0] * possible).astype(int), attempt % possible)
+        dropped, donor = xp.divmod(pairs[place], len(to_drop))
+        dropped = xp.where(seeds, to_drop[attempt % count], dropped)
 
-        least, most = 2 * min(width, 8) + 4, (self.weights > 0).sum() / count
-        worst = jnp.where(
-            isolates, jnp.maximum(found.outliers, least), least * (most / least) ** draws[1]
-        )
-        pool = jnp.where(seeds, found.ranks < worst, parts == donor) & (self.weights > 0)
+        def swapped() -> Array:
+            others = xp.where(found.first == donor, dropped, found.first)
+            return xp.where(found.first == dropped, donor, others)
 
-        # The pool is cut across its principal axis or a random one, or into a core and a halo.
-        shares = pool * self.weights / (pool * self.weights).sum()
-        centred, axis = self.features - shares @ self.features, draws[4:] - 0.5
-        for _ in range(_POWER_STEPS):
-            turned = (shares * (centred @ axis)) @ centred
-            axis = jnp.where((turn > 0) & (draws[2] < 0.5), axis, turned / jnp.linalg.norm(turned))
-        radii = centred**2 @ (draws[4:] / jnp.maximum(shares @ centred**2, epsilon()))
-        radii = jnp.where(attempt % 3 == 1, -found.ranks, radii)  # the halo is what fits worse
-        taken = jnp.where(kind == _CONCENTRIC, radii > shares @ radii, centred @ axis > 0)
-        taken |= seeds & jnp.where(isolates, turn == 0, draws[3] < 0.5)
-        labels = jnp.arange(len(to_drop)).at[dropped].set(donor).at[donor].set(dropped)
-        return jnp.where(swaps, labels[found.first], jnp.where(pool & taken, dropped, parts))
+        def split() -> Array:
+            parts = xp.where(found.first == dropped, found.second, found.first)
+            least, most = 2 * min(features.shape[1], 8) + 4, present.sum() / count
+            worst = xp.where(
+                isolates, xp.maximum(found.outliers, least), least * (most / least) ** draws[1]
+            )
+            pool = xp.where(seeds, found.ranks < worst, parts == donor) & present
+            whole = seeds & xp.where(isolates, turn == 0, draws[3] < 0.5)
+            return xp.where(pool & (whole | self._half(pool, kind, turn)), dropped, parts)
 
-    def perturbed(self, key: Array, attempt: Array) -> tuple[Array, Array]:
+        return _either(swaps, swapped, split)
+
+    def perturbed(self) -> tuple[Array, Array]:
         """For an optimum nearby: some rows go to their second state, or most are left out.
 
         Among many columns a row holds its own state in place, until the state is fitted without it.
         """
-        found, features, way = self.found, self.features, attempt % 6
-        draws = jax.random.uniform(key, (2 + len(features),), real())
-        (amount, which), noise = draws[:2], draws[2:]
-        state = (~found.used).argsort()[(which * found.used.sum()).astype(int)]
-        own = (self.weights > 0) & (found.first == state)
+        xp, found, weights, features, draws, attempt = self
+        (amount, which), noise, way = draws[:2], draws[2 : 2 + len(weights)], attempt % 6
+        state = (~found.used).argsort(stable=True)[(which * found.used.sum()).astype(int)]
+        own = (weights > 0) & (found.first == state)
         # One state sheds the rows that it holds least firmly, or those on the side of a random one.
-        towards = features[jnp.where(own, noise, -1).argmax()] - own @ features / own.sum()
-        order = jnp.where(own, jnp.where(way == 2, found.leads, -features @ towards), jnp.inf)
-        shed = order.argsort().argsort() < (0.1 + amount / 2) * own.sum()
-        goes = jnp.where(way == 0, noise < 0.1 + amount / 5, shed) & (found.second >= 0)
+        towards = features[xp.where(own, noise, -1).argmax()] - own @ features / own.sum()
+        order = xp.where(own, xp.where(way == 2, found.leads, -(features @ towards)), xp.inf)
+        shed = ranks(order) < (0.1 + amount / 2) * own.sum()
+        goes = xp.where(way == 0, noise < 0.1 + amount / 5, shed) & (found.second >= 0)
         left_out = (way % 2 == 1) & (noise > 0.06 * 3**amount)
-        return jnp.where(goes & (way % 2 == 0), found.second, found.first), ~left_out
+        return xp.where(goes & (way % 2 == 0), found.second, found.first), ~left_out
+
+    def _half(self, pool: Array, kind: Array, turn: Array) -> Array:
+        """Of the `pool`: one side of its principal axis or a random one, or its halo."""
+        xp, found, weights, features, draws, attempt = self
+        shares = pool * weights / (pool * weights).sum()
+        centred, emphasis = features - shares @ features, draws[4 : 4 + features.shape[1]]
+
+        def halo() -> Array:
+            squares = centred**2
+            radii = squares @ (emphasis / xp.maximum(shares @ squares, epsilon()))
+            radii = xp.where(attempt % 3 == 1, -found.ranks, radii)  # it is what fits worse
+            return radii > shares @ radii
+
+        def principal_axis() -> Array:
+            axis = emphasis - 0.5
+            for _ in range(_POWER_STEPS):
+                axis = (shares * (centred @ axis)) @ centred
+                axis /= xp.linalg.norm(axis)
+            return axis
+
+        def side() -> Array:
+            is_random = (turn > 0) & (draws[2] < 0.5)
+            return centred @ _either(is_random, lambda: emphasis - 0.5, principal_axis) > 0
+
+        return _either(kind == _CONCENTRIC, halo, side)
 
     def _candidates(self) -> tuple[Array, Array]:
         """The states to drop, and all pairs of one to drop and one to split, the likeliest first.
@@ -127,15 +170,24 @@ class _Table(NamedTuple):
         A state is dropped sooner if it explains little, or if its rows fit badly. One is split
         sooner if its rows fit badly, or if it would take in most rows of the other.
         """
-        found, count = self.found, len(self.found.loss)
-        idle = found.loss.argsort().argsort()
-        poor = jnp.where(found.used, -found.misfit, jnp.inf).argsort().argsort()
-        to_drop = jnp.where(found.used, jnp.minimum(idle, 1.5 + 2 * poor), jnp.inf)
-        passed = jnp.zeros((count, count)).at[found.first, found.second].add(self.weights)
-        to_split = jnp.where(passed == passed.max(1, keepdims=True), jnp.minimum(poor, 0.6), poor)
-        possible = found.used & ~jnp.eye(count, dtype=bool)
-        pairs = jnp.where(possible, to_drop[:, None] + to_split, jnp.inf)
-        return to_drop.argsort(), pairs.ravel().argsort()
+        xp, found = self.xp, self.found
+        poor = ranks(xp.where(found.used, -found.misfit, xp.inf))
+        to_drop = xp.where(found.used, xp.minimum(ranks(found.loss), 1.5 + 2 * poor), xp.inf)
+        is_heir = found.passed == found.passed.max(1, keepdims=True)
+        to_split = xp.where(is_heir, xp.minimum(poor, 0.6), poor)
+        possible = found.used & ~xp.eye(len(poor), dtype=bool)
+        pairs = xp.where(possible, to_drop[:, None] + to_split, xp.inf)
+        return to_drop.argsort(stable=True), pairs.ravel().argsort(stable=True)
+
+
+def ranks(values: Array) -> Array:
+    return values.argsort(stable=True).argsort()
+
+
+def _either(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    if traced(condition):
+        return jax.lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
 
 
 def _features(rows: Rows) -> Array:

@@ -112,17 +112,17 @@ def best_with(
     The starts go in batches of fixed sizes, so the result is the same on any number of cores.
     """
     bounds = sorted({0, *range(0 if best else _FIRST_BATCH, len(starts), _BATCH), len(starts)})
-    ends, histories, params = [], [], []
+    ends, histories, params, hard = [], [], [], problem.model.hard
     for first, last in pairwise(bounds):
         racing = options._replace(incumbent=_incumbent(best, race))
         for start, (state, history) in run_each(problem, starts[first:last], racing, watchers):
             histories.append(history)
             ends.append(_on_host(state.point.objective).value)
             params.append(state.point.params)
-            if best and _cannot_win(problem, state, best, race):
+            if best and _cannot_win(state, best, race, hard):
                 continue
             new = _judged(problem, start, state, history, options)
-            better = best is None or _beats(new, best, problem.model.hard)
+            better = best is None or _beats(new, best, hard)
             spurious = better and best and admits and not admits(best, new)
             best = new if better and not spurious else best
             ends[-1] = np.nan if spurious or _trouble(new) else ends[-1]
@@ -138,11 +138,11 @@ def challengers(
     watchers: Sequence[Watcher],
 ) -> Generator[Run | None, None, None]:
     """For each start in turn, its eager run if that beats the `best`."""
-    racing = options._replace(incumbent=_incumbent(best, True))
+    racing, hard = options._replace(incumbent=_incumbent(best, True)), problem.model.hard
     for start, (state, history) in run_each(problem, starts, racing, watchers):
-        lost = _cannot_win(problem, state, best, True)
+        lost = _cannot_win(state, best, True, hard)
         new = None if lost else _judged(problem, start, state, history, options)
-        yield new if new and _beats(new, best, problem.model.hard) else None
+        yield new if new and _beats(new, best, hard) else None
 
 
 def _traced(
@@ -236,12 +236,12 @@ def margin(objective: Objective, hard: bool) -> Any:
     return (64 * epsilon() if hard else epsilon() ** 0.7) * magnitude
 
 
-def _cannot_win(problem: Problem, state: State, best: Run, race: bool) -> bool:
+def _cannot_win(state: State, best: Run, race: bool, hard: bool) -> bool:
     """Whether a run has lost the race, or come to rest at the objective of one that converged.
 
     It then needs no verdict.
     """
-    (status, objective), hard = _on_host((state.status, state.point.objective)), problem.model.hard
+    status, objective = _on_host((state.status, state.point.objective))
     if status > Status.MAX_ITER:
         return False
     if objective.value < _incumbent(best, race) - margin(objective, hard):
