@@ -123,12 +123,17 @@ def loops(x):
     def with_invariants(scale):
         return lambda total, row: (total * jnp.tanh(scale) + row, (jnp.tanh(scale), scale))
 
+    def running(choose, start, reverse):
+        return lax.scan(lambda last, new: (choose(last, new),) * 2, start, x.ravel(), None, reverse)
+
     def count(limit):
         return lax.while_loop(lambda c: c[0] < limit, lambda c: (c[0] + 1, c[1] + x), (0, x))
 
     return (
         [lax.scan(add, x[0], x, reverse=reverse) for reverse in (False, True)],
         [lax.scan(add, x[0], x[:0]), lax.scan(add, 0.0, jnp.tile(x.ravel(), 1000))[0]],
+        [running(f, x.mean(), r) for f in (lax.max, lax.min, lax.sub) for r in (False, True)],
+        lax.scan(lambda last, new: (lax.max(last, new), last), x.mean(), x.ravel()),
         [count(0), count(3), count(5000), jax.vmap(count)(jnp.arange(3))],
         jax.vmap(jax.vmap(count))(jnp.array([[0, 2, 5], [1, 4000, 0]])),
         [lax.switch((x[0, 0, k] > 0) * 2, [jnp.sin, jnp.cos, jnp.exp], x) for k in range(2)],

@@ -152,6 +152,19 @@ def _cumulative(combine: np.ufunc, equation: Equation) -> Operation:
     return lambda x: combine.accumulate(x[order], axis, wide)[order].astype(dtype, copy=False)
 
 
+def running_extreme(scan: Equation) -> Operation | None:
+    """For a scan that only carries and stacks the largest or smallest value so far."""
+    body = scan.params["jaxpr"].jaxpr
+    if len(body.eqns) != 1 or scan.params["reverse"] or not scan.params["length"]:
+        return None
+    (step,), ranks = body.eqns, [atom.aval.ndim for atom in (*scan.invars, *scan.outvars)]
+    wired = [*step.invars, *step.outvars, *step.outvars] == [*body.invars, *body.outvars]
+    if step.primitive.name not in ("max", "min") or not wired or ranks != [0, 1, 0, 1]:
+        return None
+    choose: Any = _PLAIN[step.primitive.name]
+    return lambda first, x: [(found := choose.accumulate(choose(first, x)))[-1], found]
+
+
 def _product(equation: Equation) -> Operation:
     (summed, batch), result = equation.params["dimension_numbers"], equation.outvars[0].aval
 

@@ -20,7 +20,13 @@ from genem._core.uncompiled import keys
 from genem._core.uncompiled.cost import callback_p, is_long, most_turns, shares_cores
 from genem._core.uncompiled.factorisations import FACTORISATIONS, or_else
 from genem._core.uncompiled.indexing import INDEXING
-from genem._core.uncompiled.operations import ARITHMETIC, ENTRYWISE, Equation, Operation
+from genem._core.uncompiled.operations import (
+    ARITHMETIC,
+    ENTRYWISE,
+    Equation,
+    Operation,
+    running_extreme,
+)
 
 Jit = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -250,6 +256,8 @@ def _alone(jit: Jit, primitive: Any, *options: Any) -> Callable[..., Any]:
 
 def _scan(equation: Equation, usage: Usage) -> Operation:
     inner, length = equation.params["jaxpr"], equation.params["length"]
+    if accumulated := running_extreme(equation):
+        return accumulated
     if not length or is_long(equation, usage.calls):
         return _compiled(equation, usage)
     (whole, carried), order = scan_layout(equation), -1 if equation.params["reverse"] else 1
@@ -259,12 +267,15 @@ def _scan(equation: Equation, usage: Usage) -> Operation:
 
     def run(*operands: Any) -> list[Any]:
         body = program.given(*operands[: whole - carried])
-        carry, found = operands[whole - carried : whole], []
+        carry = operands[whole - carried : whole]
+        # A list for each turn would set off Python's garbage collector, which takes far longer.
+        stacks: list[list[Any]] = [[] for _ in equation.outvars[carried:]]
         for index in range(length)[::order]:
             results = body(*carry, *(array[index] for array in operands[whole:]))
             carry = tuple(results[:carried])
-            found.append(results[carried:])
-        return [*carry, *map(np.stack, zip(*found[::order], strict=True))]
+            for stack, result in zip(stacks, results[carried:], strict=True):
+                stack.append(result)
+        return [*carry, *(np.array(stack[::order]) for stack in stacks)]
 
     return run
 
