@@ -7,15 +7,15 @@ import numpyro.distributions as dist
 import pytest
 from common import ANSWERS, mostly_more, normal, troubled
 from numpy.testing import assert_allclose
-from numpyro.distributions.constraints import positive, simplex
+from numpyro.distributions.constraints import positive, simplex, unit_interval
 from scipy import optimize, special, stats
 
 import genem
 from genem import latent, observe, param
 
 
-def maximum(log_likelihood, *truth):
-    return -optimize.minimize(lambda free: -log_likelihood(*free), truth).fun
+def maximum(log_likelihood, *truth, method=None):
+    return -optimize.minimize(lambda free: -log_likelihood(*free), truth, method=method).fun
 
 
 @genem.program
@@ -53,6 +53,46 @@ def test_regressions_that_cross(kind):
 
         expected = maximum(log_likelihood, 0, 0, -1, 0, 1, *others)
         assert_allclose(genem.fit(model, {"x": x, "y": y}).log_likelihood, expected, 0, 1e-4)
+
+
+FAR_FROM_THE_CENTRE = {  # the means' constraint, their values, the shape, and the family twice
+    "counts": (
+        *(positive, [50, 200], 8),
+        dist.NegativeBinomial2,
+        lambda mean, shape: stats.nbinom(shape, shape / (shape + mean)),
+    ),
+    "huge counts": (
+        *(positive, [5e6, 2e7], 8),
+        dist.NegativeBinomial2,
+        lambda mean, shape: stats.nbinom(shape, shape / (shape + mean)),
+    ),
+    "tiny shares": (
+        *(unit_interval, [1e-6, 4e-6], 1e7),
+        dist.BetaProportion,
+        lambda mean, shape: stats.beta(mean * shape, (1 - mean) * shape),
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", mostly_more(FAR_FROM_THE_CENTRE, ["counts", "tiny shares"]))
+def test_components_on_another_scale_than_the_centre_of_their_constraint(kind):
+    constraint, means, shape, family, peer = FAR_FROM_THE_CENTRE[kind]
+    rng = np.random.default_rng(0)
+    y = peer(np.array(means)[(rng.random(600) > 0.4) * 1], shape).rvs(random_state=rng) * 1.0
+
+    @genem.program
+    def mixture(y):
+        z = latent("z", dist.Categorical(param("shares", 2, simplex)))
+        observe("y", family(param("means", 2, constraint)[z], param("shapes", 2, positive)[z]), y)
+
+    def log_likelihood(odds, *logs):
+        each = peer(*np.exp(logs).reshape(2, 2))
+        density = each.logpmf if "counts" in kind else each.logpdf
+        return special.logsumexp(density(y[:, None]) + special.log_softmax([odds, 0]), 1).sum()
+
+    # SciPy's densities round too coarsely here for a gradient by differences.
+    best = maximum(log_likelihood, 0, *np.log([*means, shape, shape]), method="Nelder-Mead")
+    assert_allclose(genem.fit(mixture, y).log_likelihood, best, atol=1e-3)
 
 
 def test_a_marker_that_is_reverse_coded():

@@ -16,6 +16,9 @@ from genem._statistics.gradient import gradient_step, metric_of
 
 Objective = Callable[[Params], Array]
 
+_LARGE_GAIN = 1.0  # for each observation
+_MOST_TURNS = 10
+
 
 def gradient_start(
     key: Array, q: Objective, outline: Outline, params: Params, names: Collection[str], attempt: Any
@@ -43,6 +46,9 @@ def _near_maximum(
     Real numbers begin at 0, where one can leave another without effect, as `a` does `b` in
     `a * (x - b)`. Such entries are fixed while the others are maximised, and then freed. Those
     that are still without effect then begin at 1.
+
+    A search ends when its gradient is a share of the first. From values on another scale than the
+    data's that is still far from the maximum, so one that gained much is repeated.
     """
 
     def maximised(start: Params, fixed: Params) -> Params:
@@ -50,19 +56,20 @@ def _near_maximum(
         new = gradient_step(q, coordinates, None, metric_of(q, coordinates, rough=True), 1e-2)
         return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a).all(), a, b), new, start)
 
-    def stage(carry: tuple[Params, Any]) -> tuple[Params, Any]:
-        start, is_first = carry[0], carry[1] == 2
-        idle = _without_effect(q, start, reals)
+    def turn(carry: tuple[Params, Any, Any]) -> tuple[Params, Any, Any]:
+        start, count, _ = carry
+        is_first, idle = count == 0, _without_effect(q, start, reals) if reals else {}
         fixed = {n: jnp.where(idle[n] & is_first, 0.0, jnp.nan) for n in reals}
-        start = start | {n: jnp.where(idle[n] & ~is_first, 1, start[n]) for n in reals}
-        any_idle = jnp.array([flags.any() for flags in idle.values()]).any()
+        start = start | {n: jnp.where(idle[n] & (count == 1), 1, start[n]) for n in reals}
+        any_idle = jnp.array([False, *(flags.any() for flags in idle.values())]).any()
         new = when(wanted | any_idle | ~is_first, lambda: maximised(start, fixed), start)
-        return new, 1 * (is_first & any_idle)
+        again = (is_first & any_idle) | (q(new) - q(start) > _LARGE_GAIN)
+        return new, count + 1, again & (count + 1 < _MOST_TURNS)
 
     reals = [name for name in sorted(names) if constraint_of(outline, name) is constraints.real]
-    if not reals:
-        return maximised(params, {}) if outline.latents else params
-    return jax.lax.while_loop(lambda carry: carry[1] > 0, stage, (params, 2))[0]  # stages left
+    if not reals and not outline.latents:
+        return params
+    return jax.lax.while_loop(lambda carry: carry[2], turn, (params, 0, True))[0]
 
 
 def _without_effect(q: Objective, params: Params, names: list[str]) -> dict[str, Array]:

@@ -20,7 +20,7 @@ from genem._program.e_step import centred
 from genem._program.gradient_start import Objective, gradient_start
 from genem._program.language import Tape, observed_site
 from genem._program.m_step import maximise, over_rows
-from genem._program.outline import TRANSITIONS, Latents, Runner
+from genem._program.outline import TRANSITIONS, Latents, Outline, Runner
 from genem._program.plan import MStep
 from genem._statistics import seeding
 from genem._statistics.seeding import standardised
@@ -29,7 +29,8 @@ _MOST_CLUSTERS = 64  # more states are dealt at random
 _LEAST_ROWS, _ROWS_PER_STATE = 1024, 128  # that a start is fitted to, if there are so many
 _REPEATED = 256  # rows
 _LEFT_OUT = 0.05  # the weight of all the rows outside a subset, beside that of those in it
-_INWARD = 0.02  # how far probabilities are pulled from their bounds, which EM cannot leave
+_INWARD = 0.04  # how far probabilities are pulled from their bounds, which EM cannot leave
+_MOST_LOSS = 1.0  # in log-likelihood for each row, by that pull
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ class Starter:
             means = {latent.name for latent in outline.continuous if latent.gaussian}
             others = {name: value for name, value in latents.items() if name not in means}
             params = self._refit(self.analysis.collapsed, params, held, data, others, weights)
+            params = _inward(outline, params) | held
             latents = guessed_latents(
                 self.runner, self.analysis, keys[1], params, data, states, features, attempt
             )
@@ -88,7 +90,7 @@ class Starter:
         if self.analysis.without_density:  # the guesses say nothing of a noiseless transition
             some = jax.random.uniform(keys[0], minval=0.3, maxval=0.9)
             params = {name: jnp.where(value == 0, some, value) for name, value in params.items()}
-        return {name: _inward(declared[name].constraint, v) for name, v in params.items()} | held
+        return self._off_the_bounds(params, held, data, latents, weights)
 
     def _thinned(self, data: Any, params: Params, attempt: Array) -> Any:
         """Every k-th row of a large sample, from an offset that changes with the attempt."""
@@ -199,11 +201,25 @@ class Starter:
         self, plan: MStep, params: Params, held: Params, data: Any, latents: Latents, weights: Array
     ) -> Params:
         new = maximise(self.runner, plan, params, held, over_rows(weights, data, latents))
-        new = {n: _inward(self.runner.outline.constraints[n], v) for n, v in new.items()}
-        for name, bad in outside(self.runner.outline, new, closed=False).items():
+        outline = self.runner.outline
+        for name, bad in outside(outline, _inward(outline, new), closed=False).items():
             bad = bad.reshape(bad.shape + (1,) * (new[name].ndim - bad.ndim))
             new[name] = jnp.where(bad, params[name], new[name])
         return params | new | held
+
+    def _off_the_bounds(
+        self, params: Params, held: Params, data: Any, latents: Latents, weights: Array
+    ) -> Params:
+        """By less than usual if the data would notice, as many trials of a rare event do."""
+        outline = self.runner.outline
+        moved = _inward(outline, params) | held
+        bounded = [n for n in params.keys() - held.keys() if has_two_bounds(_kind(outline, n))]
+        if not {*self.analysis.sites_reached_by(bounded)} & {*outline.sites("observed")}:
+            return moved
+        q = self._objective(bounded, params, data, latents, weights)
+        loss = jnp.nan_to_num(q(params) - q(moved), posinf=0)
+        # Where Q is concave, a share of the move loses at most that share.
+        return _inward(outline, params, _MOST_LOSS / jnp.maximum(loss, _MOST_LOSS)) | held
 
     def _objective(
         self, names: Any, params: Params, data: Any, latents: Latents, weights: Array
@@ -260,7 +276,14 @@ def _centre(constraint: Any, shape: tuple[int, ...]) -> Array:
     return jnp.broadcast_to(bijection(jnp.zeros(bijection.inverse_shape(shape))), shape)
 
 
-def _inward(constraint: Any, value: Array) -> Array:
-    if has_two_bounds(constraint := innermost(constraint)):
-        return value + _INWARD * (_centre(constraint, value.shape) - value)
-    return value
+def _kind(outline: Outline, name: str) -> Any:
+    return innermost(outline.constraints[name])
+
+
+def _inward(outline: Outline, params: Params, share: Any = 1) -> Params:
+    """With those that have two bounds moved towards the centre, by a `share` of the usual way."""
+    return params | {
+        name: value + share * _INWARD * (_centre(_kind(outline, name), value.shape) - value)
+        for name, value in params.items()
+        if has_two_bounds(_kind(outline, name))
+    }
