@@ -21,6 +21,7 @@ def around(mean, row):
 
 
 MISTAKES = {
+    "takes one argument.*missing.*'y'": lambda x, y: observe("y", dist.Normal(param("m") * x), y),
     r"`if`.*latent \('z'\).*jnp.where": lambda r: around(param("m") if coin() else 0, r),
     r"Python and NumPy cannot.*'z'": lambda r: around([param("a"), param("b")][coin()], r),
     r"np.exp\(param": lambda r: around(np.exp(param("m")), r),

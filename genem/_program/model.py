@@ -1,5 +1,6 @@
 """`program`, and its base class for models with options."""
 
+import inspect
 import numbers
 import sys
 from abc import ABC, abstractmethod
@@ -98,6 +99,14 @@ class Program(ProgramModel):
     points: int | None = None
 
     def describe(self, row: Any) -> Any:
+        try:
+            with suppress(ValueError):  # it may have no signature to read
+                inspect.signature(self.function, follow_wrapped=False).bind(row)
+        except TypeError as error:
+            raise InputError(
+                f"A program takes one argument, a row of the data, but this one does not: {error}. "
+                "Give several columns as a dict or a frame, and read each as row['name']."
+            ) from None
         return self.function(row)
 
     def __getstate__(self) -> dict[str, Any]:
