@@ -166,3 +166,8 @@ def test_a_masked_value_may_lie_outside_the_support(gaps):
 
 def test_a_duration_of_zero_is_possible():
     assert_allclose(genem.fit(Mixture(1, dist.Exponential), [0, 1.0, 5]).params["rate"], 0.5)
+
+
+def test_huge_logits_are_still_normalised():
+    model = genem.program(lambda x: observe("x", dist.Categorical(logits=param("logits", 4)), x))
+    assert_allclose(genem.log_likelihood(model, {"logits": np.full(4, -1e20)}, [2]), np.log(1 / 4))

@@ -194,8 +194,14 @@ def _geometric(geometric: Any, value: Array) -> Array:
     return success + times(value, failure)
 
 
-def _categorical(categorical: dist.CategoricalProbs, value: Array) -> Array:
-    return picked(log_or(categorical.probs), value)
+def _log_probs(d: Any) -> Array:
+    """NumPyro subtracts the log of the total from the logits, and huge ones round that away."""
+    by_logits = isinstance(d, dist.CategoricalLogits | dist.MultinomialLogits)
+    return jax.nn.log_softmax(d.logits * 1.0) if by_logits else log_or(d.probs)
+
+
+def _categorical(categorical: Any, value: Array) -> Array:
+    return picked(_log_probs(categorical), value)
 
 
 def _ordered(ordered: dist.OrderedLogistic, value: Array) -> Array:
@@ -216,8 +222,7 @@ def log_multinomial(counts: Array) -> Array:
 
 
 def _multinomial(d: Any, value: Array) -> Array:
-    logs = jax.nn.log_softmax(d.logits) if "logits" in vars(d) else log_or(d.probs)
-    return log_multinomial(value * 1.0) + times(value, logs).sum(-1)
+    return log_multinomial(value * 1.0) + times(value, _log_probs(d)).sum(-1)
 
 
 def _dirichlet_multinomial(shapes: Array, counts: Array) -> Array:
@@ -336,7 +341,7 @@ _EXACT: dict[type, Any] = {
     dist.BetaBinomial: _beta_binomial,
     dist.GeometricProbs: _geometric,
     dist.GeometricLogits: _geometric,
-    dist.CategoricalProbs: _categorical,
+    **dict.fromkeys(CATEGORICAL, _categorical),
     dist.OrderedLogistic: _ordered,
     dist.MultinomialProbs: _multinomial,
     dist.MultinomialLogits: _multinomial,

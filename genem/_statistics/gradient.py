@@ -18,6 +18,7 @@ from genem._parameters.coordinates import Coordinates
 from genem._statistics.derivatives import derivatives_of, whitening
 
 MOST_WHITENED = 128  # coordinates; with more, the optimiser has to learn their correlations
+_LONGEST_STEP = 2.0  # in a coordinate that has no units
 _MOST_EVALUATIONS = 100  # in one M-step; the next carries on
 
 
@@ -116,6 +117,9 @@ def gradient_step(
         direction, memory = select(
             direction @ now.gradient < 0, (direction, memory), (-now.gradient, blank)
         )
+        # A longer step in a logarithm could pass the maximum, and land where Q is flat.
+        travelled = abs(metric.step(direction) * coordinates.unitless).max()
+        now = now._replace(length=jnp.fmin(now.length, _LONGEST_STEP / travelled))
         step = now.length * direction
         new_loss, gradient = jax.value_and_grad(loss)(now.position + step)
         promised, change = step @ now.gradient, new_loss - now.loss
