@@ -191,4 +191,25 @@ def test_a_start_that_overflows_asks_for_init():
         observe("y", dist.Normal(growth / (1 + growth), param("sd", (), positive)), row["y"])
 
     data = {"day": np.linspace(0, 5000, 50), "y": normal(50)}
-    assert "component" not in troubled("Give init=", model, data).message
+    assert "component" not in troubled("Give init=", model, data, restarts=1).message
+
+
+def test_an_n_mixture_whose_logits_are_lost_in_rounding_far_beyond_the_maximum():
+    abundances = np.arange(150)
+
+    @genem.program
+    def model(counts):
+        logits = dist.Poisson(param("mean", (), positive)).log_prob(abundances)
+        present = latent("present", dist.Categorical(logits=logits))
+        observe("counts", dist.Binomial(present, param("detection", (), unit_interval)), counts)
+
+    rng = np.random.default_rng(1)
+    counts = rng.binomial(rng.poisson(20, (200, 1)), 0.4, (200, 4))
+
+    def log_likelihood(log_mean, odds):
+        given = stats.binom.logpmf(counts[..., None], abundances, special.expit(odds)).sum(1)
+        prior = special.log_softmax(stats.poisson.logpmf(abundances, np.exp(log_mean)))
+        return special.logsumexp(given + prior, 1).sum()
+
+    expected = maximum(log_likelihood, 3, -0.4)
+    assert_allclose(genem.fit(model, counts).log_likelihood, expected, 0, 1e-3)

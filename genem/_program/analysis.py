@@ -8,6 +8,7 @@ from typing import Any
 from genem._inference.finite import MOST_JOINT_STATES
 from genem._inference.hermite import DEFAULT_NODES
 from genem._parameters.read import require_usable_constraints
+from genem._program.curves import curve_parameters
 from genem._program.discovery import (
     Inputs,
     discover,
@@ -38,6 +39,7 @@ class Analysis:
     structure: Structure | None  # if the latents are not integrated all at once
     observes_normals: bool  # whether this is a continuous chain with only normal observations
     may_overrun: bool  # whether some row could give an index or an integer that is too large
+    curve: list[str]  # the parameters that shape a nonlinear regression, if there is one
 
     @property
     def fitted_sites(self) -> list[str]:
@@ -64,11 +66,12 @@ def analyse(function: Callable[[Any], Any], row: Any, missing: bool, rule: Rule)
     else:
         data_pass = plan_pass(runner, inputs, e_step, rule.nodes)
     exact_chain = outline.state_space and not (e_step.obstacle or structure)
+    m_step = plan_m_step(runner, inputs)
     return Analysis(
         outline,
         inputs,
         e_step,
-        plan_m_step(runner, inputs),
+        m_step,
         plan_m_step(runner, inputs, loosely=True),
         plan_m_step(runner, inputs, loosely=True, collapsed=True) if outline.continuous else None,
         data_pass,
@@ -76,6 +79,7 @@ def analyse(function: Callable[[Any], Any], row: Any, missing: bool, rule: Rule)
         structure,
         bool(exact_chain) and observes_normals(runner),
         may_overrun(runner),
+        curve_parameters(runner, inputs, outline.shapes.keys() - m_step.rules.keys()),
     )
 
 

@@ -135,8 +135,8 @@ class BoundProgram:
 
     @property
     def default_restarts(self) -> int | None:
-        """Without a discrete latent, local optima are rare."""
-        return None if self.analysis.outline.discrete else 2
+        """Without a discrete latent or a nonlinear regression, local optima are rare."""
+        return None if self.analysis.outline.discrete or self.analysis.curve else 2
 
     @property
     def states_are_joint(self) -> bool:

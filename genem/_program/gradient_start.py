@@ -21,21 +21,21 @@ _MOST_TURNS = 10
 
 
 def gradient_start(
-    key: Array, q: Objective, outline: Outline, params: Params, names: Collection[str], attempt: Any
+    key: Array, q: Objective, outline: Outline, params: Params, names: Collection[str], vary: Any
 ) -> Params:
     """With these parameters near a maximum of `q`.
 
     Without latents that would be the same in every start, and the fit itself is this maximisation.
-    So the first start leaves it out, and the others go a random step away from it.
+    So it is left out, unless the start is to `vary`: that one goes a random step away from it.
     """
-    if outline.latents:
-        return _near_maximum(q, outline, params, names, True)
-    params = _near_maximum(q, outline, params, names, attempt > 0)
+    params = _near_maximum(q, outline, params, names, bool(outline.latents) or vary)
+    if outline.latents or vary is False:
+        return params
     coordinates = Coordinates(outline, params, {}, names)
     scale = metric_of(q, coordinates, rough=True).scale
     scale = jnp.where(coordinates.unitless, jnp.minimum(scale, 1), scale)
     away = coordinates(scale * jax.random.normal(key, scale.shape, scale.dtype))
-    return select((attempt > 0) & jnp.isfinite(q(away)), away, params)
+    return select(vary & jnp.isfinite(q(away)), away, params)
 
 
 def _near_maximum(

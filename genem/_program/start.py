@@ -11,11 +11,12 @@ from jax import Array
 from numpyro.distributions import biject_to
 
 from genem._core.protocols import Params, innermost
-from genem._core.runtime import without_running
+from genem._core.runtime import when, without_running
 from genem._data.sampling import SAMPLE_SIZE
 from genem._parameters.coordinates import has_two_bounds, outside
 from genem._program.analysis import Analysis
 from genem._program.continuous_start import as_steps, guessed_latents
+from genem._program.curves import random_search
 from genem._program.e_step import centred
 from genem._program.gradient_start import Objective, gradient_start
 from genem._program.language import Tape, observed_site
@@ -27,6 +28,7 @@ from genem._statistics.seeding import standardised
 
 _MOST_CLUSTERS = 64  # more states are dealt at random
 _LEAST_ROWS, _ROWS_PER_STATE = 1024, 128  # that a start is fitted to, if there are so many
+_CURVE_CELLS, _LEAST_CURVE_ROWS = 512, 16  # on which random values for a curve are compared
 _REPEATED = 256  # rows
 _LEFT_OUT = 0.05  # the weight of all the rows outside a subset, beside that of those in it
 _INWARD = 0.04  # how far probabilities are pulled from their bounds, which EM cannot leave
@@ -63,6 +65,9 @@ class Starter:
             states = jnp.concatenate([guessed, random[again]])
             weights = _with_random_rows(weights, count, len(random[again]))
             data, features = jax.tree.map(lambda a: jnp.append(a, a[again], 0), (data, features))
+        if curve := {name: params[name] for name in self.analysis.curve if name not in held}:
+            search = partial(self._curve, key, params, curve, (data, states, weights))
+            params |= when(attempt > 0, search, curve)
         latents = (
             guesses
             if outline.covering
@@ -86,7 +91,7 @@ class Starter:
         rest = params.keys() - self.analysis.m_step.rules.keys() - held.keys()
         if rest:
             q = self._objective(rest, params, data, latents, weights)
-            params = gradient_start(keys[1], q, outline, params, rest, attempt)
+            params = gradient_start(keys[1], q, outline, params, rest, not curve and attempt > 0)
         if self.analysis.without_density:  # the guesses say nothing of a noiseless transition
             some = jax.random.uniform(keys[0], minval=0.3, maxval=0.9)
             params = {name: jnp.where(value == 0, some, value) for name, value in params.items()}
@@ -196,6 +201,22 @@ class Starter:
                 return found
             reached = reached.union(*(scope for scope in scopes.values() if scope & reached))
         return list(range(len(outline.sites("observed"))))
+
+    def _curve(self, key: Array, params: Params, curve: Params, rows: tuple[Any, ...]) -> Params:
+        """Other values for the `curve`, which fit some rows with their latents at the centre."""
+        cells = sum(leaf.size for leaf in jax.tree.leaves(rows[0]))
+        step = max(min(cells // _CURVE_CELLS, len(rows[1]) // _LEAST_CURVE_ROWS), 1)
+        data, states, weights = jax.tree.map(lambda a: a[::step], rows)
+
+        def of_row(params: Params, x: Any, state: Array) -> Array:
+            latents = centred(self.runner, params, x, state)
+            return self.runner.log_density(params, x, latents, "observed")
+
+        def objective(curve: Params) -> Array:
+            return weights @ jax.vmap(partial(of_row, params | curve))(data, states)
+
+        key = jax.random.fold_in(key, 3)
+        return random_search(key, objective, self.runner.outline, curve, data)
 
     def _refit(
         self, plan: MStep, params: Params, held: Params, data: Any, latents: Latents, weights: Array
