@@ -55,6 +55,35 @@ def test_regressions_that_cross(kind):
         assert_allclose(genem.fit(model, {"x": x, "y": y}).log_likelihood, expected, 0, 1e-4)
 
 
+@pytest.mark.more
+def test_persistent_regimes_whose_regressions_cross():
+    @genem.program
+    def model(row):
+        z = genem.markov("z", jnp.full(2, 0.5), param("transitions", (2, 2), simplex))
+        mean = param("intercepts", 2)[z] + param("slopes", 2)[z] * row["x"]
+        observe("y", dist.Normal(mean, param("sds", 2, positive)[z]), row["y"])
+
+    rng, z = np.random.default_rng(8), [0]
+    for _ in range(999):
+        z.append(rng.choice(2, p=[[0.98, 0.02], [0.05, 0.95]][z[-1]]))
+    x = rng.normal(size=1000)
+    y = rng.normal(2 + np.array([0.3, -0.3])[z] * x, np.array([1, 1.3])[z])
+    y[rng.random(1000) < 0.1] = np.nan
+
+    def log_likelihood(*free):
+        odds, intercepts, slopes, log_sds = np.reshape(free, (4, 2))
+        stay, belief, total = special.expit(odds), np.full(2, 0.5), 0
+        transitions = np.where(np.eye(2), stay[:, None], 1 - stay[:, None])
+        densities = stats.norm.pdf(y[:, None], intercepts + slopes * x[:, None], np.exp(log_sds))
+        for density in np.nan_to_num(densities, nan=1):
+            total += np.log(step := belief @ density)
+            belief = belief * density / step @ transitions
+        return total
+
+    expected = maximum(log_likelihood, 4, 3, 2, 2, 0.3, -0.3, 0, 0.3)
+    assert_allclose(genem.fit(model, {"x": x, "y": y}).log_likelihood, expected, 0, 1e-3)
+
+
 FAR_FROM_THE_CENTRE = {  # the means' constraint, their values, the shape, and the family twice
     "counts": (
         *(positive, [50, 200], 8),

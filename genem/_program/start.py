@@ -287,9 +287,10 @@ def _with_random_rows(weights: Array, count: int, random: int) -> Array:
 
 
 def _transitions_into(states: Array, count: int, attempt: Array) -> Array:
-    """Into each row's state: from any state alike, or in every other start mostly from itself."""
+    """Into each row's state: from any state alike, or in most starts mostly from itself."""
     into = jax.nn.one_hot(states, count)[:, None]
-    return into * (1 + 2 * count * (attempt % 2 == 0) * jnp.eye(count + 1, count)) / (3 * count)
+    persists = (attempt % 2 == 0) | (attempt % 8 == 7)  # the latter has its rows dealt at random
+    return into * (1 + 2 * count * persists * jnp.eye(count + 1, count)) / (3 * count)
 
 
 def _centre(constraint: Any, shape: tuple[int, ...]) -> Array:
