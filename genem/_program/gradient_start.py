@@ -16,19 +16,25 @@ from genem._statistics.gradient import gradient_step, metric_of
 
 Objective = Callable[[Params], Array]
 
-_LARGE_GAIN = 1.0  # for each observation
+_LARGE_GAIN = 1.0  # for each observed value
 _MOST_TURNS = 10
 
 
 def gradient_start(
-    key: Array, q: Objective, outline: Outline, params: Params, names: Collection[str], vary: Any
+    key: Array,
+    q: Objective,
+    outline: Outline,
+    params: Params,
+    names: Collection[str],
+    values: int,
+    vary: Any,
 ) -> Params:
-    """With these parameters near a maximum of `q`.
+    """With these parameters near a maximum of `q`, the mean over rows of so many observed `values`.
 
     Without latents that would be the same in every start, and the fit itself is this maximisation.
     So it is left out, unless the start is to `vary`: that one goes a random step away from it.
     """
-    params = _near_maximum(q, outline, params, names, bool(outline.latents) or vary)
+    params = _near_maximum(q, outline, params, names, values, bool(outline.latents) or vary)
     if outline.latents or vary is False:
         return params
     coordinates = Coordinates(outline, params, {}, names)
@@ -39,7 +45,7 @@ def gradient_start(
 
 
 def _near_maximum(
-    q: Objective, outline: Outline, params: Params, names: Collection[str], wanted: Any
+    q: Objective, outline: Outline, params: Params, names: Collection[str], values: int, wanted: Any
 ) -> Params:
     """If that is `wanted`, or else if some parameter would be without effect.
 
@@ -63,7 +69,7 @@ def _near_maximum(
         start = start | {n: jnp.where(idle[n] & (count == 1), 1, start[n]) for n in reals}
         any_idle = jnp.array([False, *(flags.any() for flags in idle.values())]).any()
         new = when(wanted | any_idle | ~is_first, lambda: maximised(start, fixed), start)
-        again = (is_first & any_idle) | (q(new) - q(start) > _LARGE_GAIN)
+        again = (is_first & any_idle) | (q(new) - q(start) > _LARGE_GAIN * values)
         return new, count + 1, again & (count + 1 < _MOST_TURNS)
 
     reals = [name for name in sorted(names) if constraint_of(outline, name) is constraints.real]

@@ -91,7 +91,8 @@ class Starter:
         rest = params.keys() - self.analysis.m_step.rules.keys() - held.keys()
         if rest:
             q = self._objective(rest, params, data, latents, weights)
-            params = gradient_start(keys[1], q, outline, params, rest, not curve and attempt > 0)
+            vary = not curve and attempt > 0
+            params = gradient_start(keys[1], q, outline, params, rest, features.shape[1], vary)
         if self.analysis.without_density:  # the guesses say nothing of a noiseless transition
             some = jax.random.uniform(keys[0], minval=0.3, maxval=0.9)
             params = {name: jnp.where(value == 0, some, value) for name, value in params.items()}
