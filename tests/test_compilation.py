@@ -53,7 +53,7 @@ def test_an_equal_model_on_the_same_shape_compiles_nothing():
 
 
 LARGE = {
-    f"jit({name})" for name in ("run_updates", "evaluate", "judge", "_draw_one", "curvature_at")
+    f"jit({name})" for name in ("run_updates", "update_trial", "judge", "_draw_one", "curvature_at")
 }
 AFTER_A_FIT = {f"jit({name})" for name in ("_shape", "_uncertainty", "predictions", "_rows")}
 
@@ -108,7 +108,9 @@ def test_a_fit_is_the_same_whether_numpy_or_xla_runs_all_but_its_loop(monkeypatc
     with compilations() as compiled:
         by_xla = session()
     drop_compiled_code()
-    assert sorted(name for name in compiled if name in LARGE) == sorted(LARGE - {"jit(evaluate)"})
+    assert sorted(name for name in compiled if name in LARGE) == sorted(
+        LARGE - {"jit(update_trial)"}
+    )
     assert set(compiled) > AFTER_A_FIT
     jax.tree.map(partial(assert_allclose, rtol=1e-6, atol=1e-6), by_numpy, by_xla)
 
@@ -220,7 +222,7 @@ def test_a_mixed_model_with_groups_of_several_widths_compiles_only_its_update():
     with compilations() as compiled:
         result = genem.fit(model, genem.group({"key": key, "y": y}, by="key"))
         errors = result.standard_errors()
-    assert [name for name in compiled if name in LARGE | {"jit(_advance)"}] == ["jit(evaluate)"]
+    assert [name for name in compiled if name in LARGE | {"jit(_advance)"}] == ["jit(update_trial)"]
     variances = result.params["between"] ** 2 + result.params["within"] ** 2 / sizes
     assert_allclose(errors["mean"], np.sum(1 / variances) ** -0.5, rtol=1e-3)
 
@@ -301,7 +303,7 @@ def test_a_loop_in_python_is_em_however_long(accelerate):
     drop_compiled_code()
     with compilations() as compiled:
         result = genem.fit(FewStarts(2, 1.0), x, **options)
-    assert (result.converged, LARGE & set(compiled)) == (True, {"jit(evaluate)"})
+    assert (result.converged, LARGE & set(compiled)) == (True, {"jit(update_trial)"})
     assert ("jit(_advance)" in compiled) == (result.iterations > 256) == (not accelerate)
 
     weights, means, history = np.array(start["weights"]), np.array(start["means"]), []

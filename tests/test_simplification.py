@@ -6,9 +6,8 @@ import numpy as np
 from common import normal
 from numpy.testing import assert_allclose
 
-from genem._core.fingerprint import operations_of
 from genem._core.runtime import precision
-from genem._core.simplification import simplified, traced_once
+from genem._core.simplification import operations_of, simplified, traced_once
 
 SLOPES = normal(3)
 

@@ -142,7 +142,8 @@ class Compiled(Generic[P, T]):
 
     def _key(self, args: tuple[Any, ...]) -> Any:
         leaves, structure = self._flattened(args)
-        return self, structure, real(), *map(jax.typeof, leaves), *(args[i] for i in self._static)
+        constants = (a for i, a in enumerate(args) if i in self._static)
+        return self, structure, real(), *map(jax.typeof, leaves), *constants
 
     def _on_host(self, args: tuple[Any, ...]) -> Callable[[Any], T]:
         """The call, as a function of the parts."""

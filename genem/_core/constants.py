@@ -8,11 +8,10 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 from weakref import getweakrefcount
 
-import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
-from genem._core.simplification import as_one_call
+from genem._core.simplification import rewritten_call
 
 T = TypeVar("T")
 
@@ -31,10 +30,7 @@ def with_copied_constants(closed: ClosedJaxpr) -> ClosedJaxpr:
 
 def on_copied_constants(function: Callable[[], T]) -> T:
     """`function()` on copies of the NumPy arrays that it reads, for a trace that will be kept."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    closed = with_copied_constants(closed)
-    results = as_one_call(closed.jaxpr, closed.consts)
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    return rewritten_call(with_copied_constants, function)
 
 
 def is_reused(value: Any) -> bool:

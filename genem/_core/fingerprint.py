@@ -4,7 +4,6 @@ Tracing runs the code, so nothing that it reads can be overlooked.
 """
 
 import hashlib
-from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -19,7 +18,7 @@ from numpyro.distributions import Distribution, biject_to
 from numpyro.distributions.constraints import Constraint
 
 from genem._core.copies import Copy, copy_of, name_of
-from genem._core.runtime import apply, called_jaxpr
+from genem._core.runtime import apply
 
 _OWN_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 
@@ -68,33 +67,6 @@ def fingerprint(*items: Any, rules: bool = True) -> Fingerprint:
 
     add(items)
     return Fingerprint(digest.digest(), tuple(opaque))
-
-
-def operations_of(jaxpr: Jaxpr) -> Hashable:
-    """A key for a jaxpr that will only be run, with its constants as operands."""
-    places: dict[Any, int] = {}
-
-    def named(atom: Any) -> Hashable:
-        if isinstance(atom, Literal):
-            return atom.aval, _bytes_of(np.asarray(atom.val)).tobytes()
-        return atom.aval, places.setdefault(atom, len(places))
-
-    key: list[Hashable] = [*map(named, (*jaxpr.constvars, *jaxpr.invars))]
-    for equation in jaxpr.eqns:
-        inner = called_jaxpr(equation)  # whose rules for `grad` and `vmap` are not needed
-        options = tuple(equation.params.items()) if inner is None else inner
-        atoms = map(named, (*equation.invars, *equation.outvars))
-        key.append((equation.primitive, _option(options), *atoms))
-    return *key, *map(named, jaxpr.outvars)
-
-
-def _option(item: Any) -> Hashable:
-    if isinstance(item, tuple):
-        return tuple(map(_option, item))
-    if isinstance(item, ClosedJaxpr | Jaxpr):
-        jaxpr: Any = getattr(item, "jaxpr", item)
-        return operations_of(jaxpr), fingerprint(getattr(item, "consts", ()))
-    return item
 
 
 def _bytes_of(array: Any) -> Any:

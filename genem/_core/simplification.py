@@ -1,6 +1,6 @@
 """Shorter traces. JAX spends time on every equation in each `vmap`, derivative and lowering."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -10,8 +10,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from genem._core.fingerprint import fingerprint
 from genem._core.interpreter import evaluate
-from genem._core.runtime import apply
+from genem._core.runtime import apply, called_jaxpr
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -26,8 +27,14 @@ def simplified(function: Callable[[Any], T], example: Any) -> Callable[[Any], T]
 
 def simplified_call(function: Callable[[], T]) -> T:
     """`function()` as one equation, whose body is simplified likewise."""
+    return rewritten_call(_simplify, function)
+
+
+def rewritten_call(rewrite: Callable[[ClosedJaxpr], ClosedJaxpr], function: Callable[[], T]) -> T:
+    """`function()` as one equation, whose body is what `rewrite` makes of its trace."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    return _shaped_as(shapes, as_one_call(_simplify(closed).jaxpr, closed.consts))
+    closed = rewrite(closed)
+    return _shaped_as(shapes, as_one_call(closed.jaxpr, closed.consts))
 
 
 def traced_once(function: Callable[P, T], static: tuple[int, ...] = ()) -> Callable[P, T]:
@@ -55,6 +62,33 @@ def without_dead_code(closed: Any) -> Any:
     """The open jaxpr, with all its operands. Scans lose the results that nothing reads."""
     jaxpr = getattr(closed, "jaxpr", closed)
     return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
+
+
+def operations_of(jaxpr: Jaxpr) -> Hashable:
+    """A key for a jaxpr that will only be run, with its constants as operands."""
+    places: dict[Any, int] = {}
+
+    def named(atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            return _identity(atom)
+        return atom.aval, places.setdefault(atom, len(places))
+
+    key: list[Hashable] = [*map(named, (*jaxpr.constvars, *jaxpr.invars))]
+    for equation in jaxpr.eqns:
+        inner = called_jaxpr(equation)  # whose rules for `grad` and `vmap` are not needed
+        options = tuple(equation.params.items()) if inner is None else inner
+        atoms = map(named, (*equation.invars, *equation.outvars))
+        key.append((equation.primitive, _option(options), *atoms))
+    return *key, *map(named, jaxpr.outvars)
+
+
+def _option(item: Any) -> Hashable:
+    if isinstance(item, tuple):
+        return tuple(map(_option, item))
+    if isinstance(item, ClosedJaxpr | Jaxpr):
+        jaxpr: Any = getattr(item, "jaxpr", item)
+        return operations_of(jaxpr), fingerprint(getattr(item, "consts", ()))
+    return item
 
 
 def _simplify(closed: ClosedJaxpr) -> ClosedJaxpr:
@@ -87,5 +121,5 @@ def _shaped_as(tree: Any, leaves: Sequence[Any]) -> Any:
     return jax.tree.unflatten(jax.tree.structure(tree), leaves)
 
 
-def _identity(atom: Any) -> Any:
+def _identity(atom: Any) -> Hashable:
     return (atom.aval, np.asarray(atom.val).tobytes()) if isinstance(atom, Literal) else atom

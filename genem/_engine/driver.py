@@ -6,22 +6,12 @@ from itertools import chain
 from threading import Event
 from typing import Any, Protocol
 
-import jax
 import numpy as np
 
 from genem._core.protocols import Params
 from genem._core.runtime import real, select, transformed
 from genem._core.threads import in_order
-from genem._engine.loop import (
-    CHUNK,
-    State,
-    begin,
-    ended,
-    evaluate,
-    prepare_turn,
-    run_updates,
-    take_turn,
-)
+from genem._engine.loop import CHUNK, State, TurnByTurn, begin, ended, run_updates
 from genem._engine.problem import Problem
 from genem._engine.status import RUNNING, Status
 from genem._engine.stopping import Options
@@ -59,8 +49,7 @@ def run(
     start, history = (earlier[0], earlier[1][:-1]) if earlier else (start, np.zeros(0, real()))
     numbers = problem.rows.size * problem.rows.width
     turns = 1 if _one_at_a_time(problem, watchers) else max(_FEW_NUMBERS // numbers, 1)
-    state = begin(start, len(history) - 1)
-    loop = _turn_by_turn if _has_few_turns(problem) else run_updates
+    state, loop = begin(start, len(history) - 1), loop_for(problem)
     while int(state.status) == RUNNING and not abandoned():
         is_slow = len(history) >= CHUNK and options.accelerate and problem.direct is None
         if is_slow and may_stall(problem.model):
@@ -68,7 +57,7 @@ def run(
             state = begin(state.point.params, len(history) - 1)
         began, done = time.perf_counter(), len(history)
         turns = min(turns, CHUNK - done % CHUNK)
-        state, chunk = loop(problem, state, options, turns, CHUNK)
+        state, chunk = loop(problem, state, options, turns)
         history = np.append(history, np.asarray(chunk)[: int(state.iterations) + 1 - done])
         for watcher in watchers:
             watcher.see(state.point.params, history)
@@ -86,7 +75,7 @@ def run_each(
     """
     first = next(starts := iter(starts))
     starts, alone = chain([first], starts), _one_at_a_time(problem, watchers)
-    if alone or not _runs_side_by_side(problem, begin(first, -1), options):
+    if alone or not loop_for(problem).runs_side_by_side(problem, begin(first, -1), options, 1):
         yield from ((start, run(problem, start, options, watchers=watchers)) for start in starts)
         return
     over = Event()
@@ -101,31 +90,8 @@ def _one_at_a_time(problem: Problem, watchers: Sequence[Watcher]) -> bool:
     return bool(problem.rows.partitioned) or any(watcher.keeps_runs for watcher in watchers)
 
 
-def prepare_run(problem: Problem, state: State, options: Options) -> None:
-    if _has_few_turns(problem):
-        prepare_turn(problem, state, options)
-    else:
-        run_updates.prepare(problem, state, options, 1, CHUNK)
-
-
-def _has_few_turns(problem: Problem) -> bool:
-    """If so, it takes less time to run the loop in Python than to compile it."""
+def loop_for(problem: Problem) -> Any:
+    """Of an eager run. If its turns are few, Python takes less time than compiling the loop."""
     usual = problem.model.default_restarts
-    return bool(problem.rows.partitioned or (usual and usual <= _FEW_STARTS))
-
-
-def _runs_side_by_side(problem: Problem, state: State, options: Options) -> bool:
-    if _has_few_turns(problem):
-        return evaluate.runs_side_by_side(problem, state, options)
-    return run_updates.runs_side_by_side(problem, state, options, 1, CHUNK)
-
-
-def _turn_by_turn(
-    problem: Problem, state: State, options: Options, turns: int, _: int
-) -> tuple[State, Any]:
-    """As `run_updates`, with the loop in Python."""
-    history, many = list[Any](), int(state.iterations) + 1 >= CHUNK
-    while len(history) < turns and int(state.status) == RUNNING:
-        state = take_turn(problem, state, options, many)
-        history.append(jax.device_get(state.point.objective).value)
-    return state, history
+    has_few_turns = problem.rows.partitioned or (usual and usual <= _FEW_STARTS)
+    return TurnByTurn() if has_few_turns else run_updates

@@ -13,7 +13,7 @@ from jax import Array
 from genem._core.bound_model import BoundModel
 from genem._core.compiled import compiled
 from genem._core.protocols import Params
-from genem._core.runtime import any_in_batch, computed_once, epsilon, select
+from genem._core.runtime import any_in_batch, computed_once, epsilon, real, select
 from genem._core.simplification import simplified_call
 from genem._core.snapshot import Snapshot
 from genem._engine.acceleration import (
@@ -91,7 +91,7 @@ def _is_brief(problem: Problem, state: State, *_: Any) -> bool:
 
 @compiled(static=(4,), calls=math.inf, is_brief=_is_brief)
 def run_updates(
-    problem: Problem, state: State, options: Options, turns: int, room: int
+    problem: Problem, state: State, options: Options, turns: int, room: int = CHUNK
 ) -> tuple[State, Array]:
     """At most `turns`, with `room` in the history for that many or more."""
 
@@ -101,30 +101,50 @@ def run_updates(
 
     def onward(carry: tuple[State, Array, int]) -> tuple[State, Array, int]:
         state, history, turn = carry
-        state = select(state.status == RUNNING, take_turn(problem, state, options), state)
+        state = select(state.status == RUNNING, _take_turn(problem, state, options), state)
         return state, history.at[turn].set(state.point.objective.value), turn + 1
 
     state, history, taken = jax.lax.while_loop(unfinished, onward, (state, jnp.zeros(room), 0))
     return state, jnp.where(jnp.arange(room) < taken, history, state.point.objective.value)
 
 
-def take_turn(problem: Problem, state: State, options: Options, many: bool = False) -> State:
-    """If eager, its second half runs in NumPy, unless `many` turns are to come."""
-    new, metric, total = evaluate(problem, state, options)
-    advance = _advance.for_calls(math.inf) if many else _advance
-    model, bare = (problem.snapshot, problem.fixed), state._replace(metric=None)
-    return advance(*model, total, bare, new, options)._replace(metric=metric)
+class TurnByTurn:
+    """As `run_updates` when eager, but the loop is in Python and only the update is compiled."""
+
+    def __call__(
+        self, problem: Problem, state: State, options: Options, turns: int
+    ) -> tuple[State, Any]:
+        is_long = int(state.iterations) + 1 >= CHUNK
+        advance, history = _advance.for_calls(math.inf) if is_long else _advance, list[Any]()
+        while len(history) < turns and int(state.status) == RUNNING:
+            state = _take_turn(problem, state, options, advance)
+            history.append(jax.device_get(state.point.objective).value)
+        return state, history
+
+    def prepare(self, problem: Problem, state: State, options: Options, turns: int) -> None:
+        update_trial.prepare(problem, state, options)
+        new, _, total = update_trial.blank(problem, state, options)
+        bare = state._replace(metric=None)
+        _advance.prepare(problem.snapshot, problem.fixed, total, bare, new, options)
+
+    def runs_side_by_side(
+        self, problem: Problem, state: State, options: Options, turns: int
+    ) -> bool:
+        return update_trial.runs_side_by_side(problem, state, options)
 
 
-def prepare_turn(problem: Problem, state: State, options: Options) -> None:
-    evaluate.prepare(problem, state, options)
-    model, bare = (problem.snapshot, problem.fixed), state._replace(metric=None)
-    _advance.prepare(*model, state.progress.gain, bare, state.point, options)
+def _take_turn(problem: Problem, state: State, options: Options, advance: Any = None) -> State:
+    new, metric, total = update_trial(problem, state, options)
+    bare, advance = state._replace(metric=None), advance or _advance
+    following: State = advance(problem.snapshot, problem.fixed, total, bare, new, options)
+    return following._replace(metric=metric)
 
 
 @compiled(calls=math.inf, is_brief=_is_brief)
-def evaluate(problem: Problem, state: State, options: Options) -> tuple[Point, KeptMetric, Array]:
-    """The half of a turn that reads the data: an update of the trial. Also the total weight."""
+def update_trial(
+    problem: Problem, state: State, options: Options
+) -> tuple[Point, KeptMetric, Array]:
+    """The half of a turn that reads the data. It also gives their total weight."""
     full = ~jnp.asarray(options.accelerate)
     again = (state.kind == START) & ~state.point.monotone
     effort = Effort(full, full | again, state.kind == EXTRAPOLATED, state.metric)
@@ -132,8 +152,8 @@ def evaluate(problem: Problem, state: State, options: Options) -> tuple[Point, K
         lambda: update(problem, state.trial.params, effort)._replace(posterior_faults={})
     )
     new = Point(state.trial, objective, Packed.of(successor), effort.monotone)
-    found = new, effort.metric, problem.rows.total
-    return _typed_like(found, (state.point, state.metric, state.progress.gain))
+    total = jax.lax.convert_element_type(problem.rows.total, real())
+    return *_typed_like((new, effort.metric), (state.point, state.metric)), total
 
 
 @compiled(calls=_USUAL_TURNS)

@@ -22,7 +22,7 @@ from genem._core.runtime import (
     transformed,
     zeros_like_result,
 )
-from genem._engine.driver import Watcher, prepare_run, run, run_each
+from genem._engine.driver import Watcher, loop_for, run, run_each
 from genem._engine.first_order import negligible_gain
 from genem._engine.loop import State, begin
 from genem._engine.problem import Problem
@@ -71,7 +71,7 @@ def prepare_search(problem: Problem, like: Params, verdict: bool = True) -> None
         return
     with suppress(Exception):
         state = begin(like, -1)
-        prepare_run(problem, state, make_options())
+        loop_for(problem).prepare(problem, state, make_options(), 1)
         if verdict:
             judge.prepare(problem.shaped_as_whole(), state, make_options())
 

@@ -33,7 +33,7 @@ from genem._program.structure import Structure
 from genem._statistics.factors import same_moments
 
 
-def _traced_once(method: Any) -> Any:
+def _with_one_trace(method: Any) -> Any:
     """The engine asks for these many times, and each would otherwise run the program again."""
 
     @partial(traced_once, static=(0,))
@@ -167,7 +167,7 @@ class BoundProgram:
         states = outline.states if outline.discrete else None
         return partial(Weighted, states, point, point) if self.spacing else None
 
-    @_traced_once
+    @_with_one_trace
     def log_joint(self, params: Params, x: Any, z: Any) -> Array:
         return self._runner.log_joint(params, x, self._named(z))
 
@@ -181,7 +181,7 @@ class BoundProgram:
         """The likelihood of a factor model sees only the mean and the covariance."""
         return same_moments(data, weights) if self.analysis.data_pass.quadratic else None
 
-    @_traced_once
+    @_with_one_trace
     def _transitions(self, params: Params, x: Any) -> Array:
         outline = self.analysis.outline
         name, latents = str(outline.markov), outline.any_latents()
@@ -189,15 +189,15 @@ class BoundProgram:
             params, x, latents, lambda tape: tape.sites[name].distribution.probs
         )
 
-    @_traced_once
+    @_with_one_trace
     def _dynamics(self, params: Params, x: Any) -> Dynamics:
         return state_space.dynamics(self._runner, params, x)
 
-    @_traced_once
+    @_with_one_trace
     def log_emission(self, params: Params, x: Any, state: Array) -> Array:
         return self._runner.log_density(params, x, self.analysis.outline.named(state), "observed")
 
-    @_traced_once
+    @_with_one_trace
     def posterior(self, params: Params, x: Any) -> Distribution:
         if self._structure:
             return self._structure.for_row(x).posterior(self._runner, params, x)

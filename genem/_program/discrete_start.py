@@ -23,15 +23,20 @@ _LEFT_OUT = 0.05  # the weight of all the rows outside a subset, beside that of 
 
 
 def guessed_states(
-    runner: Runner, key: Array, params: Params, rows: tuple[Any, Array], attempt: Array, given: bool
+    runner: Runner,
+    keys: Array,
+    params: Params,
+    rows: tuple[Any, Array],
+    attempt: Array,
+    given: bool,
 ) -> tuple[tuple[Any, Array], Array, Array]:
     """The `rows`, which are the data and their features; and a state and a weight for each.
 
     Some rows come again with a random state and little weight, so that no state is empty.
     """
-    guessed, random = _states(runner, jax.random.split(key)[0], params, *rows, attempt, given)
+    guessed, random = _states(runner, keys[0], params, *rows, attempt, given)
     count, size = len(runner.outline.states), sum(map(jnp.size, params.values()))
-    few = _subset(jax.random.fold_in(key, 2), len(guessed), size + 2 * count)
+    few = _subset(keys[-1], len(guessed), size + 2 * count)
     again = slice(None, None, max(len(guessed) // max(_REPEATED, 32 * count), 1))
     weights = _with_random_rows(jnp.where(_is_random(attempt), few, 1), count, len(random[again]))
     rows = jax.tree.map(lambda column: jnp.append(column, column[again], 0), rows)

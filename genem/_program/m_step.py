@@ -1,4 +1,4 @@
-"""The derived M-step: the closed forms, from the sums of a `Tally`."""
+"""The derived M-step: the closed forms, from expected sufficient statistics."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from genem._program.forms import offsets
 from genem._program.outline import Runner
 from genem._program.plan import MStep
 from genem._program.rules import MULTINOMIAL, NATURAL
-from genem._program.tally import Slots, Tally
+from genem._program.sufficient import SufficientStatistics, Sums
 from genem._statistics import solvers
 
 _MOST_TURNS = 200  # between the means and the scales
@@ -34,17 +34,19 @@ class _Turn(NamedTuple):
 class Maximiser:
     """The closed forms at the completions that `expect` sums over."""
 
-    tally: Tally
+    statistics: SufficientStatistics
     held: dict[str, Any]  # for each parameter, the entries that must stay
     expect: Callable[..., Any]
     one_pass: Any  # if so, the scales are taken about the old means
 
     def __call__(self, first_in_loop: bool) -> Params:
         """Means and scales alternate (ECM). With the `first_in_loop`, a turn is compiled once."""
-        if not (plan := self.tally.plan).rules:
+        if not (plan := self.statistics.plan).rules:
             return {}
         going, last = jnp.array(True), jnp.full((), jnp.inf)
-        now = _Turn(self.tally.old, self.tally.slots["cells"], going, last, jnp.zeros((), int))
+        now = _Turn(
+            self.statistics.old, self.statistics.zeros["cells"], going, last, jnp.zeros((), int)
+        )
         in_loop = first_in_loop and bool(plan.scales)
         now = now if in_loop else self._turn(now, True)
         if plan.scales:
@@ -57,7 +59,7 @@ class Maximiser:
 
     def _turn(self, now: _Turn, is_first: Any) -> _Turn:
         """The first sets all but the scales, which are taken about the new means."""
-        params, scales = now.params, self.tally.plan.scales
+        params, scales = now.params, self.statistics.plan.scales
         sums = self._gather(params)
         means, gain = self._means(params, sums)
         waits: Any = select(is_first, ~jnp.asarray(self.one_pass), False)
@@ -78,20 +80,22 @@ class Maximiser:
             now.number + 1,
         )
 
-    def _gather(self, params: Params) -> Slots:
-        tally, outline = self.tally, self.tally.runner.outline
-        priors = tuple(site for site in tally.plan.choices if outline.roles[site] == "prior")
-        others = tuple(site for site in tally.plan.choices if site not in priors)
-        sums = self.expect(partial(tally.of_row, others, params), gradient_at=tally.slots)
+    def _gather(self, params: Params) -> Sums:
+        statistics, outline = self.statistics, self.statistics.runner.outline
+        priors = tuple(site for site in statistics.plan.choices if outline.roles[site] == "prior")
+        others = tuple(site for site in statistics.plan.choices if site not in priors)
+        sums = self.expect(partial(statistics.of_row, others, params), gradient_at=statistics.zeros)
         if not priors:
             return sums
-        prior = jax.grad(partial(tally.of_row, priors, params))
-        return jax.tree.map(jnp.add, sums, prior(tally.slots, outline.row, outline.any_latents()))
+        prior = jax.grad(partial(statistics.of_row, priors, params))
+        return jax.tree.map(
+            jnp.add, sums, prior(statistics.zeros, outline.row, outline.any_latents())
+        )
 
-    def _entrywise(self, params: Params, sums: Slots) -> Params:
+    def _entrywise(self, params: Params, sums: Sums) -> Params:
         new, first = {}, offsets(params)
-        for rule, totals in zip(self.tally.plan.sums, sums["entries"], strict=True):
-            for name in self.tally.plan.by(rule):
+        for rule, totals in zip(self.statistics.plan.sums, sums["entries"], strict=True):
+            for name in self.statistics.plan.by(rule):
                 old, held = params[name], self.held[name]
                 own = totals[:, first[name] : first[name] + old.size].reshape(-1, *old.shape)
                 own = jnp.where(held, 0, own) if rule == MULTINOMIAL else own
@@ -103,10 +107,10 @@ class Maximiser:
                 new[name] = jnp.where(held | unseen, old, value)
         return new
 
-    def _means(self, params: Params, sums: Slots) -> tuple[Params, Array]:
+    def _means(self, params: Params, sums: Sums) -> tuple[Params, Array]:
         new, gain = dict[str, Array](), jnp.zeros(())
         for system, (curvature, gradient) in zip(
-            self.tally.plan.systems, sums["systems"], strict=True
+            self.statistics.plan.systems, sums["systems"], strict=True
         ):
             b = system.block
             gradient, free = gradient.reshape(-1, b)[:-1], self._free(system.names).reshape(-1, b)
@@ -117,31 +121,31 @@ class Maximiser:
         return new, gain
 
     def _natural(self, cells: dict[str, Array]) -> Params:
-        outline, names = self.tally.runner.outline, self.tally.plan.by(NATURAL)
+        outline, names = self.statistics.runner.outline, self.statistics.plan.by(NATURAL)
         if not names:
             return {}
         shapes = {name: outline.shapes[name] for name in names}
 
         def of_state(params: Params, state: Array, cells: dict[str, Array]) -> Array:
-            found = self.tally.terms(cells, params, outline.row, outline.any_latents(state))
+            found = self.statistics.terms(cells, params, outline.row, outline.any_latents(state))
             total = jnp.zeros(())
             for site, terms in found.items():
                 arguments = [term.argument.value * 1.0 for term in terms]
-                counts, statistics = cells[site][0, 0], cells[site][:, 1]
+                counts, totals = cells[site][0, 0], cells[site][:, 1]
                 total -= jnp.sum(counts * terms[0].rule.log_partition(*arguments))  # type: ignore[attr-defined]
-                total += sum(jnp.sum(a * s) for a, s in zip(arguments, statistics, strict=True))
+                total += sum(jnp.sum(a * s) for a, s in zip(arguments, totals, strict=True))
             return total
 
         @jax.jit
         def q(vector: Array) -> Array:
-            at = partial(of_state, self.tally.old | split(vector, shapes))
+            at = partial(of_state, self.statistics.old | split(vector, shapes))
             return jax.vmap(at)(outline.each_state, cells).sum()
 
-        start = jnp.concatenate([self.tally.old[name].ravel() for name in names])
+        start = jnp.concatenate([self.statistics.old[name].ravel() for name in names])
         return split(solvers.newton(q, start, self._free(names)), shapes)
 
     def _free(self, names: Any) -> Array:
-        shapes = self.tally.runner.outline.shapes
+        shapes = self.statistics.runner.outline.shapes
         return ~jnp.concatenate([jnp.broadcast_to(self.held[n], shapes[n]).ravel() for n in names])
 
 
@@ -161,8 +165,8 @@ def maximise(
     # A matrix with some entries fixed has no closed form, and which are fixed is not yet known.
     left = [n for n in fixed if n in plan.rules and plan.rules[n].constraint.event_dim > 1]
     held |= dict.fromkeys(left, np.True_)
-    tally = Tally(runner, params, plan, tuple(exponential))
-    closed = Maximiser(tally, held, expect, one_pass)(first_in_loop)
+    statistics = SufficientStatistics(runner, params, plan, tuple(exponential))
+    closed = Maximiser(statistics, held, expect, one_pass)(first_in_loop)
     return {name: value for name, value in closed.items() if name not in left}
 
 

@@ -46,7 +46,7 @@ class Starter:
         if held.keys() == params.keys():
             return params
         data = self._thinned(data, params, attempt)
-        keys, features = jax.random.split(key), self._features(params, data)
+        keys, features = jax.random.split(key, 3), self._features(params, data)
         states, weights = jnp.full(len(features), outline.states[0]), jnp.ones(len(features))
         if outline.covering:
             guesses, weights = by_neighbours(self.runner, self.analysis, keys[0], params, features)
@@ -54,7 +54,7 @@ class Starter:
         elif len(outline.states) > 1:
             rows = data, features
             (data, features), states, weights = guessed_states(
-                self.runner, key, params, rows, attempt, bool(given)
+                self.runner, keys, params, rows, attempt, bool(given)
             )
         if curve := {name: params[name] for name in self.analysis.curve if name not in held}:
             search = partial(self._curve, key, params, curve, (data, states, weights))

@@ -11,11 +11,11 @@ from weakref import WeakValueDictionary
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-from genem._core.fingerprint import operations_of, shapes_of
+from genem._core.fingerprint import shapes_of
 from genem._core.hosted.primitive import Term, total_p
 from genem._core.interpreter import contains, evaluate
 from genem._core.runtime import apply
-from genem._core.simplification import without_dead_code
+from genem._core.simplification import operations_of, without_dead_code
 from genem._core.threads import in_background
 from genem._core.uncompiled.cost import callback_p, count_of, is_little_work
 from genem._core.uncompiled.program import Usage, uncompiled

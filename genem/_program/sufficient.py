@@ -1,7 +1,7 @@
-"""The sums that the derived M-step needs of one completed row.
+"""The sufficient statistics of one completed row, as the derived M-step needs them.
 
 Each term's sums are carried back to the entries that its argument selected. That is the transpose
-of the selection, so autodiff does it: the sums are the gradient of Σ slots[selected] · sums.
+of the selection, so autodiff does it: the sums are the gradient of Σ multipliers[selected] · sums.
 """
 
 import math
@@ -22,12 +22,12 @@ from genem._program.plan import MStep, System
 from genem._program.rules import MEAN, Term
 from genem._program.terms import options_of
 
-Slots = dict[str, Any]
+Sums = dict[str, Any]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Tally:
+class SufficientStatistics:
     runner: Runner
     old: Params  # at which missing cells are completed
     plan: MStep = field(metadata={"static": True})
@@ -35,7 +35,7 @@ class Tally:
     exponential: tuple[str, ...] = field(metadata={"static": True})
 
     @cached_property
-    def slots(self) -> Slots:
+    def zeros(self) -> Sums:
         outline, plan = self.runner.outline, self.plan
         size = 1 + sum(value.size for value in self.old.values())
         return {
@@ -68,17 +68,21 @@ class Tally:
         return {site: found[site][self.plan.choices[site]].terms for site in sites}
 
     @partial(traced_once, static=(1,))
-    def of_row(self, sites: tuple[str, ...], params: Params, slots: Slots, x: Any, z: Any) -> Array:
-        """Linear in `slots`, with one completed row's sums as the coefficients."""
+    def of_row(
+        self, sites: tuple[str, ...], params: Params, multipliers: Sums, x: Any, z: Any
+    ) -> Array:
+        """Linear in `multipliers`, with one completed row's sums as the coefficients."""
         found = self.terms(sites, params, x, z).items()
-        each = (weighted(z, site, self._of_site(slots, site, terms, z)) for site, terms in found)
-        return sum(each, slots["weight"])
+        each = (
+            weighted(z, site, self._of_site(multipliers, site, terms, z)) for site, terms in found
+        )
+        return sum(each, multipliers["weight"])
 
-    def _of_site(self, slots: Slots, site: str, terms: list[Term], z: Any) -> Array:
+    def _of_site(self, multipliers: Sums, site: str, terms: list[Term], z: Any) -> Array:
         plan, total = self.plan, jnp.zeros(())
         if site in plan.natural:
             sums = jnp.array([[_finite(leaf.value) for leaf in term.sums] for term in terms])
-            return jnp.vdot(slots["cells"][site][self.runner.outline.index_of(z)], sums)
+            return jnp.vdot(multipliers["cells"][site][self.runner.outline.index_of(z)], sums)
         for term in (term for term in terms if term.argument.tag):
             form = term.argument.tag
             carried = term.rule.through(form, tuple(leaf.value for leaf in term.sums))
@@ -87,19 +91,19 @@ class Tally:
             ):
                 continue
             if carried[0] == MEAN:
-                total += self._of_mean(slots, form, term.argument.value, *carried[1])
+                total += self._of_mean(multipliers, form, term.argument.value, *carried[1])
                 continue
-            entries = slots["entries"][list(plan.sums).index(carried[0])]
-            for slot, amount in zip(entries, carried[1], strict=True):
-                pair = jnp.broadcast_arrays(slot[form.indices[0]], _finite(amount))
+            entries = multipliers["entries"][list(plan.sums).index(carried[0])]
+            for multiplier, amount in zip(entries, carried[1], strict=True):
+                pair = jnp.broadcast_arrays(multiplier[form.indices[0]], _finite(amount))
                 product = jnp.vdot if site in self.exponential else jnp.multiply
                 total += product(*pair).sum()
         return total
 
-    def _of_mean(self, slots: Slots, form: Form, residual: Array, precision: Array) -> Array:
+    def _of_mean(self, multipliers: Sums, form: Form, residual: Array, precision: Array) -> Array:
         """JᵀΛJ and -JᵀΛr, where the form gives the rows of J sparsely."""
         index = next(i for i, s in enumerate(self.plan.systems) if form.sources <= set(s.names))
-        (curvature, gradient), system = slots["systems"][index], self.plan.systems[index]
+        (curvature, gradient), system = multipliers["systems"][index], self.plan.systems[index]
         places = jnp.asarray(self._places(system))[form.indices]
         slopes, residual, precision = map(_finite, (form.coefficients, residual, precision))
         pairs = curvature[places[:, None, ..., None], places[..., None, :] % system.block]
