@@ -229,6 +229,21 @@ def test_a_long_chain_with_a_column_that_is_observed_only_briefly():
         assert_allclose(found["of_v"][found["of_y"].argsort()], expected, rtol=1e-6)
 
 
+@pytest.mark.more
+def test_a_long_chain_with_a_covariate_that_is_0_except_in_a_short_window():
+    @genem.program
+    def model(row):
+        z = genem.markov("z", jnp.array([0.5, 0.5]), param("transitions", (2, 2), simplex))
+        mean = param("means", 2)[z] + param("effect") * row["x"]
+        observe("y", dist.Normal(mean, param("sd", (), positive)), row["y"])
+
+    rng, x = np.random.default_rng(0), np.zeros(100_000)
+    x[61_000:61_200], z = 1, np.cumsum(rng.random(len(x)) < 0.03) % 2
+    y = 3 * z + 3 * x + rng.normal(size=len(x))
+    expected = (y - 3 * z)[x == 1].mean()  # the other optimum is near 0.6
+    assert_allclose(genem.fit(model, {"x": x, "y": y}).params["effect"], expected, 0, 0.1)
+
+
 def test_a_best_value_that_no_start_reached_gets_the_advice_to_try_more():
     assert "reached only once" in advice([Optimum(-5.0, 0)])[0]
     assert advice([Optimum(-5.0, 1)]) == advice([Optimum(-5.0, 2), Optimum(-9.0, 1)]) == []

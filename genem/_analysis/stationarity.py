@@ -19,8 +19,8 @@ from genem._core.protocols import Model, Params
 from genem._core.runtime import namespace, to_host, traced
 from genem._engine.curvature import Curvature
 from genem._engine.first_order import negligible_gain
+from genem._engine.probes import rises_from
 from genem._engine.problem import Problem
-from genem._engine.search import rises_nearby
 from genem._engine.step import mean_objective
 from genem._engine.symmetry import Perturbations, perturbations
 
@@ -120,7 +120,8 @@ def stationarity_at(point: Examined, with_gradient: bool = True) -> Stationarity
     # Where the Hessian is singular or a bound is active, only moving can settle it.
     unsettled = shape.stationary & (shape.bounded | shape.flat & ~shape.rising)
     saddle = shape.rising & ~shape.bounded
-    saddle |= rises_nearby(point.problem, shape.perturbations, shape.objective, unsettled)
+    nearby = shape.perturbations.points
+    saddle |= rises_from(point.problem, nearby, [unsettled] * 2, shape.objective).any()
     holds = [~shape.stationary, saddle, shape.bounded, shape.flat, True]
     return Stationarity(shape.gradient, namespace(holds).asarray(holds).argmax())
 

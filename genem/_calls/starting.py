@@ -18,7 +18,7 @@ from genem._data.sampling import SAMPLE_SIZE, with_repeats
 from genem._data.table import Table
 from genem._engine import starts as engine
 from genem._engine.search import prepare_search
-from genem._parameters.read import read_values, require_inside
+from genem._parameters.read import read_fixed, read_values, require_inside
 
 
 class Starts(NamedTuple):
@@ -72,7 +72,10 @@ def _drawn(
     sample = call.table.sample().data
     if name is None and not given and model.init_accepts_repeats:
         sample = with_repeats(sample)
-    draw = partial(engine.draw, snapshot, sample, key, given, name)
+    told = (
+        read_fixed(model, fixed, model.shapes) if model.steps_are_derived and model.shapes else {}
+    )
+    draw = partial(engine.draw, snapshot, sample, key, given, told, name)
     call, starts = _settled(call, draw(range(count), prepare), fixed, given)
     if given and restarts is None and _are_equal(starts.values):
         return call, Starts(stack(starts.first))  # the values given leave nothing to vary
@@ -127,7 +130,7 @@ def _from_values(
 def _from_partition(call: Call, partition: Any, key: Array, fixed: Any) -> tuple[Call, Starts]:
     if call.problem.model.init:
         values = engine.draw(
-            call.problem.snapshot, call.table.sample().data, key, {}, None, range(1)
+            call.problem.snapshot, call.table.sample().data, key, {}, {}, None, range(1)
         )
     else:
         values = stack(_without_init(call, partition))

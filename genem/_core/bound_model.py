@@ -25,7 +25,8 @@ class BoundModel:
     """The members that `Model` describes. One that the model lacks is None, or false.
 
     Programs also set `transitions`, `predict`, `has_parts`, `is_discrete`, `cannot_overrun`,
-    `by_importance_sampling` and `posterior_like`, which gives only the kind of their posterior.
+    `may_stall`, `by_importance_sampling` and `posterior_like`, which gives only the kind of their
+    posterior.
     """
 
     source: Any
@@ -66,6 +67,7 @@ class BoundModel:
     has_parts: bool
     is_discrete: bool
     cannot_overrun: bool
+    may_stall: bool
     lacks_log_joint: bool
     conjugate: bool
     hard: bool

@@ -69,8 +69,8 @@ def with_repeats(data: Any) -> Any:
 
 
 def stretches_of(table: Any, whole: RowTotals, before: RowTotals) -> Any:
-    """Of sequences: evenly spaced runs of steps, and others where a rare column is observed."""
-    rare = _where_rarely_observed(table.data) if len(table) == whole.rows else []
+    """Of sequences: evenly spaced runs of steps, and others where a rare column has its values."""
+    rare = _where_rare_columns_vary(table.data) if len(table) == whole.rows else []
     starts = np.linspace(0, whole.rows - _STRETCH, SAMPLE_SIZE // _STRETCH - len(rare))
     starts = np.sort(np.r_[starts, rare]).astype(int)
     source = (starts[:, None] + np.arange(_STRETCH)).ravel() - before.rows
@@ -81,15 +81,23 @@ def stretches_of(table: Any, whole: RowTotals, before: RowTotals) -> Any:
     return replace(table.taken(source[own]), lengths=lengths)
 
 
-def _where_rarely_observed(data: Any) -> list[int]:
-    """The first steps of stretches that hold much of a column which even spacing would miss."""
-    leaves = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(data)]
-    if traced(data) or not any(np.isnan(leaf).any() for leaf in leaves):
+def _unusual(column: np.ndarray) -> np.ndarray:
+    """The known cells that differ from the median. Missing ones count towards that, as highest."""
+    some = np.sort(column[:: -(-len(column) // SAMPLE_SIZE)], 0)
+    return (column != some[len(some) // 2]) & ~np.isnan(column)
+
+
+def _where_rare_columns_vary(data: Any) -> list[int]:
+    """The first steps of stretches with much of a column that is nearly always missing, or equal.
+
+    Even spacing would miss those.
+    """
+    if traced(data):
         return []
-    known = np.hstack([~np.isnan(leaf) for leaf in leaves])
-    totals, stretches = known.sum(0), len(known) // _STRETCH
-    is_rare = (totals > 0) & (totals * SAMPLE_SIZE < _STRETCH * len(known))
-    rare = known[: stretches * _STRETCH, is_rare]
+    unusual = np.hstack([_unusual(leaf.reshape(len(leaf), -1)) for leaf in jax.tree.leaves(data)])
+    totals, stretches = unusual.sum(0), len(unusual) // _STRETCH
+    is_rare = (totals > 0) & (totals * SAMPLE_SIZE < _STRETCH * len(unusual))
+    rare = unusual[: stretches * _STRETCH, is_rare]
     counts = rare.reshape(stretches, _STRETCH, rare.shape[1]).sum(1)
     lacking = wanted = np.minimum(totals[is_rare], _ENOUGH_CELLS)
     found = list[int]()

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import suppress
-from functools import reduce
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
@@ -23,16 +22,13 @@ from genem._core.runtime import (
     zeros_like_result,
 )
 from genem._engine.driver import Watcher, loop_for, run, run_each
-from genem._engine.first_order import negligible_gain
 from genem._engine.loop import State, begin
 from genem._engine.problem import Problem
 from genem._engine.status import Status
 from genem._engine.step import Objective
 from genem._engine.stopping import Options, make_options
-from genem._engine.symmetry import Perturbations
 from genem._engine.verdict import Verdict, judge
 
-_PROBE_UPDATES = 50
 _FIRST_BATCH, _BATCH = 2, 4  # starts
 
 
@@ -198,31 +194,6 @@ def _judged(problem: Problem, start: Params, state: State, history: Any, options
     return _on_host(Run(start, point.params, point.objective, history, state.iterations, verdict))
 
 
-def with_saddle_test(problem: Problem, best: Run) -> Run:
-    verdict = best.verdict
-    suspect = (verdict.status == Status.CONVERGED) & verdict.perturbations.symmetric
-    saddle = rises_nearby(problem, verdict.perturbations, best.objective.value, suspect)
-    status = namespace(saddle, verdict).where(saddle, Status.SADDLE.value, verdict.status)
-    return best._replace(verdict=verdict._replace(status=status))
-
-
-def rises_nearby(
-    problem: Problem, perturbations: Perturbations, objective: Any, suspect: Any
-) -> Any:
-    """Whether a few updates from a nudged point pass `objective`. Skipped unless `suspect`."""
-    if (not transformed() and not suspect) or problem.model.hard:
-        return False
-    options = make_options(max_iter=_PROBE_UPDATES)
-    least = 100 * negligible_gain(problem.rows.total)
-
-    def probe(found: Any, point: Params) -> Any:
-        state, _ = run(problem, point, options, wanted=suspect & ~found)
-        reached = _on_host(state.point.objective).value
-        return found | (suspect & (reached > objective + least))
-
-    return _fold(probe, np.False_, _on_host(perturbations.points))
-
-
 def _trouble(run: Run) -> Any:
     """0 for a sound run. Among degenerate ones, fewer kinds of fault are better."""
     status, faults = run.verdict.status, run.verdict.findings.faults
@@ -261,14 +232,6 @@ def _beats(new: Run, best: Run, hard: bool) -> Any:
     finished = (new.verdict.status == Status.CONVERGED) & (best.verdict.status != Status.CONVERGED)
     better = higher | (finished & ~lower)
     return (_trouble(new) < _trouble(best)) | ((_trouble(new) == _trouble(best)) & better)
-
-
-def _fold(function: Callable[[Any, Params], Any], value: Any, stacked: Params) -> Any:
-    """A loop in Python when eager, so that it can be interrupted and its pieces are reused."""
-    if transformed():
-        value = jax.tree.map(jnp.asarray, value)
-        return jax.lax.scan(lambda carry, one: (function(carry, one), None), value, stacked)[0]
-    return reduce(function, unstacked(stacked), value)
 
 
 def _on_host(tree: Any) -> Any:

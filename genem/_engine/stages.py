@@ -21,6 +21,7 @@ from genem._engine import rowwise
 from genem._engine.driver import Watcher
 from genem._engine.escape import Escape, tie
 from genem._engine.moves import MOST_STATES
+from genem._engine.probes import Reversal, probed
 from genem._engine.problem import Problem
 from genem._engine.search import (
     Run,
@@ -29,7 +30,6 @@ from genem._engine.search import (
     best_with,
     prepare_search,
     unstacked,
-    with_saddle_test,
 )
 from genem._engine.starts import with_zeros_of
 from genem._engine.status import Status
@@ -108,9 +108,23 @@ def search(
         histories = ()
     if escape and not transformed() and not problem.rows.partitioned:
         best = escape.from_run(best, options, support.sample_watchers)
+    if varied and not transformed():
+        best = _with_signs_reversed(problem, best, first, options, support)
     with np.errstate(invalid="ignore"):
         shortfalls = best.objective.value - _levelled(ends, best, tie(problem, best))
-    return Outcome(with_saddle_test(problem, best), shortfalls, histories)
+    return Outcome(probed(problem, best, first), shortfalls, histories)
+
+
+def _with_signs_reversed(
+    problem: Problem, best: Run, start: Params, options: Options, support: EagerSupport
+) -> Run:
+    """Of parameters that ran to infinity, for as long as that leads to a better run."""
+    while (reversal := Reversal.of(problem, start, best.params)).suspect:
+        new, _ = best_with(problem, best, [reversal.params], options, support.sample_watchers)
+        if new is best:
+            break
+        best = new
+    return best
 
 
 def _levelled(ends: Any, best: Run, tolerance: Any) -> Any:

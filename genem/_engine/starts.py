@@ -38,6 +38,7 @@ def draw(
     data: Any,
     key: Array,
     given: Params,
+    fixed: Params,
     strategy: str | None,
     attempts: range,
     meanwhile: Callable[[Params], None] | None = None,
@@ -46,7 +47,7 @@ def draw(
 
     While that is compiled, `meanwhile` gets ones in the shapes of a start.
     """
-    arguments = model, data, key, given, strategy
+    arguments = model, data, key, given, fixed, strategy
     draw_one = _draw_compiled.for_calls(usual_starts(model) * NOT_REPEATED)
     try:
         if transformed():
@@ -78,24 +79,30 @@ def parameter_shapes(model: Snapshot, data: Any, rows: int) -> Shapes | None:
     size = padded_size(rows) if _FEW_ROWS < rows < SAMPLE_SIZE else SAMPLE_SIZE
     sample = jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype), data)
     try:
-        start = _draw_compiled.shapes(model, sample, jax.random.key(0), {}, None, 0)
+        start = _draw_compiled.shapes(model, sample, jax.random.key(0), {}, {}, None, 0)
         return {name: value.shape for name, value in start.items()}
     except Exception:  # if a start is needed, drawing it raises the same error in its place
         return None
 
 
 def _draw_one(
-    snapshot: Snapshot, data: Any, key: Array, given: Params, strategy: str | None, index: Any
+    snapshot: Snapshot,
+    data: Any,
+    key: Array,
+    given: Params,
+    fixed: Params,
+    strategy: str | None,
+    index: Any,
 ) -> Params:
     model = snapshot.guarded()
     function = model.init if strategy is None else model.starts[strategy]
-    extra = takes(function, given=given, attempt=index)
+    extra = takes(function, given=given, attempt=index, **({"fixed": fixed} if fixed else {}))
     start = function(jax.random.fold_in(key, index), data, **extra)
     start = read_values(start, None, "The result of init")
     return start | read_values(given, {name: v.shape for name, v in start.items()}, "init")
 
 
-_draw_compiled = compiled(static=(4,))(_draw_one)
+_draw_compiled = compiled(static=(5,))(_draw_one)
 
 
 @compiled()

@@ -57,7 +57,7 @@ def inference_for(
 def may_stall(model: BoundModel) -> bool:
     """Whether a slow run should be finished by Newton's method on the likelihood.
 
-    Where a column has little noise, continuous states follow it so closely that EM can hardly move
-    its coefficients.
+    EM can hardly move the coefficients of a continuous latent that is all but known: from a column
+    with little noise, from its own small variance, or from a covariate far from 0.
     """
-    return bool(model.dynamics) and Kalman(model, None, False).has_q
+    return Kalman(model, None, False).has_q if model.dynamics else bool(model.may_stall)

@@ -110,6 +110,12 @@ class BoundProgram:
         return not self.analysis.may_overrun
 
     @property
+    def may_stall(self) -> bool:
+        """A kernel's updates are too cheap for that to matter."""
+        is_simple = not (self.block_kernel or self.has_parts or self.by_importance_sampling)
+        return is_simple and not self.is_discrete
+
+    @property
     def has_parts(self) -> bool:
         return self._structure is not None
 
@@ -217,10 +223,12 @@ class BoundProgram:
         plan, options = self.analysis.m_step, (one_pass, self._products, expect_may_loop)
         return maximise(self._runner, plan, params, fixed or {}, named, *options)
 
-    def init(self, key: Array, data: Any, given: Params | None = None, attempt: Any = 0) -> Params:
+    def init(
+        self, key: Array, data: Any, given: Any = None, attempt: Any = 0, fixed: Any = None
+    ) -> Params:
         if self._structure:
             data = self._structure.for_row(entry(data, 0)).rows_for_starts(data)
-        return Starter(self._runner, self.analysis)(key, data, given or {}, attempt)
+        return Starter(self._runner, self.analysis, fixed or {})(key, data, given or {}, attempt)
 
     def sample(self, params: Params, key: Array, x: Any = None, state: Any = 0) -> Any:
         inputs, chain = self.analysis.inputs, self.analysis.outline.markov

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from genem._core.protocols import Params, Transition
-from genem._core.runtime import split
+from genem._core.runtime import epsilon, split
 from genem._program.analysis import Analysis
 from genem._program.e_step import centred
 from genem._program.families import as_normal, whitened
@@ -17,6 +17,8 @@ from genem._program.language import Tape
 from genem._program.outline import Latents, Runner
 from genem._program.state_space import dynamics
 from genem._statistics.seeding import filled, standardised
+
+_POWER_STEPS = 16
 
 
 def guessed_latents(
@@ -71,8 +73,9 @@ def _scores(
 ) -> Array:
     """Standardised mixtures of the observed values, one for each dimension of the latents.
 
-    Where the program sets a loading, as that of a marker, they follow the gradient of the density.
-    With the opposite sign, the other loadings would grow for ever as the variance went to 0.
+    The first is their principal component, which gives each loading its sign. Where the program
+    sets a loading, as that of a marker, they follow the gradient of the density. With the opposite
+    sign, the other loadings would grow for ever as the variance went to 0.
     """
 
     def log_density(standard: Array, x: Any, state: Array) -> Array:
@@ -81,10 +84,24 @@ def _scores(
 
     keys = jax.random.split(key)
     mixing = jax.random.normal(keys[0], (features.shape[1], runner.outline.dimensions))
-    signal = standardised(standardised(features) @ mixing.at[:, 0].set(1))
+    table = standardised(features)
+    signal = standardised(table @ mixing.at[:, 0].set(_principal_axis(table, mixing[:, 0])))
     gradients = jax.vmap(jax.grad(log_density))(jnp.zeros_like(signal), data, states)
-    signal = standardised(signal + 2 * standardised(filled(gradients)))
+    gradients = standardised(filled(gradients))
+    signal = jnp.where((signal * gradients).sum(0) < 0, -signal, signal)
+    signal = standardised(signal + 2 * gradients)
     return standardised(signal + jax.random.normal(keys[1], signal.shape) / 2)
+
+
+def _principal_axis(table: Array, noise: Array) -> Array:
+    """By the power method, from near the sum of the columns. Its entries have a positive sum."""
+
+    def step(_: int, axis: Array) -> Array:
+        axis = (table @ axis) @ table + epsilon() * axis
+        return axis / jnp.linalg.norm(axis)
+
+    axis = jax.lax.fori_loop(0, _POWER_STEPS, step, 1 + noise / 2)
+    return jnp.where(axis.sum() < 0, -axis, axis)
 
 
 def _residuals(

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from numpyro.distributions import biject_to
+from numpyro.distributions import biject_to, constraints
 
 from genem._core.protocols import Params
 from genem._core.runtime import when
 from genem._data.sampling import SAMPLE_SIZE
-from genem._parameters.coordinates import constraint_of, has_two_bounds, outside
+from genem._parameters.coordinates import constraint_of, has_two_bounds, outside, with_fixed
 from genem._program.analysis import Analysis
 from genem._program.continuous_start import as_steps, guessed_latents
 from genem._program.curves import random_search
@@ -35,6 +35,7 @@ _MOST_LOSS = 1.0  # in log-likelihood for each row, by that pull
 class Starter:
     runner: Runner
     analysis: Analysis
+    fixed: Params  # NaN where free
 
     def __call__(self, key: Array, data: Any, given: Params, attempt: Array) -> Params:
         outline = self.runner.outline
@@ -45,6 +46,7 @@ class Starter:
         params = {name: _centre(d.constraint, d.shape) for name, d in declared.items()} | held
         if held.keys() == params.keys():
             return params
+        params = with_fixed(outline, params, self._markers)
         data = self._thinned(data, params, attempt)
         keys, features = jax.random.split(key, 3), self._features(params, data)
         states, weights = jnp.full(len(features), outline.states[0]), jnp.ones(len(features))
@@ -89,6 +91,13 @@ class Starter:
             params = {name: jnp.where(value == 0, some, value) for name, value in params.items()}
         return self._off_the_bounds(params, held, data, latents, weights)
 
+    @property
+    def _markers(self) -> Params:
+        """The fixed values that may give continuous latents their origin, sign and scale."""
+        outline = self.runner.outline
+        reals = (n for n in self.fixed if constraint_of(outline, n) is constraints.real)
+        return {name: self.fixed[name] for name in reals if outline.continuous}
+
     def _thinned(self, data: Any, params: Params, attempt: Array) -> Any:
         """Every k-th row of a large sample, from an offset that changes with the attempt."""
         states = len(self.runner.outline.states)
@@ -130,8 +139,8 @@ class Starter:
     def _refit(
         self, plan: MStep, params: Params, held: Params, data: Any, latents: Latents, weights: Array
     ) -> Params:
-        new = maximise(self.runner, plan, params, held, over_rows(weights, data, latents))
-        outline = self.runner.outline
+        outline, expect = self.runner.outline, over_rows(weights, data, latents)
+        new = maximise(self.runner, plan, params, self._markers | held, expect)
         for name, bad in outside(outline, _inward(outline, new), closed=False).items():
             bad = bad.reshape(bad.shape + (1,) * (new[name].ndim - bad.ndim))
             new[name] = jnp.where(bad, params[name], new[name])
@@ -164,7 +173,7 @@ class Starter:
             return jax.vmap(lambda x, z: runner.summed(params, x, z, sites))(data, latents)
 
         def q(params: Params) -> Array:
-            terms = of_rows(params)
+            terms = of_rows(with_fixed(runner.outline, params, self._markers))
             total = weights @ jnp.where(jnp.isneginf(terms) & ruled_out, 0, terms)
             return (total + runner.log_prior(params)) / weights.sum()
 
