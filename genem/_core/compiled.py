@@ -8,7 +8,7 @@ from copy import copy
 from functools import cache, partial, update_wrapper, wraps
 from pathlib import Path
 from typing import Any, Generic, ParamSpec, TypeVar
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import jax
 import numpy as np
@@ -69,6 +69,7 @@ class Compiled(Generic[P, T]):
         self._jit = cache(partial(_jit, noted, static=static))
         self._static, self._calls, self._is_brief = static, calls, is_brief
         self._variants = {calls: self}
+        self._traces = WeakValueDictionary[Any, Any]()  # which JAX keeps, but is slow to find
         update_wrapper(self, function)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
@@ -76,7 +77,7 @@ class Compiled(Generic[P, T]):
             return self._jit()(*args, **kwargs)
         if parts := _parts_among(args):
             return self._on_host(_without_parts(args))(parts)
-        return (self._in_numpy(args, kwargs) or self._for(args))(*args, **kwargs)
+        return (self._in_numpy(args) or self._for(args))(*args, **kwargs)
 
     def for_calls(self, calls: float) -> "Compiled[P, T]":
         """The same function and the same traces, where another number of calls is usual."""
@@ -95,7 +96,7 @@ class Compiled(Generic[P, T]):
             compile_now = partial(self._on_host(bare := _without_parts(args)), parts.stand_in())
             if self._jit().trace(*bare).jaxpr.effects:  # a model's callback would report that run
                 return
-        elif self._in_numpy(args, {}):
+        elif self._in_numpy(args):
             return
         else:
             compile_now = with_less_overhead(partial(self._for(args).lower, *args)).compile
@@ -103,7 +104,7 @@ class Compiled(Generic[P, T]):
 
     def runs_side_by_side(self, *args: P.args, **kwargs: P.kwargs) -> bool:
         """Whether several threads may call it at once, with such arguments, and gain by that."""
-        if self._in_numpy(args, kwargs):
+        if self._in_numpy(args):
             return False
         if (key := self._key(args)) not in _side_by_side:
             jaxpr = self._for(args).trace(*args).jaxpr
@@ -122,20 +123,17 @@ class Compiled(Generic[P, T]):
     def _for(self, args: tuple[Any, ...]) -> Any:
         return self._jit(*_options(optimised=_repeated.get() or not self._is_brief(*args)))
 
-    def _in_numpy(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    def _in_numpy(self, args: tuple[Any, ...]) -> Any:
         """The function without compiled code, if all its calls take less time than compiling."""
         if self._calls == np.inf or not _is_on_cpu():
             return None
-        traced = self._jit().trace(*args, **kwargs)
-        if self._calls not in (known := _uncompiled.setdefault(traced.jaxpr, {})):
-            run = with_less_overhead(partial(_if_little_work, traced.jaxpr, self._calls))
-            known[self._calls] = run, jax.tree.structure(traced.out_info)
+        if (closed := self._traces.get(key := self._key(args))) is None:
+            closed = self._traces[key] = self._jit().trace(*args).jaxpr
+        if self._calls not in (known := _uncompiled.setdefault(closed, {})):
+            run = with_less_overhead(partial(_if_little_work, closed, self._calls))
+            known[self._calls] = run, jax.tree.structure(self._jit().trace(*args).out_info)
         run, results = known[self._calls]
-        return run and (
-            lambda *args, **kwargs: results.unflatten(
-                run(self._flattened(args)[0] + jax.tree.leaves(kwargs))
-            )
-        )
+        return run and (lambda *args: results.unflatten(run(self._flattened(args)[0])))
 
     def _flattened(self, args: tuple[Any, ...]) -> tuple[list[Any], Any]:
         return jax.tree.flatten([a for i, a in enumerate(args) if i not in self._static])
@@ -143,7 +141,7 @@ class Compiled(Generic[P, T]):
     def _key(self, args: tuple[Any, ...]) -> Any:
         leaves, structure = self._flattened(args)
         constants = (a for i, a in enumerate(args) if i in self._static)
-        return self, structure, real(), *map(jax.typeof, leaves), *constants
+        return self, structure, real(), *map(_type_of, leaves), *constants
 
     def _on_host(self, args: tuple[Any, ...]) -> Callable[[Any], T]:
         """The call, as a function of the parts."""
@@ -163,6 +161,13 @@ class Compiled(Generic[P, T]):
             _programs[key] = program, jax.tree.structure(found.out_info)
         program, results = _programs[key]
         return lambda parts: results.unflatten(program(parts, self._flattened(args)[0]))
+
+
+def _type_of(leaf: Any) -> Any:
+    """`jax.typeof` takes ten times as long for NumPy's values."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.shape, leaf.dtype, False
+    return (like := jax.typeof(leaf)).shape, like.dtype, like.weak_type
 
 
 def _if_little_work(closed: Any, calls: float) -> Any:

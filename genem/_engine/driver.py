@@ -13,6 +13,7 @@ from genem._core.runtime import real, select, transformed
 from genem._core.threads import in_order
 from genem._engine.loop import CHUNK, State, TurnByTurn, begin, ended, run_updates
 from genem._engine.problem import Problem
+from genem._engine.starts import usual_starts
 from genem._engine.status import RUNNING, Status
 from genem._engine.stopping import Options
 from genem._inference.choice import may_stall
@@ -92,6 +93,5 @@ def _one_at_a_time(problem: Problem, watchers: Sequence[Watcher]) -> bool:
 
 def loop_for(problem: Problem) -> Any:
     """Of an eager run. If its turns are few, Python takes less time than compiling the loop."""
-    usual = problem.model.default_restarts
-    has_few_turns = problem.rows.partitioned or (usual and usual <= _FEW_STARTS)
+    has_few_turns = problem.rows.partitioned or usual_starts(problem.snapshot) <= _FEW_STARTS
     return TurnByTurn() if has_few_turns else run_updates

@@ -205,7 +205,8 @@ class Partition(Inference):
         return Completion(None, self.weigh(zeros, row.labels)[1], zero, zeros, zero)
 
     def weigh(self, log_joint: Array, labels: Any) -> tuple[Array, Array]:
-        return bayes(jnp.zeros_like(log_joint), allowed_by(labels, self.states))
+        shares = jnp.where(allowed_by(labels, self.states), jnp.ones_like(log_joint), 0)
+        return jnp.zeros_like(shares[0]), shares / shares.sum(0)
 
 
 def posterior_of(model: BoundModel, params: Params, x: Any) -> Distribution:

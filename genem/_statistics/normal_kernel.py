@@ -93,11 +93,12 @@ class RawForm(CentredForm):
     def _monomials(self, block: Array) -> Array:
         d, (i, j) = len(block), self._pairs
         y = _known_deviations(block, self._centre, self._gaps)
-        if self._pooled:
-            return jnp.concatenate([jnp.ones_like(y[:1]), y, (y**2).sum(0, keepdims=True)])
-        y = jnp.concatenate([jnp.ones_like(y[:1]), y])
-        monomials = y[np.r_[np.zeros(d + 1, int), i + 1]] * y[np.r_[: d + 1, j + 1]]
-        return jnp.concatenate([monomials, ~jnp.isnan(block)]) if self._gaps else monomials
+        ones = jnp.ones_like(y[:1])
+        if not self._now.dense:
+            squares = (y**2).sum(0, keepdims=True) if self._pooled else y**2
+            return jnp.concatenate([ones, y, squares, *[~jnp.isnan(block)] * self._gaps])
+        y = jnp.concatenate([ones, y])
+        return y[np.r_[np.zeros(d + 1, int), i + 1]] * y[np.r_[: d + 1, j + 1]]
 
 
 def in_best_forms(

@@ -31,7 +31,7 @@ def random_rows(key: Array, data: Array, count: int) -> Array:
         >>> print(random_rows(jax.random.key(0), jnp.array([[1.0], [1.0], [5.0]]), 2).sum())
         6.0
     """
-    return _one_by_one(key, data, count, lambda distances: (distances > 0).astype(data.dtype), 1)
+    return _one_by_one(key, data, count, lambda rows: 1.0 * (data != rows[:, None]).any(-1), 1)
 
 
 def kmeans_plus_plus(key: Array, data: Array, count: int) -> Array:
@@ -51,7 +51,15 @@ def kmeans_plus_plus(key: Array, data: Array, count: int) -> Array:
         >>> print(kmeans_plus_plus(jax.random.key(0), jnp.array([[1.0], [1.0], [5.0]]), 2).sum())
         6.0
     """
-    return _one_by_one(key, data, count, lambda distances: distances, 2 + int(2 * np.log(count)))
+    shifted = data - data[0]
+    squares = (shifted**2).sum(1)
+
+    def distances(rows: Array) -> Array:
+        offsets = rows - data[0]
+        sizes = squares + (offsets**2).sum(1, keepdims=True)
+        return jnp.maximum((1 - 8 * epsilon()) * sizes - 2 * offsets @ shifted.T, 0)
+
+    return _one_by_one(key, data, count, distances, 2 + int(2 * np.log(count)))
 
 
 def random_partition(key: Array, data: Array, count: int) -> Array:
@@ -199,21 +207,16 @@ def filled(data: Array) -> Array:
     return jnp.where(known, data, jnp.nan_to_num(data.mean(0, where=known)))
 
 
-def _distances(data: Array, points: Array) -> Array:
-    """Squared, (points, n)."""
-    return ((data.T - points[..., None]) ** 2).sum(1)
-
-
 def _one_by_one(
-    key: Array, data: Array, count: int, odds: Callable[[Array], Array], trials: int
+    key: Array, data: Array, count: int, distances_to: Callable[[Array], Array], trials: int
 ) -> Array:
-    """Rows drawn in turn, with `odds` that depend on the distance to the nearest so far."""
+    """Rows drawn in turn, in proportion to their distance to the nearest so far."""
 
     def add(distances: Array, draws: Array) -> tuple[Array, Array]:
         first = jnp.isinf(distances[0])
-        ends = jnp.cumsum(jnp.where(first, 1, odds(distances)))
+        ends = jnp.cumsum(jnp.where(first, 1, distances))
         rows = data[jnp.minimum((ends <= draws[:, None] * ends[-1]).sum(1), len(data) - 1)]
-        options = jnp.minimum(distances, _distances(data, rows))
+        options = jnp.minimum(distances, distances_to(rows).astype(data.dtype))
         best = jnp.where(first, 0, options.sum(1).argmin())
         return options[best], rows[best]
 
