@@ -118,8 +118,9 @@ def test_growth_to_a_random_asymptote(layout):
         lambda eta, x: dist.Poisson(x * jnp.exp(eta)),
         lambda eta, x: dist.NegativeBinomial2(jnp.exp(eta), param("shape", (), positive)),
         lambda eta, x: dist.Bernoulli(jax.scipy.special.ndtr(eta)),
+        lambda eta, x: dist.Categorical(jax.nn.softmax(jnp.stack([eta, 0 * eta]))),
     ],
-    ids=["offset", "dispersion", "probit"],
+    ids=["offset", "dispersion", "probit", "softmax"],
 )
 def test_a_link_function_makes_no_curve(family):
     @genem.program
@@ -127,6 +128,28 @@ def test_a_link_function_makes_no_curve(family):
         observe("y", family(param("a") + param("b") * row["x"], row["x"]), row["y"])
 
     assert model.bind({"x": np.arange(1.0, 5), "y": np.arange(4) % 2}).default_restarts == 2
+
+
+@pytest.mark.more
+def test_absorption_and_elimination_are_not_swapped():
+    """Every parameter is inside an exponential. Only the random effects tell the two apart."""
+    times, rng = np.array([0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24]), np.random.default_rng(0)
+
+    def curve(xp, ka, volume, clearance):
+        ke = clearance / volume
+        return 320 * ka / (volume * (ka - ke)) * (xp.exp(-ke * times) - xp.exp(-ka * times))
+
+    @genem.program
+    def model(levels):
+        effects = latent("effects", dist.LogNormal(param("means", 2), param("sds", 2, positive)))
+        mean = curve(jnp, param("ka", (), positive), *effects)
+        observe("levels", dist.Normal(mean, param("sd", (), positive)), levels)
+
+    effects = rng.lognormal([3.5, 1], [0.2, 0.25], (24, 2))
+    levels = rng.normal(curve(np, 1.5, *effects.T[..., None]), 0.6)
+    found = genem.fit(model, levels).params
+    assert_allclose(found["ka"], 1.5, 0.1)  # and not 0.085
+    assert_allclose(found["means"], np.log(effects).mean(0), 0, 0.05)
 
 
 @pytest.mark.more

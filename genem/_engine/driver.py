@@ -9,15 +9,18 @@ from typing import Any, Protocol
 import numpy as np
 
 from genem._core.protocols import Params
-from genem._core.runtime import real, select, transformed
+from genem._core.runtime import real, select, to_host, transformed
 from genem._core.threads import in_order
 from genem._engine.loop import CHUNK, State, TurnByTurn, begin, ended, run_updates
 from genem._engine.problem import Problem
+from genem._engine.reversal import Reversal
 from genem._engine.starts import usual_starts
 from genem._engine.status import RUNNING, Status
-from genem._engine.stopping import Options
+from genem._engine.stopping import Options, make_options
 from genem._inference.choice import may_stall
 
+PROBE_UPDATES = 50  # of a run that only tests another
+_SETTLING_UPDATES = 5
 _ATTENTION = 0.25  # seconds in a chunk, so that Ctrl-C is heard
 _FEW_NUMBERS = 2**18  # to be read in the first chunk
 _FEW_STARTS = 2
@@ -52,10 +55,10 @@ def run(
     turns = 1 if _one_at_a_time(problem, watchers) else max(_FEW_NUMBERS // numbers, 1)
     state, loop = begin(start, len(history) - 1), loop_for(problem)
     while int(state.status) == RUNNING and not abandoned():
-        is_slow = len(history) >= CHUNK and options.accelerate and problem.direct is None
-        if is_slow and may_stall(problem.model):
-            problem, history = problem._replace(direct=()), history[:-1]
-            state = begin(state.point.params, len(history) - 1)
+        is_slow = len(history) >= CHUNK and options.accelerate
+        if is_slow and (remedy := _remedy(problem, start, state, len(history))):
+            (problem, params), history = remedy, history[:-1]
+            state = begin(params, len(history) - 1)
         began, done = time.perf_counter(), len(history)
         turns = min(turns, CHUNK - done % CHUNK)
         state, chunk = loop(problem, state, options, turns)
@@ -65,6 +68,29 @@ def run(
         if not problem.rows.partitioned:
             turns = max(int(turns * _ATTENTION / (time.perf_counter() - began)), 1)
     return state, history
+
+
+def _remedy(
+    problem: Problem, start: Params, state: State, updates: int
+) -> tuple[Problem, Params] | None:
+    """For a slow run: a higher point with other signs, or else Newton's method."""
+    params, objective = to_host((state.point.params, state.point.objective))
+    if updates % CHUNK == 0 and (reversal := reversal_of(problem, start, params)).suspect:
+        probe, history = run(problem, reversal.params, make_options(max_iter=PROBE_UPDATES))
+        if history[-1] > objective.value:
+            return problem, to_host(probe.point.params)
+    if problem.direct is None and may_stall(problem.model):
+        return problem._replace(direct=()), params
+    return None
+
+
+def reversal_of(problem: Problem, start: Params, end: Params) -> Reversal:
+    """If eager, a suspect is measured again from a few updates on, as the start may hold zeros."""
+    reversal = Reversal.of(problem, to_host(start), end)
+    if transformed() or not reversal.suspect:
+        return reversal
+    early, _ = run(problem, start, make_options(max_iter=_SETTLING_UPDATES))
+    return Reversal.of(problem, to_host(early.point.params), end)
 
 
 def run_each(

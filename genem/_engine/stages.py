@@ -18,10 +18,10 @@ from genem._core.protocols import Params
 from genem._core.runtime import entry, namespace, select, stack, to_host, transformed
 from genem._data.rows import Rows
 from genem._engine import rowwise
-from genem._engine.driver import Watcher
+from genem._engine.driver import Watcher, reversal_of
 from genem._engine.escape import Escape, tie
 from genem._engine.moves import MOST_STATES
-from genem._engine.probes import Reversal, probed
+from genem._engine.probes import probed
 from genem._engine.problem import Problem
 from genem._engine.search import (
     Run,
@@ -109,17 +109,17 @@ def search(
     if escape and not transformed() and not problem.rows.partitioned:
         best = escape.from_run(best, options, support.sample_watchers)
     if varied and not transformed():
-        best = _with_signs_reversed(problem, best, first, options, support)
+        best = _beyond_infinity(problem, best, first, options, support)
     with np.errstate(invalid="ignore"):
         shortfalls = best.objective.value - _levelled(ends, best, tie(problem, best))
     return Outcome(probed(problem, best, first), shortfalls, histories)
 
 
-def _with_signs_reversed(
+def _beyond_infinity(
     problem: Problem, best: Run, start: Params, options: Options, support: EagerSupport
 ) -> Run:
-    """Of parameters that ran to infinity, for as long as that leads to a better run."""
-    while (reversal := Reversal.of(problem, start, best.params)).suspect:
+    """The signs of parameters that ran there are reversed, for as long as that does better."""
+    while (reversal := reversal_of(problem, start, best.params)).suspect:
         new, _ = best_with(problem, best, [reversal.params], options, support.sample_watchers)
         if new is best:
             break

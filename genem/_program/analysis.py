@@ -79,7 +79,9 @@ def analyse(function: Callable[[Any], Any], row: Any, missing: bool, rule: Rule)
         structure,
         bool(exact_chain) and observes_normals(runner),
         may_overrun(runner),
-        curve_parameters(runner, inputs, outline.shapes.keys() - m_step.rules.keys()),
+        curve_parameters(
+            runner, inputs, outline.shapes.keys() - m_step.rules.keys(), not e_step.obstacle
+        ),
     )
 
 

@@ -7,18 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import constraints
 
+from genem._core.linalg import cholesky
 from genem._core.protocols import Params, Transition
 from genem._core.runtime import epsilon, split
+from genem._parameters.coordinates import constraint_of, with_fixed
 from genem._program.analysis import Analysis
 from genem._program.e_step import centred
 from genem._program.families import as_normal, whitened
 from genem._program.language import Tape
-from genem._program.outline import Latents, Runner
+from genem._program.outline import Latents, Outline, Runner
 from genem._program.state_space import dynamics
 from genem._statistics.seeding import filled, standardised
 
-_POWER_STEPS = 16
+_POWER_STEPS = 12
+_SPREAD_IN_CURVE = 0.2  # of the prior's: with more, a flat curve would fit the guesses best
 
 
 def guessed_latents(
@@ -26,6 +30,7 @@ def guessed_latents(
     analysis: Analysis,
     key: Array,
     params: Params,
+    fixed: Params,
     data: Any,
     states: Array,
     features: Array,
@@ -38,9 +43,10 @@ def guessed_latents(
     mirrored = np.concatenate(
         [np.full(z.free_shape, not z.gaussian).ravel() for z in outline.continuous]
     )
-    scores = _scores(runner, key, params, data, states, features)
+    scores = _scores(runner, key, params, fixed, data, states, features)
     scores = jnp.where(mirrored & (attempt % 2 == 1), -scores, scores)
-    latents = jax.vmap(partial(centred, runner, params))(data, states, scores)
+    near = _SPREAD_IN_CURVE * scores if analysis.curve else scores
+    latents = jax.vmap(partial(centred, runner, params))(data, states, near)
     centres = jax.vmap(partial(centred, runner, params))(data, states)
     parts = jax.vmap(partial(split, shapes=shapes))(scores)
     means = [latent.name for latent in outline.continuous if latent.gaussian]
@@ -69,39 +75,69 @@ def as_steps(runner: Runner, params: Params, data: Any, path: Array) -> Latents:
 
 
 def _scores(
-    runner: Runner, key: Array, params: Params, data: Any, states: Array, features: Array
+    runner: Runner,
+    key: Array,
+    params: Params,
+    fixed: Params,
+    data: Any,
+    states: Array,
+    features: Array,
 ) -> Array:
     """Standardised mixtures of the observed values, one for each dimension of the latents.
 
-    The first is their principal component, which gives each loading its sign. Where the program
+    They mix the first principal components, which gives each loading its sign. Where the program
     sets a loading, as that of a marker, they follow the gradient of the density. With the opposite
     sign, the other loadings would grow for ever as the variance went to 0.
     """
 
-    def log_density(standard: Array, x: Any, state: Array) -> Array:
+    outline, keys = runner.outline, jax.random.split(key, 3)
+    origin = jnp.zeros((len(features), outline.dimensions))
+
+    def log_density(standard: Array, params: Params, x: Any, state: Array) -> Array:
         latents = centred(runner, params, x, state, standard)
         return runner.log_density(params, x, latents, "observed")
 
-    keys = jax.random.split(key)
-    mixing = jax.random.normal(keys[0], (features.shape[1], runner.outline.dimensions))
-    table = standardised(features)
-    signal = standardised(table @ mixing.at[:, 0].set(_principal_axis(table, mixing[:, 0])))
-    gradients = jax.vmap(jax.grad(log_density))(jnp.zeros_like(signal), data, states)
-    gradients = standardised(filled(gradients))
+    @jax.jit
+    def gradients_at(params: Params) -> Array:
+        each = jax.vmap(jax.grad(log_density), (0, None, 0, 0))(origin, params, data, states)
+        return standardised(filled(each))
+
+    width, count = features.shape[1], outline.dimensions
+    axes, noise = jnp.split(jax.random.normal(keys[0], (width + count, count)), [width])
+    signal, gradients = (
+        _principal_components(standardised(features), 1 + axes),
+        gradients_at(params),
+    )
+    if count > 1:  # with any loadings, the gradient shows which values each dimension reaches
+        reach = gradients_at(with_fixed(outline, _without_zeros(keys[2], outline, params), fixed))
+        signal = standardised(signal @ (signal.T @ reach / len(reach) + noise / 100))
     signal = jnp.where((signal * gradients).sum(0) < 0, -signal, signal)
     signal = standardised(signal + 2 * gradients)
     return standardised(signal + jax.random.normal(keys[1], signal.shape) / 2)
 
 
-def _principal_axis(table: Array, noise: Array) -> Array:
-    """By the power method, from near the sum of the columns. Its entries have a positive sum."""
+def _without_zeros(key: Array, outline: Outline, params: Params) -> Params:
+    """With a random value for each real entry that is still 0."""
+    shapes = {
+        n: v.shape for n, v in params.items() if constraint_of(outline, n) is constraints.real
+    }
+    drawn = jax.random.normal(key, (sum(params[name].size for name in shapes),))
+    return params | {
+        n: jnp.where(params[n] == 0, v, params[n]) for n, v in split(drawn, shapes).items()
+    }
 
-    def step(_: int, axis: Array) -> Array:
-        axis = (table @ axis) @ table + epsilon() * axis
-        return axis / jnp.linalg.norm(axis)
 
-    axis = jax.lax.fori_loop(0, _POWER_STEPS, step, 1 + noise / 2)
-    return jnp.where(axis.sum() < 0, -axis, axis)
+def _principal_components(table: Array, axes: Array) -> Array:
+    """Standardised, by orthogonal iteration from some `axes`. Their weights have a positive sum."""
+
+    def step(_: int, axes: Array) -> Array:
+        axes = table.T @ (table @ axes) + epsilon() * axes
+        products = axes.T @ axes
+        ridge = epsilon() ** 0.5 * jnp.diag(jnp.diagonal(products))
+        return axes @ cholesky(products + ridge).inverse.T
+
+    axes = jax.lax.fori_loop(0, _POWER_STEPS, step, axes)
+    return standardised(table @ jnp.where(axes.sum(0) < 0, -axes, axes))
 
 
 def _residuals(

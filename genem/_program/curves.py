@@ -35,15 +35,21 @@ class _Sources(NamedTuple):
     unknowns: frozenset[str] = frozenset()  # parameters and continuous latents
     nonlinear: frozenset[str] = frozenset()  # those inside a nonlinear function of a covariate
     outside: frozenset[str] = frozenset()  # the others that are combined with its result
+    terms: frozenset[Any] = frozenset()  # a mark for each operation where one met a covariate
+    predictors: frozenset[Any] = frozenset()  # the sets of terms that entered such functions
 
 
-def curve_parameters(runner: Runner, inputs: Inputs, by_gradient: Collection[str]) -> list[str]:
+def curve_parameters(
+    runner: Runner, inputs: Inputs, by_gradient: Collection[str], is_linear: bool
+) -> list[str]:
     """Those in an argument such as `a * exp(-k * x)`, which is more than a link function.
 
-    For a latent in that argument, they include those of its mean.
+    So is `exp(-a * x) - exp(-b * x)`. For a latent in that argument, they include those of its
+    mean, unless the program `is_linear` in its latents.
     """
     outline = replace(runner.outline, missing=False)
     sizes = {name: int(np.prod(outline.shapes[name])) for name in by_gradient}
+    sizes |= {latent.name: latent.size for latent in outline.continuous if not is_linear}
     sites = [
         site
         for site in outline.sites("observed")
@@ -84,15 +90,18 @@ def _propagate(equation: JaxprEqn, operands: list[Any], tags: list[Any]) -> tupl
         if place in moved or not moved
     ]
     flags, *names = zip(*given, strict=True)
-    unknowns, nonlinear, outside = (frozenset[str]().union(*sets) for sets in names)
-    if name == "div":
-        nonlinear |= given[1].unknowns if any(flags) else set()
-    elif any(flags) and not moved and name not in _MULTILINEAR:
-        nonlinear |= unknowns
+    unknowns, nonlinear, outside, terms, predictors = (frozenset().union(*sets) for sets in names)
+    if any(flags) and not moved:
+        if any(each.unknowns and not each.covariates for each in given):
+            terms |= {object()}
+        inside = given[1].unknowns if name == "div" else name not in _MULTILINEAR and unknowns
+        if inside:
+            nonlinear, predictors = nonlinear | inside, predictors or frozenset({terms})
     if nonlinear and not moved:
-        outside |= unknowns - nonlinear
+        outside |= unknowns if len(predictors) > 1 else unknowns - nonlinear
     results = apply(equation, operands)
-    return results, [_Sources(any(flags), unknowns, nonlinear, outside)] * len(results)
+    found = _Sources(any(flags), unknowns, nonlinear, outside, terms, predictors)
+    return results, [found] * len(results)
 
 
 def random_search(

@@ -72,7 +72,15 @@ class Starter:
             params = self._refit(self.analysis.collapsed, params, held, data, others, weights)
             params = _inward(outline, params) | held
             latents = guessed_latents(
-                self.runner, self.analysis, keys[1], params, data, states, features, attempt
+                self.runner,
+                self.analysis,
+                keys[1],
+                params,
+                self._markers,
+                data,
+                states,
+                features,
+                attempt,
             )
         if outline.state_space:
             latents |= as_steps(self.runner, params, data, latents[str(outline.markov)])
