@@ -72,10 +72,9 @@ def _drawn(
     sample = call.table.sample().data
     if name is None and not given and model.init_accepts_repeats:
         sample = with_repeats(sample)
-    told = (
-        read_fixed(model, fixed, model.shapes) if model.steps_are_derived and model.shapes else {}
-    )
-    draw = partial(engine.draw, snapshot, sample, key, given, told, name)
+    shapes = model.shapes if model.steps_are_derived else None  # a program's start reads `fixed`
+    held = read_fixed(model, fixed, shapes) if shapes else {}
+    draw = partial(engine.draw, snapshot, sample, key, given, held, name)
     call, starts = _settled(call, draw(range(count), prepare), fixed, given)
     if given and restarts is None and _are_equal(starts.values):
         return call, Starts(stack(starts.first))  # the values given leave nothing to vary

@@ -30,9 +30,9 @@ class Reversal(NamedTuple):
             if has_two_bounds(constraint := constraint_of(model, name)) or not value.size:
                 continue
             size = abs(start[name])
-            shrunk[name] = _FAR * abs(value) < size
+            shrunk[name] = abs(value) < size / _FAR
             if constraint is constraints.real:
-                grown[name] = abs(value) > _FAR * xp.maximum(size, size.mean())
+                grown[name] = abs(value) / _FAR > xp.maximum(size, size.mean())
                 params[name] = xp.where(shrunk[name] | grown[name], -xp.sign(value) * size, value)
             else:
                 params[name] = select(shrunk[name].any(), start[name], value)

@@ -31,19 +31,20 @@ def guessed_latents(
     key: Array,
     params: Params,
     fixed: Params,
-    data: Any,
-    states: Array,
-    features: Array,
+    rows: tuple[Any, Array, Array],
     attempt: Array,
 ) -> Latents:
-    """Latents that partly follow the data, on the scale at which they matter."""
-    outline = runner.outline
+    """Latents that partly follow the data, on the scale at which they matter.
+
+    The `rows` are the data, their discrete states and their features.
+    """
+    outline, (data, states, _) = runner.outline, rows
     shapes = {latent.name: latent.free_shape for latent in outline.continuous}
     # A prior that is not normal may be skewed, and EM cannot change the sign of its loadings.
     mirrored = np.concatenate(
         [np.full(z.free_shape, not z.gaussian).ravel() for z in outline.continuous]
     )
-    scores = _scores(runner, key, params, fixed, data, states, features)
+    scores = _scores(runner, key, params, fixed, rows)
     scores = jnp.where(mirrored & (attempt % 2 == 1), -scores, scores)
     near = _SPREAD_IN_CURVE * scores if analysis.curve else scores
     latents = jax.vmap(partial(centred, runner, params))(data, states, near)
@@ -75,13 +76,7 @@ def as_steps(runner: Runner, params: Params, data: Any, path: Array) -> Latents:
 
 
 def _scores(
-    runner: Runner,
-    key: Array,
-    params: Params,
-    fixed: Params,
-    data: Any,
-    states: Array,
-    features: Array,
+    runner: Runner, key: Array, params: Params, fixed: Params, rows: tuple[Any, Array, Array]
 ) -> Array:
     """Standardised mixtures of the observed values, one for each dimension of the latents.
 
@@ -89,8 +84,7 @@ def _scores(
     sets a loading, as that of a marker, they follow the gradient of the density. With the opposite
     sign, the other loadings would grow for ever as the variance went to 0.
     """
-
-    outline, keys = runner.outline, jax.random.split(key, 3)
+    outline, keys, (data, states, features) = runner.outline, jax.random.split(key, 3), rows
     origin = jnp.zeros((len(features), outline.dimensions))
 
     def log_density(standard: Array, params: Params, x: Any, state: Array) -> Array:
@@ -104,13 +98,11 @@ def _scores(
 
     width, count = features.shape[1], outline.dimensions
     axes, noise = jnp.split(jax.random.normal(keys[0], (width + count, count)), [width])
-    signal, gradients = (
-        _principal_components(standardised(features), 1 + axes),
-        gradients_at(params),
-    )
+    signal = _principal_components(standardised(features), 1 + axes)
     if count > 1:  # with any loadings, the gradient shows which values each dimension reaches
         reach = gradients_at(with_fixed(outline, _without_zeros(keys[2], outline, params), fixed))
         signal = standardised(signal @ (signal.T @ reach / len(reach) + noise / 100))
+    gradients = gradients_at(params)
     signal = jnp.where((signal * gradients).sum(0) < 0, -signal, signal)
     signal = standardised(signal + 2 * gradients)
     return standardised(signal + jax.random.normal(keys[1], signal.shape) / 2)
@@ -118,13 +110,10 @@ def _scores(
 
 def _without_zeros(key: Array, outline: Outline, params: Params) -> Params:
     """With a random value for each real entry that is still 0."""
-    shapes = {
-        n: v.shape for n, v in params.items() if constraint_of(outline, n) is constraints.real
-    }
-    drawn = jax.random.normal(key, (sum(params[name].size for name in shapes),))
-    return params | {
-        n: jnp.where(params[n] == 0, v, params[n]) for n, v in split(drawn, shapes).items()
-    }
+    reals = [name for name in params if constraint_of(outline, name) is constraints.real]
+    vector = jax.random.normal(key, (sum(params[name].size for name in reals),))
+    drawn = split(vector, {name: params[name].shape for name in reals}) if reals else {}
+    return params | {n: jnp.where(params[n] == 0, drawn[n], params[n]) for n in reals}
 
 
 def _principal_components(table: Array, axes: Array) -> Array:

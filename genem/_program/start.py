@@ -71,17 +71,8 @@ class Starter:
             others = {name: value for name, value in latents.items() if name not in means}
             params = self._refit(self.analysis.collapsed, params, held, data, others, weights)
             params = _inward(outline, params) | held
-            latents = guessed_latents(
-                self.runner,
-                self.analysis,
-                keys[1],
-                params,
-                self._markers,
-                data,
-                states,
-                features,
-                attempt,
-            )
+            known = params, self._markers, (data, states, features)
+            latents = guessed_latents(self.runner, self.analysis, keys[1], *known, attempt)
         if outline.state_space:
             latents |= as_steps(self.runner, params, data, latents[str(outline.markov)])
         elif outline.markov:
