@@ -164,7 +164,7 @@ class Compiled(Generic[P, T]):
 
 
 def _type_of(leaf: Any) -> Any:
-    """`jax.typeof` takes ten times as long for NumPy's values."""
+    """`jax.typeof` is slow for NumPy's values."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.shape, leaf.dtype, False
     return (like := jax.typeof(leaf)).shape, like.dtype, like.weak_type

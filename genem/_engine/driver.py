@@ -85,7 +85,7 @@ def _remedy(
 
 
 def reversal_of(problem: Problem, start: Params, end: Params) -> Reversal:
-    """If eager, a suspect is measured again from a few updates on, as the start may hold zeros."""
+    """Anything is large beside a start at 0, so an eager suspect is checked a few updates on."""
     reversal = Reversal.of(problem, to_host(start), end)
     if transformed() or not reversal.suspect:
         return reversal
@@ -118,6 +118,6 @@ def _one_at_a_time(problem: Problem, watchers: Sequence[Watcher]) -> bool:
 
 
 def loop_for(problem: Problem) -> Any:
-    """Of an eager run. If its turns are few, Python takes less time than compiling the loop."""
+    """The loop for an eager run. If its turns are few, Python takes less time than compiling."""
     has_few_turns = problem.rows.partitioned or usual_starts(problem.snapshot) <= _FEW_STARTS
     return TurnByTurn() if has_few_turns else run_updates

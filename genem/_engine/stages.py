@@ -109,16 +109,16 @@ def search(
     if escape and not transformed() and not problem.rows.partitioned:
         best = escape.from_run(best, options, support.sample_watchers)
     if varied and not transformed():
-        best = _beyond_infinity(problem, best, first, options, support)
+        best = _with_signs_reversed(problem, best, first, options, support)
     with np.errstate(invalid="ignore"):
         shortfalls = best.objective.value - _levelled(ends, best, tie(problem, best))
     return Outcome(probed(problem, best, first), shortfalls, histories)
 
 
-def _beyond_infinity(
+def _with_signs_reversed(
     problem: Problem, best: Run, start: Params, options: Options, support: EagerSupport
 ) -> Run:
-    """The signs of parameters that ran there are reversed, for as long as that does better."""
+    """If parameters of the `best` ran to infinity, a better run from their opposite signs."""
     while (reversal := reversal_of(problem, start, best.params)).suspect:
         new, _ = best_with(problem, best, [reversal.params], options, support.sample_watchers)
         if new is best:

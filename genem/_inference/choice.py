@@ -60,4 +60,6 @@ def may_stall(model: BoundModel) -> bool:
     EM can hardly move the coefficients of a continuous latent that is all but known: from a column
     with little noise, from its own small variance, or from a covariate far from 0.
     """
-    return Kalman(model, None, False).has_q if model.dynamics else bool(model.may_stall)
+    if model.dynamics:
+        return Kalman(model, None, False).has_q
+    return bool(model.may_stall) and not model.has_constant_points

@@ -111,9 +111,8 @@ class BoundProgram:
 
     @property
     def may_stall(self) -> bool:
-        """A kernel's updates are too cheap for that to matter."""
-        is_simple = not (self.block_kernel or self.has_parts or self.by_importance_sampling)
-        return is_simple and not self.is_discrete
+        """Whether EM may crawl, and its updates are dear: there is no kernel for them."""
+        return not (self.is_discrete or self.block_kernel)
 
     @property
     def has_parts(self) -> bool:
