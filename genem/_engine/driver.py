@@ -11,6 +11,7 @@ import numpy as np
 from genem._core.protocols import Params
 from genem._core.runtime import real, select, to_host, transformed
 from genem._core.threads import in_order
+from genem._engine.first_order import negligible_gain
 from genem._engine.loop import CHUNK, State, TurnByTurn, begin, ended, run_updates
 from genem._engine.problem import Problem
 from genem._engine.reversal import Reversal
@@ -19,7 +20,7 @@ from genem._engine.status import RUNNING, Status
 from genem._engine.stopping import Options, make_options
 from genem._inference.choice import may_stall
 
-PROBE_UPDATES = 50  # of a run that only tests another
+_PROBE_UPDATES = 50
 _SETTLING_UPDATES = 5
 _ATTENTION = 0.25  # seconds in a chunk, so that Ctrl-C is heard
 _FEW_NUMBERS = 2**18  # to be read in the first chunk
@@ -74,19 +75,27 @@ def _remedy(
     problem: Problem, start: Params, state: State, updates: int
 ) -> tuple[Problem, Params] | None:
     """For a slow run: a higher point with other signs, or else Newton's method."""
-    params, objective = to_host((state.point.params, state.point.objective))
-    if updates % CHUNK == 0 and (reversal := reversal_of(problem, start, params)).suspect:
-        probe, history = run(problem, reversal.params, make_options(max_iter=PROBE_UPDATES))
-        if history[-1] > objective.value:
-            return problem, to_host(probe.point.params)
+    point = state.point
+    if updates % CHUNK == 0 and (reversal := reversal_of(problem, start, point.params)).suspect:
+        rose, higher = probe(problem, reversal.params, to_host(point.objective).value)
+        if rose:
+            return problem, higher
     if problem.direct is None and may_stall(problem.model):
-        return problem._replace(direct=()), params
+        return problem._replace(direct=()), to_host(point.params)
     return None
+
+
+def probe(problem: Problem, start: Params, level: Any, wanted: Any = True) -> tuple[Any, Params]:
+    """Whether a few updates raise the objective above this `level`, and where they end."""
+    end = run(problem, start, make_options(max_iter=_PROBE_UPDATES), wanted)[0].point
+    params, objective = to_host((end.params, end.objective))
+    return wanted & (objective.value > level + 100 * negligible_gain(problem.rows.total)), params
 
 
 def reversal_of(problem: Problem, start: Params, end: Params) -> Reversal:
     """Anything is large beside a start at 0, so an eager suspect is checked a few updates on."""
-    reversal = Reversal.of(problem, to_host(start), end)
+    start, end = to_host((start, end))
+    reversal = Reversal.of(problem, start, end)
     if transformed() or not reversal.suspect:
         return reversal
     early, _ = run(problem, start, make_options(max_iter=_SETTLING_UPDATES))

@@ -12,12 +12,11 @@ import numpy as np
 
 from genem._core.protocols import Params
 from genem._core.runtime import entry, namespace, to_host, transformed
-from genem._engine.driver import PROBE_UPDATES, reversal_of, run
-from genem._engine.first_order import negligible_gain
+from genem._engine.driver import probe
 from genem._engine.problem import Problem
+from genem._engine.reversal import Reversal
 from genem._engine.search import Run
 from genem._engine.status import Status
-from genem._engine.stopping import make_options
 
 _WRONG_SIGN = (
     "one parameter grows without bound as another vanishes, and the objective is higher where both "
@@ -25,9 +24,9 @@ _WRONG_SIGN = (
 )
 
 
-def probed(problem: Problem, best: Run, start: Params) -> Run:
-    """With the status that the probes find. The `start` gives each parameter's usual size."""
-    verdict, reversal = best.verdict, reversal_of(problem, start, best.params)
+def probed(problem: Problem, best: Run, reversal: Reversal) -> Run:
+    """With the status that the probes find."""
+    verdict = best.verdict
     xp, (symmetric, nudged) = namespace(reversal, verdict), verdict.perturbations
     points = {
         name: xp.append(both, reversal.params[name][None], 0) for name, both in nudged.items()
@@ -48,20 +47,17 @@ def rises_from(problem: Problem, points: Params, wanted: Sequence[Any], objectiv
 
     Those that are not `wanted` cost nothing.
     """
-    options, flags = make_options(max_iter=PROBE_UPDATES), np.zeros(len(wanted), bool)
+    flags = np.zeros(len(wanted), bool)
     if problem.model.hard:
         return flags
 
-    def rises(point: Params, is_wanted: Any) -> Any:
-        reached = to_host(run(problem, point, options, is_wanted)[0].point.objective).value
-        return is_wanted & (reached > objective + 100 * negligible_gain(problem.rows.total))
-
     def onward(found: Any, pair: tuple[Params, Any]) -> tuple[Any, Any]:
-        rose = rises(pair[0], pair[1] & ~found)
+        rose = probe(problem, pair[0], objective, pair[1] & ~found)[0]
         return found | rose, rose
 
     if transformed():
         return jax.lax.scan(onward, jnp.array(False), (points, jnp.array(wanted)))[1]
     for index in np.flatnonzero(wanted):
-        flags[index] = not flags.any() and rises(entry(to_host(points), index), np.True_)
+        point = entry(to_host(points), index)
+        flags[index] = not flags.any() and probe(problem, point, objective)[0]
     return flags

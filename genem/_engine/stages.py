@@ -108,23 +108,15 @@ def search(
         histories = ()
     if escape and not transformed() and not problem.rows.partitioned:
         best = escape.from_run(best, options, support.sample_watchers)
-    if varied and not transformed():
-        best = _with_signs_reversed(problem, best, first, options, support)
-    with np.errstate(invalid="ignore"):
-        shortfalls = best.objective.value - _levelled(ends, best, tie(problem, best))
-    return Outcome(probed(problem, best, first), shortfalls, histories)
-
-
-def _with_signs_reversed(
-    problem: Problem, best: Run, start: Params, options: Options, support: EagerSupport
-) -> Run:
-    """If parameters of the `best` ran to infinity, a better run from their opposite signs."""
-    while (reversal := reversal_of(problem, start, best.params)).suspect:
+    reversal = reversal_of(problem, first, best.params)
+    while varied and not transformed() and reversal.suspect:
         new, _ = best_with(problem, best, [reversal.params], options, support.sample_watchers)
         if new is best:
             break
-        best = new
-    return best
+        best, reversal = new, reversal_of(problem, first, new.params)
+    with np.errstate(invalid="ignore"):
+        shortfalls = best.objective.value - _levelled(ends, best, tie(problem, best))
+    return Outcome(probed(problem, best, reversal), shortfalls, histories)
 
 
 def _levelled(ends: Any, best: Run, tolerance: Any) -> Any:
