@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import genem
 
@@ -116,3 +116,11 @@ def compilations():
 def mostly_more(values, quick, mark=pytest.mark.more):
     """Parameters of a test, of which `make test` runs only the `quick` ones."""
     return [pytest.param(v, marks=[] if v in quick else mark) for v in values]
+
+
+def maximum_of(log_likelihood, start, tolerance=1e-10):
+    """By SciPy."""
+    options = {"xatol": 1000 * tolerance, "fatol": tolerance, "maxfev": 3000}
+    return -optimize.minimize(
+        lambda v: -log_likelihood(*v), start, method="Nelder-Mead", options=options
+    ).fun

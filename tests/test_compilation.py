@@ -222,7 +222,7 @@ def test_a_mixed_model_with_groups_of_several_widths_compiles_only_its_update():
     with compilations() as compiled:
         result = genem.fit(model, genem.group({"key": key, "y": y}, by="key"))
         errors = result.standard_errors()
-    assert [name for name in compiled if name in LARGE | {"jit(_advance)"}] == ["jit(update_trial)"]
+    assert [name for name in compiled if name in LARGE | {"jit(advance)"}] == ["jit(update_trial)"]
     variances = result.params["between"] ** 2 + result.params["within"] ** 2 / sizes
     assert_allclose(errors["mean"], np.sum(1 / variances) ** -0.5, rtol=1e-3)
 
@@ -304,7 +304,7 @@ def test_a_loop_in_python_is_em_however_long(accelerate):
     with compilations() as compiled:
         result = genem.fit(FewStarts(2, 1.0), x, **options)
     assert (result.converged, LARGE & set(compiled)) == (True, {"jit(update_trial)"})
-    assert ("jit(_advance)" in compiled) == (result.iterations > 256) == (not accelerate)
+    assert ("jit(advance)" in compiled) == (result.iterations > 256) == (not accelerate)
 
     weights, means, history = np.array(start["weights"]), np.array(start["means"]), []
     for _ in range(20_000):

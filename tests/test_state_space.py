@@ -9,7 +9,16 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from common import ANSWERS, ROOT, assert_params, assert_rises, mostly_more, normal, troubled
+from common import (
+    ANSWERS,
+    ROOT,
+    assert_params,
+    assert_rises,
+    maximum_of,
+    mostly_more,
+    normal,
+    troubled,
+)
 from numpy.testing import assert_allclose
 from numpyro.distributions.constraints import positive, positive_definite
 from scipy import linalg, optimize, stats
@@ -248,13 +257,6 @@ def test_random_models_equal_the_dense_joint_normal(seed):
     assert_allclose(genem.log_likelihood(model, params, data), total, 1e-10)
 
 
-def dense_optimum(log_likelihood, start):
-    options = {"xatol": 1e-7, "fatol": 1e-10, "maxfev": 3000}
-    return -optimize.minimize(
-        lambda v: -log_likelihood(*v), start, method="Nelder-Mead", options=options
-    ).fun
-
-
 @pytest.mark.more
 @pytest.mark.parametrize("kind", ["autoregression", "smooth trend", "damped trend"])
 def test_states_without_noise_of_their_own(kind):
@@ -279,7 +281,7 @@ def test_states_without_noise_of_their_own(kind):
 
     y = np.random.default_rng(0).multivariate_normal(*path(0.9, 1))[::2] + normal(50, seed=1) / 2
     result = genem.fit(model, y)
-    best = dense_optimum(
+    best = maximum_of(
         lambda a, sd, s: dense(path(a, sd), [[1, 0]], 0, [[s**2]], y[:, None])[0], [0.9, 1, 0.5]
     )
     assert result.converged, result.message
@@ -291,14 +293,13 @@ def test_states_without_noise_of_their_own(kind):
 
 
 @pytest.mark.more
-@pytest.mark.filterwarnings("ignore:.*a variance all but 0")
 @pytest.mark.parametrize("vanishing", ["level_sd", "noise"])
 def test_a_variance_whose_optimum_is_zero(vanishing):
     smooth = np.cumsum(np.convolve(normal(102), np.ones(3), "valid"))
     y = 1000 + (smooth if vanishing == "noise" else np.diff(normal(101)))
     result = genem.fit(local_level, y)
     assert result.converged, result.message
-    best = dense_optimum(
+    best = maximum_of(
         lambda sd: dense_level(*((0, sd) if vanishing == "level_sd" else (sd, 0)), y)[0], [1]
     )
     assert_allclose(result.log_likelihood, best, 0, 1e-5)
@@ -512,7 +513,6 @@ def test_steps_are_not_pooled_unless_the_row_enters_linearly(normal_of):
 
 
 @pytest.mark.more
-@pytest.mark.filterwarnings("ignore:.*a variance all but 0")
 def test_pooled_steps_let_a_variance_reach_zero():
     y = 1000 + np.diff(normal(1501))
     result = genem.fit(local_level, y)

@@ -198,6 +198,15 @@ def when(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
     return select(condition, found, otherwise)
 
 
+def repeated_while(holds: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    """A `while_loop`, which is Python's own outside a transformation."""
+    if transformed():
+        return jax.lax.while_loop(holds, step, state)
+    while holds(state):
+        state = step(state)
+    return state
+
+
 def not_differentiable(tree: T, what: str) -> T:
     """Refuse derivatives of an iteration, which would depend on where it happened to stop."""
 

@@ -11,11 +11,12 @@ import numpy as np
 from genem._core.protocols import Params
 from genem._core.runtime import real, select, to_host, transformed
 from genem._core.threads import in_order
+from genem._engine.boundary import way_in
+from genem._engine.eager import loop_for
 from genem._engine.first_order import negligible_gain
-from genem._engine.loop import CHUNK, State, TurnByTurn, begin, ended, run_updates
+from genem._engine.loop import CHUNK, State, begin, ended, run_updates
 from genem._engine.problem import Problem
 from genem._engine.reversal import Reversal
-from genem._engine.starts import usual_starts
 from genem._engine.status import RUNNING, Status
 from genem._engine.stopping import Options, make_options
 from genem._inference.choice import may_stall
@@ -24,7 +25,6 @@ _PROBE_UPDATES = 50
 _SETTLING_UPDATES = 5
 _ATTENTION = 0.25  # seconds in a chunk, so that Ctrl-C is heard
 _FEW_NUMBERS = 2**18  # to be read in the first chunk
-_FEW_STARTS = 2
 
 
 class Watcher(Protocol):
@@ -52,6 +52,18 @@ def run(
         return run_updates(problem, state, options, turns, turns)
     earlier = next(filter(None, [watcher.begin(start) for watcher in watchers]), None)
     start, history = (earlier[0], earlier[1][:-1]) if earlier else (start, np.zeros(0, real()))
+    return run_on(problem, start, history, options, watchers, abandoned)
+
+
+def run_on(
+    problem: Problem,
+    start: Params,
+    history: np.ndarray,
+    options: Options,
+    watchers: Sequence[Watcher],
+    abandoned: Callable[[], bool] = lambda: False,
+) -> tuple[State, Any]:
+    """An eager run that has the `history` behind it."""
     numbers = problem.rows.size * problem.rows.width
     turns = 1 if _one_at_a_time(problem, watchers) else max(_FEW_NUMBERS // numbers, 1)
     state, loop = begin(start, len(history) - 1), loop_for(problem)
@@ -74,12 +86,14 @@ def run(
 def _remedy(
     problem: Problem, start: Params, state: State, updates: int
 ) -> tuple[Problem, Params] | None:
-    """For a slow run: a higher point with other signs, or else Newton's method."""
+    """For a slow run: a higher point, with other signs or off a bound; or else Newton's method."""
     point = state.point
     if updates % CHUNK == 0 and (reversal := reversal_of(problem, start, point.params)).suspect:
         rose, higher = probe(problem, reversal.params, to_host(point.objective).value)
         if rose:
             return problem, higher
+    if updates % CHUNK == 0 and (higher := way_in(problem, state)):
+        return problem, higher
     if problem.direct is None and may_stall(problem.model):
         return problem._replace(direct=()), to_host(point.params)
     return None
@@ -124,9 +138,3 @@ def run_each(
 def _one_at_a_time(problem: Problem, watchers: Sequence[Watcher]) -> bool:
     """Whether the runs take turns, and each reports its start at once."""
     return bool(problem.rows.partitioned) or any(watcher.keeps_runs for watcher in watchers)
-
-
-def loop_for(problem: Problem) -> Any:
-    """The loop for an eager run. If its turns are few, Python takes less time than compiling."""
-    has_few_turns = problem.rows.partitioned or usual_starts(problem.snapshot) <= _FEW_STARTS
-    return TurnByTurn() if has_few_turns else run_updates

@@ -37,7 +37,8 @@ def first_order(
     """Judge the gradient of Q, per observation, by the gain that a Newton step would promise.
 
     Close to a bound every gain is tiny, so the step's direction decides. Q hides that step for the
-    variance of a continuous latent, where the curvature of the `marginal` objective is needed.
+    variance of a continuous latent. The curvature of the `marginal` objective shows it, and where
+    that is not known, boundary.py does.
     """
     gradient, curvature = of_q.gradient, of_q.curvature
     beyond_rounding = abs(gradient) - curvature * coordinates.resolution

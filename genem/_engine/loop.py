@@ -101,42 +101,17 @@ def run_updates(
 
     def onward(carry: tuple[State, Array, int]) -> tuple[State, Array, int]:
         state, history, turn = carry
-        state = select(state.status == RUNNING, _take_turn(problem, state, options), state)
+        state = select(state.status == RUNNING, take_turn(problem, state, options), state)
         return state, history.at[turn].set(state.point.objective.value), turn + 1
 
     state, history, taken = jax.lax.while_loop(unfinished, onward, (state, jnp.zeros(room), 0))
     return state, jnp.where(jnp.arange(room) < taken, history, state.point.objective.value)
 
 
-class TurnByTurn:
-    """As `run_updates` when eager, but the loop is in Python and only the update is compiled."""
-
-    def __call__(
-        self, problem: Problem, state: State, options: Options, turns: int
-    ) -> tuple[State, Any]:
-        is_long = int(state.iterations) + 1 >= CHUNK
-        advance, history = _advance.for_calls(math.inf) if is_long else _advance, list[Any]()
-        while len(history) < turns and int(state.status) == RUNNING:
-            state = _take_turn(problem, state, options, advance)
-            history.append(jax.device_get(state.point.objective).value)
-        return state, history
-
-    def prepare(self, problem: Problem, state: State, options: Options, turns: int) -> None:
-        update_trial.prepare(problem, state, options)
-        new, _, total = update_trial.blank(problem, state, options)
-        bare = state._replace(metric=None)
-        _advance.prepare(problem.snapshot, problem.fixed, total, bare, new, options)
-
-    def runs_side_by_side(
-        self, problem: Problem, state: State, options: Options, turns: int
-    ) -> bool:
-        return update_trial.runs_side_by_side(problem, state, options)
-
-
-def _take_turn(problem: Problem, state: State, options: Options, advance: Any = None) -> State:
+def take_turn(problem: Problem, state: State, options: Options, rest: Any = None) -> State:
     new, metric, total = update_trial(problem, state, options)
-    bare, advance = state._replace(metric=None), advance or _advance
-    following: State = advance(problem.snapshot, problem.fixed, total, bare, new, options)
+    bare, rest = state._replace(metric=None), rest or advance
+    following: State = rest(problem.snapshot, problem.fixed, total, bare, new, options)
     return following._replace(metric=metric)
 
 
@@ -157,7 +132,7 @@ def update_trial(
 
 
 @compiled(calls=_USUAL_TURNS)
-def _advance(
+def advance(
     snapshot: Snapshot, fixed: Params, total: Array, state: State, new: Point, options: Options
 ) -> State:
     """The other half: whether to accept the `new` point, whether to stop, and what to try next."""
@@ -215,7 +190,7 @@ def _inside(
     """Within the constraints, and as far from their bounds as costs little beside the `gain`."""
     n, successor = jnp.maximum(total, 1), new.successor.params
     least = jnp.minimum(gain / n / 1000, epsilon() ** 0.5)
-    inside = pulled_inside(model, extrapolated.params, successor, fixed)
+    inside = pulled_inside(model, extrapolated.params, successor, fixed, gain / n)
     return Packed.of(off_the_bounds(model, inside, (new.params, successor), fixed, least, n))
 
 

@@ -21,7 +21,9 @@ from genem._core.runtime import (
     transformed,
     zeros_like_result,
 )
-from genem._engine.driver import Watcher, loop_for, run, run_each
+from genem._engine.boundary import judged
+from genem._engine.driver import Watcher, run, run_each, run_on
+from genem._engine.eager import loop_for
 from genem._engine.loop import State, begin
 from genem._engine.problem import Problem
 from genem._engine.status import Status
@@ -117,11 +119,12 @@ def best_with(
             params.append(state.point.params)
             if best and _cannot_win(state, best, race, hard):
                 continue
-            new = _judged(problem, start, state, history, options)
+            new = _judged(problem, start, state, history, options, watchers)
+            histories[-1], params[-1] = new.history, new.params
             better = best is None or _beats(new, best, hard)
             spurious = better and best and admits and not admits(best, new)
             best = new if better and not spurious else best
-            ends[-1] = np.nan if spurious or _trouble(new) else ends[-1]
+            ends[-1] = np.nan if spurious or _trouble(new) else new.objective.value
     assert best is not None
     return best, Tally(np.array(ends, real()), tuple(histories), tuple(params))
 
@@ -189,9 +192,28 @@ def _incumbent(best: Run | None, race: bool) -> Any:
     return namespace(best).where(_trouble(best) == 0, best.objective.value, nothing)
 
 
-def _judged(problem: Problem, start: Params, state: State, history: Any, options: Options) -> Run:
-    verdict, point = judge(problem.shaped_as_whole(), state, options), state.point
+def _judged(
+    problem: Problem,
+    start: Params,
+    state: State,
+    history: Any,
+    options: Options,
+    watchers: Sequence[Watcher] = (),
+) -> Run:
+    """An eager run that is trapped near a bound goes on from farther in, if its options allow."""
+    verdict, trapped, higher = judged(problem, state, options)
+    while not transformed() and trapped and _may_go_on(options, state):
+        keepers = [watcher for watcher in watchers if watcher.keeps_runs]
+        state, history = run_on(problem, higher, history, options, keepers)
+        verdict, trapped, higher = judged(problem, state, options)
+    point = state.point
     return _on_host(Run(start, point.params, point.objective, history, state.iterations, verdict))
+
+
+def _may_go_on(options: Options, state: State) -> bool:
+    """Plain EM is left as it is, and so is a run that met a tolerance of the user's."""
+    has_updates_left = int(state.iterations) + 1 < np.asarray(options.max_iter)
+    return bool(options.accelerate and np.isnan(options.tol) and has_updates_left)
 
 
 def _trouble(run: Run) -> Any:

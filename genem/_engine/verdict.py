@@ -6,22 +6,21 @@ provided that the posterior is exact. Both are tested. Neither relies on the mod
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from genem._core.compiled import compiled
-from genem._core.runtime import by_precision, epsilon, real, select
+from genem._core.runtime import epsilon, namespace, real
 from genem._engine.expectation import e_step
-from genem._engine.first_order import first_order, is_tiny, just_inside
+from genem._engine.first_order import FirstOrder, first_order, is_tiny, just_inside
 from genem._engine.loop import State
 from genem._engine.m_step import mean_q
 from genem._engine.problem import Problem
 from genem._engine.status import Status
 from genem._engine.stopping import Options
 from genem._engine.symmetry import Perturbations, perturbations
-from genem._inference.kinds import Inference, Totals
+from genem._parameters.charts import Entrywise
 from genem._parameters.coordinates import Coordinates, outside
 from genem._statistics.derivatives import Derivatives, derivatives_of
 
@@ -56,13 +55,24 @@ class Verdict(NamedTuple):
     failed: Array  # other than by a collapse, so that its objective says nothing
 
 
+class Bounds(NamedTuple):
+    """For each packed entry, if a latent is continuous: what boundary.py needs to know."""
+
+    nearer: Array
+    room: Array  # the distance from that bound up to which it is to be searched, or 0
+    sloping: Array
+    names: dict[str, None]  # of the parameters that have bounds
+
+
 @compiled(calls=2)
-def judge(problem: Problem, state: State, options: Options) -> Verdict:
+def judge(problem: Problem, state: State, options: Options) -> tuple[Verdict, Bounds | None]:
     model, observations = problem.model, problem.rows.total
     params, successor = state.point.params, state.point.successor.params
     coordinates, inference = problem.coordinates(params), problem.inference(params)
-    (of_q, totals, faults), marginal = _examined(problem, coordinates, inference)
-    conditions = first_order(of_q, coordinates, observations, marginal)
+    expectation = e_step(problem, just_inside(coordinates))
+    of_q = derivatives_of(mean_q(problem, expectation), coordinates)
+    totals, faults = expectation.totals, expectation.faults()
+    conditions = first_order(of_q, coordinates, observations)
     sloping = ~(conditions.excess <= 1)
     stationary = ~sloping.any()
     differentiable = jnp.isfinite(of_q.gradient + of_q.curvature).all()
@@ -79,26 +89,13 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
 
     posterior = totals.posterior_faults(observations)
     posterior |= inference.faults(params, problem.rows, problem.fixed)
-    causes = {
-        Status.INVALID_INPUT: jnp.isnan(observations),
-        Status.DEGENERATE: _any(faults),
-        Status.NON_FINITE: (state.status == Status.NON_FINITE) | ~differentiable,
-        Status.INEXACT_POSTERIOR: _any(posterior),
-        Status.DECREASED: (state.status == Status.DECREASED) & ~stationary,
-        Status.MAX_ITER: (state.status == Status.MAX_ITER) & ((options.tol != 0) | ~stationary),
-        Status.NOT_STATIONARY: ~stationary,
-    }
-    status = jnp.select(list(causes.values()), [s.value for s in causes], Status.CONVERGED.value)
     free = coordinates.split(coordinates.free)
-    felt = (of_q.curvature != 0) | (of_q.gradient != 0)
-    if marginal is not None:  # a variance too small for its gradient to rise above rounding
-        felt &= (coordinates.outward == 0) | (marginal > by_precision(2e-12, 1e-4) * of_q.curvature)
-    has_effect = coordinates.split(felt)
+    has_effect = coordinates.split((of_q.curvature != 0) | (of_q.gradient != 0))
     error = jnp.sqrt(totals.variance)
     findings = Findings(
         sloping={name: flags.any() for name, flags in coordinates.split(sloping).items()},
         broken={name: ~jnp.isfinite(value).all() for name, value in successor.items()},
-        idle={name: _by_index(free[name]) & ~_by_index(has_effect[name]) for name in free},
+        idle={name: by_index(free[name]) & ~by_index(has_effect[name]) for name in free},
         faults=faults,
         posterior=posterior,
         cautions=_limits(coordinates, conditions.endless & stationary)
@@ -106,45 +103,51 @@ def judge(problem: Problem, state: State, options: Options) -> Verdict:
         | (model.cautions(params) if model.cautions else {}),
         differentiable=differentiable,
     )
+    status = status_of(findings, state.status, options, observations)
     uncounted = None if model.is_discrete else 1
     states = uncounted if inference.states is None else len(inference.states)
     nearby = perturbations(coordinates, of_q, states)
     is_accurate = totals.rule_error + totals.mismatch < _COMPARABLE * observations
     failed = (status > Status.DEGENERATE) & ~((status == Status.INEXACT_POSTERIOR) & is_accurate)
-    return Verdict(status, findings, coordinates.free.sum(), nearby, error, failed)
+    verdict = Verdict(status, findings, coordinates.free.sum(), nearby, error, failed)
+    is_continuous = not (inference.is_finite or model.is_discrete)
+    return verdict, _bounds(coordinates, conditions) if is_continuous else None
 
 
-def _examined(
-    problem: Problem, coordinates: Coordinates, inference: Inference
-) -> tuple[tuple[Derivatives, Totals, Flags], Array | None]:
-    """The derivatives of Q, with the E-step's totals and faults; and the marginal curvature.
+def status_of(findings: Findings, ended: Any, options: Options, observations: Any) -> Any:
+    """From the findings, and the status with which the loop `ended`."""
+    xp, sloping = namespace(findings, ended), _any(findings.sloping)
+    causes = {
+        Status.INVALID_INPUT: xp.isnan(observations),
+        Status.DEGENERATE: _any(findings.faults),
+        Status.NON_FINITE: (ended == Status.NON_FINITE) | ~findings.differentiable,
+        Status.INEXACT_POSTERIOR: _any(findings.posterior),
+        Status.DECREASED: (ended == Status.DECREASED) & sloping,
+        Status.MAX_ITER: (ended == Status.MAX_ITER) & ((options.tol != 0) | sloping),
+        Status.NOT_STATIONARY: sloping,
+    }
+    return xp.select(list(causes.values()), [s.value for s in causes], Status.CONVERGED.value)
 
-    That matters only near a bound, with a continuous latent. It is the size of each row of the
-    Hessian, from differences of the gradient in up to two random directions.
-    """
 
-    def at(shift: Any, central: Any) -> tuple[Derivatives, Totals, Flags]:
-        params = just_inside(coordinates)
-        params = params if central is True else select(central, params, coordinates(shift))
-        expectation = e_step(problem, params)
-        of_q = derivatives_of(mean_q(problem, expectation), coordinates, False, shift, central)
-        return of_q, expectation.totals, expectation.faults()
+def _bounds(coordinates: Coordinates, conditions: FirstOrder) -> Bounds | None:
+    charts = coordinates.charts
+    names = tuple(n for n, c in charts.items() if isinstance(c, Entrywise) and c.has_bounds)
+    if not names:
+        return None
+    movable = coordinates.split(coordinates.free & ~conditions.endless)
+    sloping = coordinates.split(~(conditions.excess <= 1))
 
-    parts = coordinates.split(coordinates.origin).items()
-    bounded = np.concatenate([np.full(u.size, coordinates.charts[n].has_bounds) for n, u in parts])
-    if inference.is_finite or problem.model.is_discrete or not inference.has_q or not bounded.any():
-        return at(coordinates.origin, True), None
-    probes = np.random.default_rng(0).normal(size=(min(bounded.sum(), 2), len(bounded)))
-    probes = (bounded * (probes + np.sign(probes)) / 2).astype(real())
-    traced_once = jax.jit(at)
-    found = of_q, _, _ = traced_once(coordinates.origin, np.True_)
-    scale = jnp.where(coordinates.unitless, jnp.minimum(of_q.scale, 1), of_q.scale)
-    # So short that a gradient which is all rounding error implies no firm Newton step.
-    steps = by_precision(2e-3, 2e-2) * scale
-    shifts = jnp.where(coordinates.free, steps * probes, 0)
-    gradients = jax.lax.map(lambda shift: traced_once(shift, np.False_)[0].gradient, shifts)
-    changes = abs(gradients - of_q.gradient).mean(0) / steps
-    return found, jnp.where(bounded, changes, of_q.curvature)
+    def of_parameter(name: str) -> Array:
+        value, (low, high) = charts[name].value, charts[name].bounds
+        if name not in names:
+            return jnp.zeros((3, value.size))
+        nearer = jnp.where(value - low <= high - value, low, high)
+        room = jnp.where(movable[name], (high - low) / 2, 0)
+        room = jnp.where(abs(value - nearer) < room / 2, room, 0)
+        return jnp.stack([nearer, room, sloping[name]]).reshape(3, -1)
+
+    nearer, room, slopes = jnp.concatenate([of_parameter(name) for name in charts], 1)
+    return Bounds(nearer, room, slopes > 0, dict.fromkeys(names))
 
 
 def _collapses(
@@ -172,7 +175,7 @@ def _collapses(
             ("{} has collapsed towards 0", vanishing),
             ("an update broke the constraint on {}: it has collapsed" + doubt, left),
         ):
-            faults[text.format(_entry(name, flags))] = _by_index(flags)
+            faults[text.format(_entry(name, flags))] = by_index(flags)
     return faults
 
 
@@ -182,7 +185,7 @@ def _limits(coordinates: Coordinates, endless: Array) -> Flags:
         "a normal. A simpler model fits as well"
     )
     return {
-        text.format(_entry(name, flags)): _by_index(flags)
+        text.format(_entry(name, flags)): by_index(flags)
         for name, flags in coordinates.split(endless).items()
         if coordinates.charts[name].log_distance is not None
     }
@@ -194,8 +197,8 @@ def _entry(name: str, flags: Array) -> str:
 
 
 def _any(flags: Flags) -> Array:
-    return jnp.array([False, *(flag.any() for flag in flags.values())]).any()
+    return namespace(flags).array([False, *(flag.any() for flag in flags.values())]).any()
 
 
-def _by_index(flags: Array) -> Array:
+def by_index(flags: Array) -> Array:
     return flags.any(tuple(range(1, flags.ndim)))

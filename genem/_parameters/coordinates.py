@@ -12,7 +12,7 @@ from genem._core.protocols import Params, innermost
 from genem._core.runtime import epsilon, namespace, real, split
 from genem._parameters.charts import Bijected, Chart, OwnConstraint, Simplex, chart_type
 
-_MOST_OF_THE_WAY = 0.99
+_LEAST_KEPT, _MOST_KEPT = 0.01, 0.5  # of the distance to a bound
 
 
 def declared_constraints(model: object) -> dict[str, Any]:
@@ -41,12 +41,19 @@ def with_fixed(model: object, params: Params, fixed: Params) -> Params:
     return params | {name: chart_of(model, name, params[name], fixed).completed() for name in fixed}
 
 
-def pulled_inside(model: object, trial: Params, inner: Params, fixed: Params) -> Params:
-    """`trial`, with no entry more than most of the way from `inner` to its bound."""
-    pulled = {}
+def pulled_inside(
+    model: object, trial: Params, inner: Params, fixed: Params, gain: Array
+) -> Params:
+    """`trial`, with no entry more than most of the way from `inner` to its bound.
+
+    EM could not bring back a variance that has overshot. So while an update has a large `gain` for
+    each observation, a parameter with one bound goes at most half of the way.
+    """
+    pulled, cautious = {}, jnp.clip(5 * jnp.sqrt(gain), _LEAST_KEPT, _MOST_KEPT)
     for name, value in inner.items():
+        kept = _LEAST_KEPT if has_two_bounds(constraint_of(model, name)) else cautious
         low, high = chart_of(model, name, value, {}).bounds
-        near = (value + _MOST_OF_THE_WAY * (bound - value) for bound in (low, high))
+        near = (value + (1 - kept) * (bound - value) for bound in (low, high))
         moved = jnp.clip(trial[name], *near)
         chart = chart_of(model, name, moved, fixed)
         if type(chart) is Bijected:  # a straight step leaves a curved set, as of unit vectors

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from genem._core.linalg import eigh
 from genem._core.protocols import Params
-from genem._core.runtime import real, when
+from genem._core.runtime import real
 from genem._core.simplification import simplified
 from genem._parameters.coordinates import Coordinates
 
@@ -35,17 +35,10 @@ class Derivatives(NamedTuple):
 
 
 def derivatives_of(
-    objective: Callable[[Params], Array],
-    coordinates: Coordinates,
-    whole: bool = False,
-    shift: Any = 0.0,
-    second: Any = True,
+    objective: Callable[[Params], Array], coordinates: Coordinates, whole: bool = False
 ) -> Derivatives:
-    """It takes at most 32 products with the Hessian, unless the `whole` of that is wanted.
-
-    The point is the origin plus `shift`. Unless `second`, the second derivatives are left 0.
-    """
-    point, free = coordinates.beside + shift, coordinates.free
+    """It takes at most 32 products with the Hessian, unless the `whole` of that is wanted."""
+    point, free = coordinates.beside, coordinates.free
 
     def height(u: Array) -> Array:
         return objective(coordinates(u))
@@ -54,8 +47,8 @@ def derivatives_of(
     # those are gone once the trace has ended.
     with suppress(jax.errors.UnexpectedTracerError, TypeError):
         slope = simplified(jax.grad(simplified(height, point)), point)
-        return _derivatives(slope, point, free, whole, second)
-    return _derivatives(jax.grad(height), point, free, whole, second)
+        return _derivatives(slope, point, free, whole)
+    return _derivatives(jax.grad(height), point, free, whole)
 
 
 def derivatives_by_oakes(
@@ -72,31 +65,25 @@ def derivatives_by_oakes(
         return jax.grad(lambda v: q(coordinates(v)))(u)
 
     point = coordinates.beside
-    return _derivatives(simplified(slope, point), point, coordinates.free, True, True)
+    return _derivatives(simplified(slope, point), point, coordinates.free, True)
 
 
 def _derivatives(
-    slope: Callable[[Array], Array], point: Array, free: Any, whole: bool, second: Any
+    slope: Callable[[Array], Array], point: Array, free: Any, whole: bool
 ) -> Derivatives:
     gradient, size = slope(point), len(free)
 
     def times(direction: Array) -> Array:
         return jax.jvp(slope, (point,), (direction,))[1]
 
-    def of_all() -> Array:
+    if whole or size <= _MOST_EXACT:
         passes = -(-size // _MOST_AT_ONCE)
         directions = jnp.eye(passes * -(-size // passes), size).reshape(passes, -1, size)
         products = jax.lax.map(jax.vmap(times), directions).reshape(-1, size)[:size]
-        return jnp.where(free[:, None] & free, products, 0)
-
-    if whole or size <= _MOST_EXACT:
-        hessian = when(second, of_all, jnp.zeros((size, size)))
+        hessian = jnp.where(free[:, None] & free, products, 0)
         curvature = abs(jnp.diagonal(hessian))
     else:
-        hessian, curvature = (
-            None,
-            when(second, lambda: _estimate_diagonal(times, size), jnp.zeros(size)),
-        )
+        hessian, curvature = None, _estimate_diagonal(times, size)
     return Derivatives(jnp.where(free, gradient, 0), jnp.where(free, curvature, 0), hessian)
 
 
