@@ -1,6 +1,7 @@
 """Refits to resampled and simulated data, many at a time under `vmap`."""
 
 import itertools
+import math
 import numbers
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,10 +16,11 @@ from jax.typing import ArrayLike
 
 from genem._analysis.uncertainty import upper_tail
 from genem._api.fit import fit
-from genem._api.functions import posterior
+from genem._api.functions import posterior_at
 from genem._api.result import Result
 from genem._api.sampling import sample
-from genem._calls.call import prepare_call, read_key
+from genem._calls.call import Call, prepare_call, prepare_call_at, read_key
+from genem._core.compiled import compiled
 from genem._core.errors import InputError, warn
 from genem._core.protocols import Params
 from genem._core.runtime import entry, precision, transformed
@@ -156,7 +158,9 @@ def bootstrap(
     failed = _count_failures(sound, "did not converge")
     params = {name: values[sound] for name, values in params.items()}
     if labels is None:  # which would tell the components apart
-        _align(result, model, table, params)
+        rows = table.sample().data if table.lengths is None else table.as_given(table.data)
+        with prepare_call_at(model, result.params, rows, dtype=result._dtype) as (call, _):
+            _align(result, call, params)
     return Bootstrap(params, failed)
 
 
@@ -263,8 +267,8 @@ def _in_batches(
     batches = -(-count // int(np.clip(_MOST_CELLS // cells, 1, _MOST_REPLICATES)))
     with precision(result._dtype):
         keys = jax.random.split(read_key(seed), (batches, -(-count // batches)))
-        compiled = jax.jit(jax.vmap(function))
-        found = [jax.device_get(compiled(batch)) for batch in keys]
+        of_batch = compiled(calls=math.inf)(jax.vmap(function))
+        found = [jax.device_get(of_batch(batch)) for batch in keys]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
 
 
@@ -277,12 +281,11 @@ def _count_failures(sound: np.ndarray, how: str) -> int:
     return failed
 
 
-def _align(result: Result, model: Any, table: Table, replicates: Params) -> None:
+def _align(result: Result, call: Call, replicates: Params) -> None:
     """Renumber each replicate's components so that they claim the rows that the fit's do."""
-    rows = table.sample().data if table.lengths is None else table.as_given(table.data)
 
     def claims(params: Params) -> Any:
-        found = posterior(model, params, rows, dtype=result._dtype)
+        found = posterior_at(call, params)
         return np.vstack(found) if isinstance(found, list) else found
 
     if not isinstance(original := claims(result.params), np.ndarray):

@@ -161,9 +161,13 @@ def posterior(
         [25.]
     """
     with prepare_call_at(model, params, data, labels=labels, dtype=dtype) as (call, at):
-        if call.problem.model.dynamics:
-            return as_distributions(of_possible_rows(continuous_states.smoothed, call, at))
-        return rowwise.batched(of_possible_rows(rowwise.posteriors, call, at))
+        return posterior_at(call, at)
+
+
+def posterior_at(call: Call, params: Params) -> Any:
+    if call.problem.model.dynamics:
+        return as_distributions(of_possible_rows(continuous_states.smoothed, call, params))
+    return rowwise.batched(of_possible_rows(rowwise.posteriors, call, params))
 
 
 def elbo(

@@ -74,7 +74,9 @@ def _idle_notes(findings: Findings) -> list[str]:
         for name, flags in findings.idle.items()
         for index in np.argwhere(flags)
     ]
-    hint = "is a component empty, a latent without effect, or a curve flat from its start? Try init="
+    hint = (
+        "is a component empty, a latent without effect, or a curve flat from its start? Try init="
+    )
     return [f"The likelihood does not depend on {listed(entries)} here: {hint}"] if entries else []
 
 
