@@ -1,8 +1,8 @@
-"""Variances of continuous latents near 0, and other entries that EM hardly moves from a bound.
+"""Variances of continuous latents near 0, and other values that EM hardly moves from a bound.
 
-Nearly all the information on such an entry is missing, so its gradient is tiny beside the curvature
+Nearly all the information on such a value is missing, so its gradient is tiny beside the curvature
 of Q, and rounding may even decide its sign. A line search on the objective itself shows whether the
-entry belongs there.
+value belongs there.
 """
 
 from typing import Any, NamedTuple
@@ -17,11 +17,11 @@ from genem._engine.loop import Point, State
 from genem._engine.problem import Problem
 from genem._engine.status import Status
 from genem._engine.stopping import Options, make_options
-from genem._engine.verdict import Bounds, Verdict, by_index, judge, status_of
+from genem._engine.verdict import Verdict, by_index, judge, status_of
+from genem._parameters.rays import EntryRays, Rays
 
-# A step is the logarithm of the factor by which an entry's distance from its bound grows.
 _TINY_STEP = 1e-6  # which changes the objective by rounding alone
-_TRIAL_STEP, _LEAST_UNDONE = 0.4, 0.05  # an update undoes a smaller share of it for a slow entry
+_TRIAL_STEP, _LEAST_UNDONE = 0.4, 0.05  # along a slow ray, an update undoes a smaller share of it
 _STEPS = np.r_[0.1, 1:96:2]
 
 _TRAPPED = (
@@ -33,7 +33,7 @@ _TRAPPED = (
 class _Lines(NamedTuple):
     """What the searches found, with a value for each packed entry."""
 
-    waiting: Any  # whether it is slow, and has yet to be searched
+    waiting: Any  # whether its ray is slow, and has yet to be searched
     gain: Any  # the most by which the objective rose, if that is not negligible; else 0
     step: Any  # where it did
     settled: Any  # whether it never rose, and is about as high at the bound
@@ -41,7 +41,7 @@ class _Lines(NamedTuple):
 
 
 class _Walk(NamedTuple):
-    """Along one entry."""
+    """Along one ray."""
 
     changes: Any  # of the objective, for each of the steps; NaN if not taken
     taken: Any
@@ -50,79 +50,80 @@ class _Walk(NamedTuple):
 
 def judged(problem: Problem, state: State, options: Options) -> tuple[Verdict, Any, Params]:
     """The verdict; whether a point farther from a bound is higher; and that point."""
-    verdict, bounds = to_host(judge(problem.shaped_as_whole(), state, options))
-    if bounds is None:
+    verdict, rays, slopes = to_host(judge(problem.shaped_as_whole(), state, options))
+    if not rays:
         return verdict, np.False_, {}
     point, ended, total = to_host((state.point, state.status, problem.rows.total))
     at_rest = (verdict.status == Status.CONVERGED) | (verdict.status == Status.NOT_STATIONARY)
-    at_rest |= verdict.status == Status.DECREASED
-    search = _Search(problem, point, bounds)
-    lines = search.lines(at_rest)
-
-    rose, findings = lines.gain > 0, verdict.findings
-    sloping = point.here.holding((bounds.sloping & ~lines.settled) | rose).params
-    idle = point.here.holding(lines.idle).params
-    findings = findings._replace(
-        sloping=findings.sloping | {name: sloping[name].any() for name in bounds.names},
-        idle=findings.idle | {n: findings.idle[n] | by_index(idle[n]) for n in bounds.names},
-        cautions=findings.cautions | {_TRAPPED: rose.any()},
+    lines, higher = _Search(problem, point, rays).run(
+        at_rest | (verdict.status == Status.DECREASED)
     )
+
+    rose, settled, idle = (
+        point.here.holding(flags).params for flags in (lines.gain > 0, lines.settled, lines.idle)
+    )
+    findings, trapped = verdict.findings, lines.gain.any()
+    sloping, without_effect = dict(findings.sloping), dict(findings.idle)
+    for name, own in rays.items():
+        if isinstance(own, EntryRays):  # whose entries are the coordinates
+            sloping[name] = (slopes[name] & ~settled[name]).any()
+            without_effect[name] |= by_index(idle[name])
+        sloping[name] |= rose[name].any()
+    cautions = findings.cautions | {_TRAPPED: trapped}
+    findings = findings._replace(sloping=sloping, idle=without_effect, cautions=cautions)
     status = status_of(findings, ended, options, total)
     failed = verdict.failed & (status > Status.DEGENERATE)
-    verdict = verdict._replace(status=status, findings=findings, failed=failed)
-    return verdict, rose.any(), search.highest(lines)
+    return verdict._replace(status=status, findings=findings, failed=failed), trapped, higher
 
 
 def way_in(problem: Problem, state: State) -> Params:
     """For an eager run that is under way: a higher point farther from a bound, or nothing."""
     arguments = problem._replace(direct=None).shaped_as_whole(), state, make_options()
-    if not (bounds := judge.shapes(*arguments)[1] and to_host(judge(*arguments)[1])):
+    if not judge.shapes(*arguments)[1]:
         return {}
-    search = _Search(problem, to_host(state.point), bounds)
-    lines = search.lines(True)
-    return search.highest(lines) if lines.gain.any() else {}
+    lines, higher = _Search(problem, *to_host((state.point, judge(*arguments)[1]))).run(True)
+    return higher if lines.gain.any() else {}
 
 
 class _Search(NamedTuple):
+    """Along each slow ray, with all else held."""
+
     problem: Problem
     point: Point
-    bounds: Bounds
+    rays: dict[str, Rays]
 
-    @property
-    def negligible(self) -> Any:
-        return 100 * negligible_gain(to_host(self.problem.rows.total))
+    @np.errstate(all="ignore")
+    def run(self, wanted: Any) -> tuple[_Lines, Params]:
+        """With the highest point found. It costs nothing unless `wanted`."""
+        xp, size = namespace(self.point, wanted), len(self.point.here.vector)
+        never, zeros = xp.zeros(size, bool), xp.zeros(size, real())
+        rays, slow = when(wanted, self._slow_rays, (self.rays, never))
+        search = self._replace(rays=rays)
+        noise = when(slow.any(), lambda: search._noise(slow), zeros[0])
+        lines = repeated_while(
+            lambda lines: lines.waiting.any(),
+            lambda lines: search._next(lines, noise),
+            _Lines(slow, zeros, zeros, never, never),
+        )
+        return lines, search._moved(lines.step * (xp.arange(size) == lines.gain.argmax()))
 
-    def lines(self, wanted: Any) -> _Lines:
-        """Each slow entry is searched with the others held."""
-        xp, here = namespace(self.point, wanted), self.point.here.vector
-        never = xp.zeros(len(here), bool)
-        slow = when(wanted, self._slow_entries, never)
-        noise = when(slow.any(), lambda: self._noise(slow), xp.zeros((), real()))
-        start = _Lines(slow, xp.zeros_like(here), xp.zeros_like(here), never, never)
-        return repeated_while(lambda s: s.waiting.any(), lambda s: self._next(s, noise), start)
-
-    def highest(self, lines: _Lines) -> Params:
-        best = namespace(lines).arange(len(lines.gain)) == lines.gain.argmax()
-        return self.point.here.holding(self._moved(best * lines.step)).params
-
-    def _moved(self, steps: Any) -> Any:
-        here, (nearer, room, *_) = self.point.here.vector, self.bounds
-        xp = namespace(here, steps)
-        with np.errstate(all="ignore"):
-            farther = nearer + xp.clip((here - nearer) * xp.exp(steps), -room, room)
-        return xp.where((steps > 0) & (room > 0), farther, here).astype(real())
-
-    def _at(self, steps: Any) -> Point:
-        return evaluated(self.problem, self.point.here.holding(self._moved(steps)).params)
+    def _moved(self, steps: Any) -> Params:
+        own = self.point.here.holding(steps).params
+        moved = {name: rays.moved(own[name]).astype(real()) for name, rays in self.rays.items()}
+        return self.point.params | moved
 
     def _change(self, steps: Any) -> Any:
-        return self._at(steps).objective.value - self.point.objective.value
+        there = evaluated(self.problem, self._moved(steps))
+        return there.objective.value - self.point.objective.value
 
-    def _slow_entries(self) -> Any:
-        here, trial = self.point.here.vector, self._at(_TRIAL_STEP)
-        with np.errstate(all="ignore"):
-            undone = (trial.here.vector - trial.successor.vector) / (trial.here.vector - here)
-        return (trial.here.vector != here) & ~(undone > _LEAST_UNDONE)
+    def _slow_rays(self) -> tuple[dict[str, Rays], Any]:
+        xp = namespace(self.point)
+        trial = self._moved(xp.full_like(self.point.here.vector, _TRIAL_STEP))
+        successor, rays = evaluated(self.problem, trial).successor.params, dict(self.rays)
+        shares = {name: xp.ones_like(value) for name, value in successor.items()}
+        for name in rays:
+            rays[name], shares[name] = rays[name].undone(_TRIAL_STEP, successor[name])
+        return rays, ~(xp.concatenate([own.ravel() for own in shares.values()]) > _LEAST_UNDONE)
 
     def _noise(self, slow: Any) -> Any:
         """The objective's rounding error, which a tiny variance can make far larger than usual."""
@@ -130,17 +131,17 @@ class _Search(NamedTuple):
         return usual + abs(self._change(slow * _TINY_STEP))
 
     def _next(self, lines: _Lines, noise: Any) -> _Lines:
-        xp = namespace(lines)
+        xp, negligible = namespace(lines), 100 * negligible_gain(to_host(self.problem.rows.total))
         own = xp.arange(len(lines.waiting)) == lines.waiting.argmax()
         changes = self._walk(own, noise)
         known = xp.where(xp.isfinite(changes), changes, -xp.inf)
-        rose = known.max() > self.negligible + 2 * noise
+        rose = known.max() > negligible + 2 * noise
         found = _Lines(
             waiting=False,
             gain=xp.where(rose, known.max(), 0),
             step=xp.asarray(_STEPS, real())[known.argmax()],
-            settled=~rose & (abs(changes[0]) < _STEPS[0] * self.negligible),
-            idle=(abs(changes) < self.negligible).all(),
+            settled=~rose & (abs(changes[0]) < float(_STEPS[0]) * negligible),
+            idle=(abs(changes) < negligible).all(),
         )
         return _Lines(*(xp.where(own, new, old) for new, old in zip(found, lines, strict=True)))
 
@@ -153,10 +154,9 @@ class _Search(NamedTuple):
             change = self._change(own * steps[walk.taken])
             before, last = xp.append(xp.zeros(2, real()), walk.changes)[walk.taken + xp.arange(2)]
             slows = (abs(change) > 10 * noise) & (change - last < xp.maximum(last - before, 0))
+            changes = xp.where(places == walk.taken, change, walk.changes)
             ended = slows | ~xp.isfinite(change) | (walk.taken == places[-1])
-            return _Walk(
-                xp.where(places == walk.taken, change, walk.changes), walk.taken + 1, ended
-            )
+            return _Walk(changes, walk.taken + 1, ended)
 
         start = _Walk(xp.full_like(steps, xp.nan), places[0], np.False_)
         return repeated_while(lambda walk: ~walk.ended, onward, start).changes

@@ -13,15 +13,15 @@ from jax import Array
 from genem._core.compiled import compiled
 from genem._core.runtime import epsilon, namespace, real
 from genem._engine.expectation import e_step
-from genem._engine.first_order import FirstOrder, first_order, is_tiny, just_inside
+from genem._engine.first_order import first_order, is_tiny, just_inside
 from genem._engine.loop import State
 from genem._engine.m_step import mean_q
 from genem._engine.problem import Problem
 from genem._engine.status import Status
 from genem._engine.stopping import Options
 from genem._engine.symmetry import Perturbations, perturbations
-from genem._parameters.charts import Entrywise
 from genem._parameters.coordinates import Coordinates, outside
+from genem._parameters.rays import Rays, rays_of
 from genem._statistics.derivatives import Derivatives, derivatives_of
 
 Flags = dict[str, Array]
@@ -55,17 +55,11 @@ class Verdict(NamedTuple):
     failed: Array  # other than by a collapse, so that its objective says nothing
 
 
-class Bounds(NamedTuple):
-    """For each packed entry, if a latent is continuous: what boundary.py needs to know."""
-
-    nearer: Array
-    room: Array  # the distance from that bound up to which it is to be searched, or 0
-    sloping: Array
-    names: dict[str, None]  # of the parameters that have bounds
-
-
 @compiled(calls=2)
-def judge(problem: Problem, state: State, options: Options) -> tuple[Verdict, Bounds | None]:
+def judge(
+    problem: Problem, state: State, options: Options
+) -> tuple[Verdict, dict[str, Rays], Flags]:
+    """With a continuous latent, also what boundary.py needs: rays, and which coordinates slope."""
     model, observations = problem.model, problem.rows.total
     params, successor = state.point.params, state.point.successor.params
     coordinates, inference = problem.coordinates(params), problem.inference(params)
@@ -110,8 +104,11 @@ def judge(problem: Problem, state: State, options: Options) -> tuple[Verdict, Bo
     is_accurate = totals.rule_error + totals.mismatch < _COMPARABLE * observations
     failed = (status > Status.DEGENERATE) & ~((status == Status.INEXACT_POSTERIOR) & is_accurate)
     verdict = Verdict(status, findings, coordinates.free.sum(), nearby, error, failed)
-    is_continuous = not (inference.is_finite or model.is_discrete)
-    return verdict, _bounds(coordinates, conditions) if is_continuous else None
+    if inference.is_finite or model.is_discrete:
+        return verdict, {}, {}
+    movable, slopes = map(coordinates.split, (coordinates.free & ~conditions.endless, sloping))
+    rays = {n: own for n, c in coordinates.charts.items() if (own := rays_of(c, movable[n]))}
+    return verdict, rays, slopes
 
 
 def status_of(findings: Findings, ended: Any, options: Options, observations: Any) -> Any:
@@ -127,27 +124,6 @@ def status_of(findings: Findings, ended: Any, options: Options, observations: An
         Status.NOT_STATIONARY: sloping,
     }
     return xp.select(list(causes.values()), [s.value for s in causes], Status.CONVERGED.value)
-
-
-def _bounds(coordinates: Coordinates, conditions: FirstOrder) -> Bounds | None:
-    charts = coordinates.charts
-    names = tuple(n for n, c in charts.items() if isinstance(c, Entrywise) and c.has_bounds)
-    if not names:
-        return None
-    movable = coordinates.split(coordinates.free & ~conditions.endless)
-    sloping = coordinates.split(~(conditions.excess <= 1))
-
-    def of_parameter(name: str) -> Array:
-        value, (low, high) = charts[name].value, charts[name].bounds
-        if name not in names:
-            return jnp.zeros((3, value.size))
-        nearer = jnp.where(value - low <= high - value, low, high)
-        room = jnp.where(movable[name], (high - low) / 2, 0)
-        room = jnp.where(abs(value - nearer) < room / 2, room, 0)
-        return jnp.stack([nearer, room, sloping[name]]).reshape(3, -1)
-
-    nearer, room, slopes = jnp.concatenate([of_parameter(name) for name in charts], 1)
-    return Bounds(nearer, room, slopes > 0, dict.fromkeys(names))
 
 
 def _collapses(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
 from genem._core.linalg import cholesky
@@ -63,7 +64,31 @@ def guessed_latents(
             least = jnp.nan_to_num(jnp.nanmin(1 / (2 * jnp.sqrt(information))), nan=1)
             otherwise = centres[name] + least * parts[name]
         latents[name] = jnp.where(information > 0, guess, otherwise)
+        if name != outline.markov and _has_own_covariance(runner, params, name):
+            spread = _posterior_spread(runner, params, name, data, centres)
+            latents[name] = jnp.where(
+                jnp.isfinite(spread).all(), centres[name] + parts[name] @ spread, latents[name]
+            )
     return latents
+
+
+def _has_own_covariance(runner: Runner, params: Params, name: str) -> bool:
+    """Whether the latent is one multivariate normal vector."""
+    outline = runner.outline
+    site = runner.tape(params, outline.row, outline.any_latents()).sites[name]
+    return site.family is dist.MultivariateNormal and site.value.ndim == 1
+
+
+def _posterior_spread(runner: Runner, params: Params, name: str, data: Any, at: Latents) -> Array:
+    """A root of the inverse of a row's mean information on the latent; NaN if that is singular.
+
+    With it, the start is the same for any origin of the covariate of a random slope.
+    """
+
+    def log_density(value: Array, x: Any, others: Latents) -> Array:
+        return runner.log_density(params, x, others | {name: value}, "observed")
+
+    return cholesky(-jax.vmap(jax.hessian(log_density))(at[name], data, at).mean(0)).inverse
 
 
 def as_steps(runner: Runner, params: Params, data: Any, path: Array) -> Latents:
