@@ -14,6 +14,7 @@ from genem._core.protocols import Params
 from genem._core.runtime import transformed
 from genem._data.rows import Rows
 from genem._engine.curvature import Curvature, curvature_at
+from genem._engine.flatness import confirmed
 from genem._engine.likelihood import log_likelihood
 from genem._engine.problem import Problem
 
@@ -26,7 +27,7 @@ class Examined:
 
     @cached_property
     def curvature(self) -> Curvature:
-        return curvature_at(self.problem, self.params)
+        return confirmed(self.problem, self.params, curvature_at(self.problem, self.params))
 
     def passed_to(self, function: Compiled[..., Any], *more: Any) -> Any:
         """`function(problem, params, curvature, *more)`, compiled while the curvature is."""

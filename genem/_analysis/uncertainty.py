@@ -23,6 +23,7 @@ from genem._core.runtime import by_precision, namespace, to_host, traced
 from genem._data.rows import Rows, block_size, sum_blocks
 from genem._engine.curvature import Curvature
 from genem._engine.problem import Problem
+from genem._parameters.charts import PositiveDefinite
 from genem._parameters.coordinates import Coordinates
 
 _REASONS = (  # by code; the first that holds
@@ -196,11 +197,11 @@ def _uncertainty(
     reach, along = partial(jnp.linalg.norm, axis=1), slopes @ curvature.directions
     loose = reach(along * flat) + reach(slopes @ curvature.unidentified)
     maximum = (curvature.conditions.excess <= 1).all() & (
-        curvature.fractions[0] >= -curvature.tolerance
+        curvature.fractions.min() >= -curvature.tolerance
     )
     causes = [
         ~maximum & (slopes != 0).any(1),
-        reach(slopes * blocked) > reach(slopes * ~blocked),
+        (reach(slopes * blocked) > reach(slopes * ~blocked)) | _singular(coordinates, blocked),
         loose > by_precision(1e-3, 3e-2) * reach(along * ~flat),
         _flattened(coordinates, lambda chart: ~jnp.asarray(chart.identified)) > 0,
     ]
@@ -211,7 +212,7 @@ def _uncertainty(
         params,
         shaped(jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 0))),
         covariance,
-        jnp.where(maximum, jnp.clip(1 - curvature.fractions[0], 0, 1), jnp.nan),
+        jnp.where(maximum, curvature.rate, jnp.nan),
         jax.tree.map(lambda code: code.astype(int), shaped(codes * 1.0)),
         (
             shaped(_flattened(coordinates, lambda chart: chart.bounds[0])),
@@ -219,6 +220,18 @@ def _uncertainty(
         ),
     )
     return found, curvature.posterior_faults
+
+
+def _singular(coordinates: Coordinates, blocked: Array) -> Array:
+    """For each entry, whether it is in a covariance matrix that has reached its boundary."""
+    stopped = coordinates.split(blocked)
+    flags = [
+        jnp.broadcast_to(stopped[name].any(-1)[..., None, None], chart.value.shape) & ~chart.held
+        if isinstance(chart, PositiveDefinite)
+        else jnp.zeros(chart.value.shape, bool)
+        for name, chart in coordinates.charts.items()
+    ]
+    return jnp.concatenate([own.ravel() for own in flags])
 
 
 def _flattened(coordinates: Coordinates, read: Any) -> Array:

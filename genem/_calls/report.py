@@ -33,6 +33,11 @@ def describe(
     else:
         culprit = f"the derivatives of {'the density' if derived else 'log_joint'} are"
     posterior = "; ".join(raised(findings.posterior))
+    if derived and "disagrees" in posterior:
+        posterior += (
+            ". Rounding does that if a variance is 0 or a correlation is 1 or -1, and a model with "
+            "fewer random effects then fits as well"
+        )
     texts = {
         Status.CONVERGED: f"Converged after {iterations} updates: the gradient vanishes.",
         Status.MAX_ITER: f"Not converged after {iterations} updates. Raise max_iter.",

@@ -1,7 +1,7 @@
 """The observed information at a point, against the information of the complete data."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,15 +28,22 @@ _MOST_COORDINATES = 4096
 
 
 class Curvature(NamedTuple):
-    """All per observation, and along the free coordinates that no bound blocks."""
+    """All per observation, and along the free coordinates that no bound blocks.
+
+    Where it is `doubtful`, flatness.py puts the diagonal of the observed information in the place
+    of the complete information.
+    """
 
     of_q: Derivatives  # of Q, with the gradient of the marginal objective
     conditions: FirstOrder
-    fractions: Array  # ascending: the share of the complete information that is observed
+    fractions: Array  # the shares of the complete information that are observed
     directions: Array  # a column for each fraction, of unit complete information
     tolerance: Array  # a fraction within this of 0 is 0
     unidentified: Array  # columns along which Q itself is flat, in steps of `of_q.scale`; or 0
     posterior_faults: dict[str, Array]
+    rate: Array  # of EM's convergence
+    hessian: Any  # of the marginal objective, if a latent is continuous
+    doubtful: Array  # whether a variance near 0 may be why some direction is flat
 
     @property
     def covariance(self) -> Array:
@@ -77,13 +84,19 @@ def curvature_at(problem: Problem, params: Params) -> Curvature:
     whiten = axes * jnp.where(void, 0, jax.lax.rsqrt(abs(sizes)))
     observed = whiten.T @ rescaled(marginal.hessian, scale) @ whiten
     fractions, turn = eigh(observed + jnp.diag(void * 1.0))
+    # Beside a curved ridge, the curvature along it is as far from 0 as the gradient is.
+    tolerance = by_precision(1e-7, 1e-3) + 10 * abs(of_q.gradient * scale).max()
+    is_flat = (abs(fractions) <= tolerance).any() | void.any()
+    is_hidden = (marginal.curvature < 100 * tolerance * of_q.curvature).any()
     return Curvature(
         of_q,
         conditions,
         fractions,
         directions=scale[:, None] * (whiten @ turn),
-        # Beside a curved ridge, the curvature along it is as far from 0 as the gradient is.
-        tolerance=by_precision(1e-7, 1e-3) + 10 * abs(of_q.gradient * scale).max(),
+        tolerance=tolerance,
         unidentified=scale[:, None] * jnp.where(void, axes, 0),
         posterior_faults={} if listed else expectation.totals.posterior_faults(observations),
+        rate=jnp.clip(1 - fractions[0], 0, 1),
+        hessian=None if listed or model.is_discrete else marginal.hessian,
+        doubtful=is_flat & is_hidden & (conditions.excess <= 1).all(),
     )

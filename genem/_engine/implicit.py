@@ -13,6 +13,7 @@ from genem._core.protocols import Params
 from genem._core.runtime import not_differentiable
 from genem._engine.curvature import curvature_at
 from genem._engine.expectation import e_step
+from genem._engine.flatness import confirmed
 from genem._engine.problem import Problem
 from genem._engine.step import mean_objective
 
@@ -30,7 +31,7 @@ def _derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Op
     problem, optimum, converged = not_differentiable(primals, "The derivative of genem.fit")
     params = optimum[0]
     coordinates = problem.coordinates(params)
-    inverse = curvature_at(problem, params).covariance
+    inverse = confirmed(problem, params, curvature_at(problem, params)).covariance
 
     def after_newton_step(problem: Problem) -> Optimum:
         chart = problem.coordinates(params)  # fixed values are inputs too
