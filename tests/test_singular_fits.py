@@ -115,9 +115,13 @@ def test_errors_and_derivatives_at_a_variance_of_zero_under_transformations():
         result = genem.fit(meta_analysis, studies(effects))
         return result.standard_errors(studies(effects))["mean"], result.params["tau"]
 
+    def held(effects):
+        start = {"mean": np.average(EFFECTS, weights=PRECISIONS)}
+        return genem.fit(meta_analysis, studies(effects), init=start, fixed={"tau": 1e-6})
+
     with jax.enable_x64():
         errors, taus = jax.device_get(jax.vmap(error)(jnp.stack([EFFECTS, 4 * EFFECTS])))
-        slopes = jax.grad(lambda y: genem.fit(meta_analysis, studies(y)).params["mean"])(EFFECTS)
+        slopes = jax.grad(lambda y: held(y).params["mean"])(EFFECTS)
     assert taus[0] < 1e-3 < 1 < taus[1]
     assert_allclose(errors[0], PRECISIONS.sum() ** -0.5, 1e-5)
     assert_allclose(errors[1], np.sum(1 / (ERRORS**2 + taus[1] ** 2)) ** -0.5, 1e-2)
