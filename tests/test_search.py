@@ -202,7 +202,7 @@ def test_on_large_data_one_stray_start_brings_on_no_more_search(monkeypatch):
 @pytest.mark.more
 def test_a_search_is_the_same_on_one_thread(monkeypatch):
     """With several, moves are begun ahead of their turn."""
-    fit = partial(genem.fit, GaussianMixture(5, "diag"), sklearn.datasets.load_wine().data)
+    fit = partial(genem.fit, GaussianMixture(6, "diag"), sklearn.datasets.load_wine().data)
     ahead = fit(progress=True)
     monkeypatch.setattr(genem._engine.driver, "_one_at_a_time", lambda *_: True)
     in_turn = fit()

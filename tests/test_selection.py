@@ -19,7 +19,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import genem
-from genem._api.bootstrap import _align, _model_and_table
+from genem._api.bootstrap import _align
+from genem._calls.call import prepare_call_at
 from genem.models import GaussianMixture, KnownVarianceMixture, Mixture
 
 TIED = [GaussianMixture(k, "EEE") for k in range(1, 5)]
@@ -85,7 +86,8 @@ def test_the_bootstrap_agrees_with_the_observed_information():
 def test_swapped_components_are_put_back_even_where_columns_are_as_many():
     result = genem.fit(GaussianMixture(2), FAITHFUL, fixed={"weights": 0.5})
     replicates = {name: np.stack([value, value[::-1]]) for name, value in result.params.items()}
-    _align(result, *_model_and_table(result, 2, False), replicates)
+    with prepare_call_at(GaussianMixture(2), result.params, FAITHFUL) as (call, _):
+        _align(result, call, replicates)
     for name, value in result.params.items():
         assert_allclose(replicates[name], [value, value])
 
