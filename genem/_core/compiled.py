@@ -17,7 +17,7 @@ from genem._core.constants import on_copied_constants
 from genem._core.hosted.primitive import PartitionedData
 from genem._core.hosted.staging import Program, staged
 from genem._core.linalg import may_hang
-from genem._core.overhead import with_less_overhead
+from genem._core.overhead import reuse_freed_memory, with_less_overhead
 from genem._core.runtime import real, transformed
 from genem._core.simplification import without_dead_code
 from genem._core.threads import in_background
@@ -59,6 +59,7 @@ class Compiled(Generic[P, T]):
         @wraps(function)
         def noted(*args: P.args, **kwargs: P.kwargs) -> T:
             _traced.add(True)
+            reuse_freed_memory()
             token = _tracing.set(True)
             try:
                 call = partial(function, *args, **kwargs)

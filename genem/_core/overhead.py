@@ -1,9 +1,11 @@
-"""What slows down JAX's tracing for no gain, and the way around it."""
+"""What slows down JAX's tracing, and NumPy, for no gain, and the way around it."""
 
 import gc
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 from numpyro.distributions import MultivariateNormal
 from numpyro.distributions.distribution import COERCIONS
 
@@ -34,6 +36,16 @@ def with_less_overhead(compute: Callable[[], T]) -> T:
 
 
 with_less_overhead.__code__ = with_less_overhead.__code__.replace(co_stacksize=_STACK_SLOTS)
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """glibc gives large blocks back at once, so each new array would have its pages mapped anew.
+
+    It raises the limit for that to the largest block that was ever freed, up to 32 MB. This block
+    is never touched, so it takes no memory.
+    """
+    np.empty(2**25 - 2**16, np.uint8)
 
 
 def _unchecked_if_traced(family: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

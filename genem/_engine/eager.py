@@ -1,6 +1,9 @@
 """Which form of the loop an eager run takes."""
 
 import math
+from collections.abc import Callable
+from functools import partial
+from threading import Lock
 from typing import Any
 
 import jax
@@ -24,6 +27,8 @@ from genem._engine.stopping import Options, make_options
 
 _FEW_STARTS = 2
 
+_in_numpy = Lock()
+
 
 def loop_for(problem: Problem) -> Any:
     """The loop for an eager run. If its turns are few, Python takes less time than compiling."""
@@ -39,6 +44,13 @@ def evaluated(problem: Problem, params: Params) -> Point:
     return to_host(loop_for(problem)(problem, state, options, 1)[0].point)
 
 
+def _alone(function: Callable[..., State], *arguments: Any) -> State:
+    """Threads that make many small calls to NumPy at once spend their time on Python's lock."""
+    arguments = jax.block_until_ready(arguments)
+    with _in_numpy:
+        return function(*arguments)
+
+
 class TurnByTurn:
     """As `run_updates` when eager, but the loop is in Python and only the update is compiled."""
 
@@ -48,7 +60,7 @@ class TurnByTurn:
         is_long = int(state.iterations) + 1 >= CHUNK
         rest, history = advance.for_calls(math.inf) if is_long else advance, list[Any]()
         while len(history) < turns and int(state.status) == RUNNING:
-            state = take_turn(problem, state, options, rest)
+            state = take_turn(problem, state, options, partial(_alone, rest))
             history.append(jax.device_get(state.point.objective).value)
         return state, history
 

@@ -52,15 +52,27 @@ def _select(equation: Equation) -> Operation | None:
         if not which.ndim and if_false.shape == if_true.shape:
             return if_true if which else if_false
         # Most conditions are guards, which hold everywhere or nowhere.
-        if is_large and (count := np.count_nonzero(which)) in (0, which.size):
+        if not is_large:
+            return np.where(which, if_true, if_false)
+        if (count := np.count_nonzero(which)) in (0, which.size):
             return np.broadcast_arrays(if_false, if_true, which)[bool(count)]
-        return np.where(which, if_true, if_false)
+        return _by_bits(which, if_false, if_true)
 
     if equation.invars[0].aval.dtype == bool and len(equation.invars) == 3:
         return either
     if len(equation.invars) > 32:
         return None
     return lambda which, *cases: np.choose(which, cases, mode="clip")
+
+
+def _by_bits(which: Any, if_false: Any, if_true: Any) -> Any:
+    """`np.where`, without its branch for each entry, which the processor cannot predict."""
+    no, yes = (case.view(f"u{case.itemsize}") for case in (if_false, if_true))
+    if not no.ndim and not no:
+        return (yes * which).view(if_true.dtype)
+    if not yes.ndim and not yes:
+        return (no * ~which).view(if_true.dtype)
+    return ((yes ^ no) * which ^ no).view(if_true.dtype)
 
 
 def _exponential(equation: Equation) -> Operation:

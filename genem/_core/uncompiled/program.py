@@ -205,9 +205,10 @@ def _calls(steps: list[Any], wanted: set[int]) -> list[Any]:
 def _executed(calls: list[Any], values: list[Any]) -> list[Any]:
     read = values.__getitem__
     for operation, ins, out, last_used in calls:
-        values[out] = operation(*map(read, ins))
-        for place in last_used:
+        operands = (*map(read, ins),)
+        for place in last_used:  # so that NumPy may write the result over a large operand
             values[place] = None
+        values[out] = operation(*operands)
     return values
 
 
