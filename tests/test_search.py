@@ -199,6 +199,23 @@ def test_on_large_data_one_stray_start_brings_on_no_more_search(monkeypatch):
     assert_allclose(result.params["means"].ravel(), [0, 10, 20, 30], 0, 0.1)
 
 
+class SlowClimber(Stubborn):
+    """Only the eleventh start finds the best optimum, and runs on a sample stop short of any."""
+
+    def init(self, key, data, attempt=0):
+        start = super().init(key, data, 1)
+        means = jnp.where(attempt % 2 == 0, np.c_[[-1, 1, 10, 25]], np.c_[[5, 19, 21, 30]])
+        return start | {"means": jnp.where(attempt == 10, np.c_[[0, 10, 20, 30]], means)}
+
+
+@pytest.mark.more
+def test_on_large_data_more_starts_follow_runs_that_stopped_early():
+    result = genem.fit(SlowClimber(4), (10.0 * (np.arange(9000) % 4) + normal(9000))[:, None])
+    assert result.starts > 10
+    assert result.starts_at_best >= 1
+    assert_allclose(result.params["means"].ravel(), [0, 10, 20, 30], 0, 0.1)
+
+
 @pytest.mark.more
 def test_a_search_is_the_same_on_one_thread(monkeypatch):
     """With several, moves are begun ahead of their turn."""

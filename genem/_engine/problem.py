@@ -50,6 +50,10 @@ class Problem(NamedTuple):
     def on_sample(self, sample: Rows) -> "Problem":
         return self._replace(rows=sample, whole=_Untraced(self.rows))
 
+    @property
+    def is_sample(self) -> bool:
+        return self.whole.value is not None
+
     def shaped_as_whole(self) -> "Problem":
         """With a sample in parts like those of all the rows, so that one trace serves both."""
         whole = self.whole.value

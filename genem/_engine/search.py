@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
@@ -111,13 +112,14 @@ def best_with(
     """
     bounds = sorted({0, *range(0 if best else _FIRST_BATCH, len(starts), _BATCH), len(starts)})
     ends, histories, params, hard = [], [], [], problem.model.hard
+    ties = partial(_ties_on_sample, problem, options)
     for first, last in pairwise(bounds):
         racing = options._replace(incumbent=_incumbent(best, race))
         for start, (state, history) in run_each(problem, starts[first:last], racing, watchers):
             histories.append(history)
             ends.append(_on_host(state.point.objective).value)
             params.append(state.point.params)
-            if best and _cannot_win(state, best, race, hard):
+            if best and (_cannot_win(state, best, race, hard) or ties(state, best)):
                 continue
             new = _judged(problem, start, state, history, options, watchers)
             histories[-1], params[-1] = new.history, new.params
@@ -242,6 +244,13 @@ def _cannot_win(state: State, best: Run, race: bool, hard: bool) -> bool:
     if not status == best.verdict.status == Status.CONVERGED:
         return False
     return bool(abs(objective.value - best.objective.value) <= margin(best.objective, hard))
+
+
+def _ties_on_sample(problem: Problem, options: Options, state: State, best: Run) -> bool:
+    """Runs on a sample stop early, so a gain within their tolerance is worth no verdict."""
+    if not problem.is_sample or best.verdict.status > Status.NOT_STATIONARY:
+        return False
+    return bool(abs(_on_host(state.point.objective).value - best.objective.value) <= options.tol)
 
 
 def _beats(new: Run, best: Run, hard: bool) -> Any:

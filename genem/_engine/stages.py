@@ -235,7 +235,7 @@ def _with_more(
     """More starts, until several have reached the best value."""
     while support.draw and (count := len(tally.ends)) < _MOST_STARTS:
         hits, status = (tally.ends >= best.objective.value - tolerance).sum(), best.verdict.status
-        cut_short = status == Status.MAX_ITER and options.max_iter == _SCREENING_UPDATES
+        cut_short = status <= Status.NOT_STATIONARY and problem.is_sample
         settled = hits >= _NEARLY_ALL * count or (hits >= _ENOUGH_AT_BEST and count > _MORE_STARTS)
         if settled or not (status == Status.CONVERGED or cut_short):
             break
