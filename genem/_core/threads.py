@@ -33,7 +33,7 @@ def in_order(function: Callable[[S], T], items: Iterable[S]) -> Iterator[tuple[S
     try:
         for item in items:
             waiting.append((item, _pool().submit(copy_context().run, compute, item)))
-            while waiting and (len(waiting) > 2 * _threads() or waiting[0][1].done()):
+            while waiting and (len(waiting) > 2 * threads() or waiting[0][1].done()):
                 yield waiting[0][0], waiting.popleft()[1].result()
         while waiting:
             yield waiting[0][0], waiting.popleft()[1].result()
@@ -73,12 +73,15 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @cache
-def _threads() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(cores or 1, jax.local_device_count())
+def threads() -> int:
+    return max(cores(), jax.local_device_count())
 
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(_threads(), "genem")
+    return ThreadPoolExecutor(threads(), "genem")

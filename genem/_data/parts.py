@@ -7,6 +7,7 @@ bit for bit, on any number of threads.
 import operator
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ import numpy as np
 
 from genem._core.hosted.primitive import PartitionedData
 from genem._core.runtime import entry, real
-from genem._core.threads import in_order
+from genem._core.threads import in_order, threads
 from genem._data.processes import gathered, summed
 from genem._data.rows import Rows
 from genem._data.sequences import lanes_of, rounded
@@ -23,6 +24,7 @@ _USUAL_PARTS = 16
 _LEAST_ROWS = 2048  # in a part, unless they are too wide
 _MOST_NUMBERS = 2**19
 _USUAL_LANES = 128
+_MOST_IN_BATCH = 8  # parts
 
 
 def is_large(rows: int, width: int) -> bool:
@@ -98,8 +100,7 @@ class Parts:
         if self._resident and not self._kept:
             self._kept = list(map(_placed, self._read()))
         copies, sums = {d: jax.device_put(operands, d) for d in self._devices}, dict[Any, Any]()
-        parts = (part for part in self._kept or self._read() if part.counts)
-        for part, term in _in_order(lambda p: function(copies[p.device], p.rows), parts):
+        for part, term in self._each(lambda p: function(copies[p.device], p.rows), weighted=True):
             with np.errstate(all="ignore"):
                 earlier = sums.get(part.device)
                 sums[part.device] = jax.tree.map(operator.add, earlier, term) if earlier else term
@@ -108,7 +109,7 @@ class Parts:
     def map(self, function: Callable[[Rows], Any]) -> Any:
         """Results for each row of this process, joined."""
         whole, start, count = None, 0, self._layout.ends[-1]
-        for part, found in _in_order(lambda p: function(p.rows), self._kept or self._read()):
+        for part, found in self._each(lambda p: function(p.rows)):
             if whole is None:
                 whole = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), found)
             for into, values in zip(*map(jax.tree.leaves, (whole, found)), strict=True):
@@ -126,7 +127,7 @@ class Parts:
 
         def own() -> list[tuple[np.ndarray, Rows]]:
             kept: list[tuple[np.ndarray, Rows]] = []
-            for part, values in _in_order(lambda p: function(p.rows), self._kept or self._read()):
+            for part, values in self._each(lambda p: function(p.rows)):
                 rows = jax.tree.map(np.asarray, part.rows)
                 values = np.where(rows.weights > 0, values, np.inf)
                 some = np.sort(np.argpartition(values, min(count, len(values) - 1))[:count])
@@ -134,6 +135,19 @@ class Parts:
             return kept
 
         return least([pair for kept in gathered(own, self._mesh) for pair in kept])[1]
+
+    def _each(self, function: Callable[[_Part], Any], weighted: bool = False) -> Iterator[Any]:
+        """Each part with its result, in order. If `weighted`, only the parts that have weight."""
+
+        def compute(batch: list[_Part]) -> list[Any]:
+            placed = batch if self._kept else map(_placed, batch)
+            return [jax.tree.map(np.asarray, function(part)) for part in placed]
+
+        parts = (part for part in self._kept or self._read() if part.counts or not weighted)
+        # To hand a small part to a thread takes as long as to sum it.
+        size = min(-(-len(self._kept) // threads()), _MOST_IN_BATCH) or 1
+        for batch, results in in_order(compute, iter(lambda: [*islice(parts, size)], [])):
+            yield from zip(batch, results, strict=True)
 
     def _read(self) -> Iterator[_Part]:
         for index, piece in enumerate(self._pieces()):
@@ -144,11 +158,3 @@ class Parts:
 
 def _placed(part: _Part) -> _Part:
     return part._replace(rows=jax.device_put(part.rows, part.device))
-
-
-def _in_order(function: Callable[[_Part], Any], parts: Iterable[_Part]) -> Iterator[Any]:
-    def compute(part: _Part) -> Any:
-        arrived = isinstance(part.rows.weights, jax.Array)
-        return jax.tree.map(np.asarray, function(part if arrived else _placed(part)))
-
-    return in_order(compute, parts)
