@@ -20,7 +20,7 @@ from genem._core.linalg import may_hang
 from genem._core.overhead import reuse_freed_memory, with_less_overhead
 from genem._core.runtime import real, transformed
 from genem._core.simplification import without_dead_code
-from genem._core.threads import in_background
+from genem._core.threads import cores, in_background
 from genem._core.uncompiled.cost import is_little_work
 from genem._core.uncompiled.program import Usage, uncompiled
 
@@ -35,6 +35,9 @@ _OLDER_EMITTERS = ("xla_cpu_use_fusion_emitters", False)  # half the time; gone 
 _UNOPTIMISED = ("xla_backend_optimization_level", 0)
 _LIGHTLY_OPTIMISED = ("xla_backend_optimization_level", 1)
 _IN_ONE_PIECE = ("xla_cpu_parallel_codegen_split_count", 1)
+_A_PIECE_PER_CORE = ("xla_cpu_parallel_codegen_split_count", cores())
+# Optimised code adds in many lanes, which is as accurate as a tree of sums and compiles faster.
+_SUMS_IN_LANES = ("xla_disable_hlo_passes", "tree_reduction_rewriter")
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)  # where the processor has them
 # Fewer operations at once, so that a model's own linear algebra does not hang: see linalg.py.
 _IN_TURN = ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED")
@@ -181,7 +184,10 @@ def _if_little_work(closed: Any, calls: float) -> Any:
 def _options(optimised: bool = True, thorough: bool = False) -> list[Any]:
     """Only a pass over one part of large data repays a `thorough` compiler."""
     options: list[Any] = [_OLDER_EMITTERS]
-    options += [_LIGHTLY_OPTIMISED] if optimised else [_UNOPTIMISED, _IN_ONE_PIECE]
+    options += (
+        [_LIGHTLY_OPTIMISED, _A_PIECE_PER_CORE] if optimised else [_UNOPTIMISED, _IN_ONE_PIECE]
+    )
+    options += [_SUMS_IN_LANES] if optimised and _LIGHTLY_OPTIMISED in _usable() else []
     options = [_WIDE_VECTORS] if thorough else options
     return [option for option in (_IN_TURN, *options) if option in _usable()]
 
@@ -274,6 +280,7 @@ def _usable() -> set[tuple[str, Any]]:
 
     chosen = os.environ.get("XLA_FLAGS", "")
     ours = _OLDER_EMITTERS, _UNOPTIMISED, _LIGHTLY_OPTIMISED, _IN_ONE_PIECE, _WIDE_VECTORS, _IN_TURN
+    ours += _A_PIECE_PER_CORE, _SUMS_IN_LANES
     left = {option for option in ours if option[0] not in chosen and _is_on_cpu()}
     return left if are_known(*sorted(left)) else set(filter(are_known, left))
 

@@ -190,6 +190,17 @@ def _any_in_batch(size: int, batched: list[bool], condition: Array) -> tuple[Arr
     return any_in_batch(condition.any(0)), False
 
 
+@jax.custom_batching.custom_vmap
+def only_in_batch(condition: Array) -> Array:
+    """For what a loop's own test rules out, unless `any_in_batch` made that test."""
+    return jnp.zeros_like(condition)
+
+
+@only_in_batch.def_vmap
+def _only_in_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return condition, batched[0]
+
+
 def when(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `condition`. Under `vmap` too, it runs only if some of the batch need it."""
     if not traced(condition):

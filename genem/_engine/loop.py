@@ -4,6 +4,7 @@ A turn has three jobs, each with its own state: the step, the stopping rule, and
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -13,7 +14,15 @@ from jax import Array
 from genem._core.bound_model import BoundModel
 from genem._core.compiled import compiled
 from genem._core.protocols import Params
-from genem._core.runtime import any_in_batch, computed_once, epsilon, real, select
+from genem._core.runtime import (
+    any_in_batch,
+    computed_once,
+    epsilon,
+    only_in_batch,
+    real,
+    select,
+    when,
+)
 from genem._core.simplification import simplified_call
 from genem._core.snapshot import Snapshot
 from genem._engine.acceleration import (
@@ -101,7 +110,9 @@ def run_updates(
 
     def onward(carry: tuple[State, Array, int]) -> tuple[State, Array, int]:
         state, history, turn = carry
-        state = select(state.status == RUNNING, take_turn(problem, state, options), state)
+        state = select(
+            only_in_batch(state.status != RUNNING), state, take_turn(problem, state, options)
+        )
         return state, history.at[turn].set(state.point.objective.value), turn + 1
 
     state, history, taken = jax.lax.while_loop(unfinished, onward, (state, jnp.zeros(room), 0))
@@ -172,8 +183,8 @@ def advance(
         state.extrapolation, evaluation, point.successor.vector, allowed
     )
     trial = new.here.holding(vector)
-    inside = _inside(model, fixed, total, trial, new, progress.gain)
-    trial = select(rejected, old.here, select(kind == EXTRAPOLATED, inside, trial))
+    inside = partial(_inside, model, fixed, total, trial, new, progress.gain)
+    trial = select(rejected, old.here, when(kind == EXTRAPOLATED, inside, trial))
     kind = jnp.where(rejected, START, kind)
     following = State(point, trial, kind, time, status, state.metric, progress, extrapolation)
     return _typed_like(following, state)

@@ -27,7 +27,7 @@ Jit = Callable[[Callable[..., Any], bool, bool], Any]
 """From a function, whether it is a pass, and whether it is much work, to compiled code."""
 
 _SMALL = 2**17  # numbers in one part of the data, or in the code between passes over parts
-_SMALL_PER_EQUATION = 1000  # of a pass, as a longer one takes longer to optimise
+_SMALL_PER_EQUATION = 1500  # of a pass, as a longer one takes longer to optimise
 
 _terms = WeakValueDictionary[Any, Term]()  # by what they compute
 _parts = ContextVar[Any]("parts")
