@@ -1,5 +1,7 @@
 """Functions that NumPy runs in the place of XLA give what XLA gives."""
 
+from itertools import permutations
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -147,11 +149,14 @@ def loops(x):
 
 def corners(x, i, keys):
     least, tenths = jnp.log(jnp.finfo(x.dtype).tiny), jnp.full((20_000, 2), 0.1) + 0 * x[0]
+    many = jnp.tile(ODD, (4096 // ODD.size + 1, 1))
     return (
         [jnp.exp(least + x) * 1e30 > 0, 1 / jnp.sign(0 * x), x.astype(np.int8) ** 200],
         [tenths.sum(0), tenths[:, 0].astype(np.float32).cumsum()[-1]],
         [jnp.where(tenths[:, :1] < k, x[:2], tenths).sum(0) for k in (0, 1)],
         [jnp.where(tenths < k, x[0], x[1]).sum(0) for k in (0, 1)],
+        [jnp.where(many > 0, *cases) for cases in permutations([many, x[0], 0.0, -0.0], 2)],
+        [jnp.where(many > 0, many > 1, many < -1), jnp.where(many > 0, many.astype(np.int8), 3)],
         jnp.select([x < k for k in range(70)], [x + k for k in range(70)]),
         jax.random.key_data(keys.at[i].get(mode="fill")),
         jax.ops.segment_sum(x, i, 0),

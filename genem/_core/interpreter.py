@@ -59,7 +59,7 @@ def evaluate(
     def read(atoms: Sequence[Any]) -> list[Any]:
         return [atom.val if isinstance(atom, Literal) else known[atom] for atom in atoms]
 
-    for equation in _needed(closed.jaxpr, effects=True):
+    for equation in needed(closed.jaxpr, effects=True):
         known.update(zip(equation.outvars, perform(equation, read(equation.invars)), strict=True))
     return read(closed.jaxpr.outvars)
 
@@ -139,7 +139,7 @@ def run_tagged(closed: Any, arguments: list[Any], tags: list[Any], rule: Rule) -
         pairs = [(v.val, None) if isinstance(v, Literal) else known[v] for v in variables]
         return [value for value, _ in pairs], [tag for _, tag in pairs]
 
-    for equation in _needed(jaxpr):
+    for equation in needed(jaxpr):
         operands, tags = read(equation.invars)
         if all(tag is None for tag in tags):
             results, tags = apply(equation, operands), [None] * len(equation.outvars)
@@ -151,10 +151,11 @@ def run_tagged(closed: Any, arguments: list[Any], tags: list[Any], rule: Rule) -
     return read(jaxpr.outvars)
 
 
-def _needed(jaxpr: Any, effects: bool = False) -> list[JaxprEqn]:
-    wanted, needed = {id(variable) for variable in jaxpr.outvars}, []
+def needed(jaxpr: Any, effects: bool = False) -> list[JaxprEqn]:
+    """The equations that lead to its results, and perhaps those with `effects`."""
+    wanted, found = {id(variable) for variable in jaxpr.outvars}, []
     for equation in reversed(jaxpr.eqns):
         if (effects and equation.effects) or any(id(v) in wanted for v in equation.outvars):
             wanted.update(map(id, equation.invars))
-            needed.append(equation)
-    return needed[::-1]
+            found.append(equation)
+    return found[::-1]

@@ -53,6 +53,11 @@ def cholesky(matrices: Array) -> Cholesky:
     return _unrolled(matrices) if matrices.shape[-1] <= _MOST_UNROLLED else _by_lapack(matrices)
 
 
+def diagonal_of(matrices: Array) -> Array:
+    """JAX's own is a gather, whose derivative is a scatter, which XLA makes a loop."""
+    return jnp.where(np.eye(matrices.shape[-1], dtype=bool), matrices, 0).sum(-1)
+
+
 def inverted(matrices: Array) -> Array:
     """For positive-definite ones."""
     whiten = cholesky(matrices).inverse

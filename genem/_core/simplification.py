@@ -10,8 +10,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from genem._core.algebra import Algebra
 from genem._core.fingerprint import fingerprint
-from genem._core.interpreter import evaluate
+from genem._core.interpreter import evaluate, needed
 from genem._core.runtime import apply, called_jaxpr
 
 P = ParamSpec("P")
@@ -92,8 +93,15 @@ def _option(item: Any) -> Hashable:
 
 
 def _simplify(closed: ClosedJaxpr) -> ClosedJaxpr:
-    """Inlining and common subexpression elimination. Loops and branches are left as they are."""
+    """Inlining, algebra and common subexpressions. Loops and branches are left as they are."""
     equations, seen = list[JaxprEqn](), dict[Any, list[Any]]()
+
+    def emit(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+        key = equation.primitive, *equation.params.items(), *map(_identity, operands)
+        if equation.effects or key not in seen:
+            seen[key] = [Var(variable.aval) for variable in equation.outvars]
+            equations.append(equation.replace(invars=list(operands), outvars=seen[key]))
+        return seen[key]
 
     def add(jaxpr: Any, renamed: dict[Any, Any]) -> list[Any]:
         def read(atoms: Sequence[Any]) -> list[Any]:
@@ -104,17 +112,13 @@ def _simplify(closed: ClosedJaxpr) -> ClosedJaxpr:
             if equation.primitive.name == "jit" and not (inner.consts or equation.effects):
                 results = add(inner.jaxpr, dict(zip(inner.jaxpr.invars, operands, strict=True)))
             else:
-                key = equation.primitive, *equation.params.items(), *map(_identity, operands)
-                if equation.effects or key not in seen:
-                    seen[key] = [Var(variable.aval) for variable in equation.outvars]
-                    equations.append(equation.replace(invars=operands, outvars=seen[key]))
-                results = seen[key]
+                results = algebra.results(equation, operands)
             renamed.update(zip(equation.outvars, results, strict=True))
         return read(jaxpr.outvars)
 
-    live = without_dead_code(closed)
-    outvars = add(live, {})
-    return ClosedJaxpr(live.replace(eqns=equations, outvars=outvars), closed.consts)
+    live, algebra = without_dead_code(closed), Algebra(emit)
+    found = live.replace(outvars=add(live, {}), eqns=equations)
+    return ClosedJaxpr(found.replace(eqns=needed(found, effects=True)), closed.consts)
 
 
 def _shaped_as(tree: Any, leaves: Sequence[Any]) -> Any:

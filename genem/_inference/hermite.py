@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from genem._core.linalg import cholesky
+from genem._core.linalg import cholesky, diagonal_of
 from genem._core.runtime import by_precision, computed_once, epsilon, real, select
 from genem._core.simplification import simplified
 
@@ -36,7 +36,7 @@ def nodes_around(peak: Peak, count: int) -> tuple[Array, Array]:
     line, weights = np.polynomial.hermite_e.hermegauss(count)
     grid = np.stack(np.meshgrid(*[line] * d, indexing="ij"), -1).reshape(-1, d)
     log_weights = reduce(np.add.outer, [np.log(weights) + line**2 / 2] * d).ravel()
-    log_volumes = log_weights.astype(real()) + jnp.log(jnp.diagonal(peak.axes)).sum()
+    log_volumes = log_weights.astype(real()) + jnp.log(diagonal_of(peak.axes)).sum()
     return peak.mode + grid.astype(real()) @ peak.axes.T, log_volumes
 
 
@@ -80,7 +80,7 @@ def find_peak(integrand: Integrand, start: Array) -> Peak:
         hessian, (height, gradient) = jax.jacfwd(with_slope, has_aux=True)(u)
         axes = cholesky(-hessian).inverse.T
         concave = jnp.isfinite(axes).all()
-        bends = jnp.maximum(abs(jnp.diagonal(hessian)), abs(gradient))
+        bends = jnp.maximum(abs(diagonal_of(hessian)), abs(gradient))
         axes = jnp.where(concave, axes, identity * jnp.where(bends > 0, bends, 1) ** -0.5)
         step = axes @ (axes.T @ gradient)
         return Peak(u, height, axes, concave), step, step @ gradient

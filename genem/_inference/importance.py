@@ -15,7 +15,7 @@ from jax import Array
 from jax.scipy.special import erfinv
 from numpyro import distributions as dist
 
-from genem._core.linalg import cholesky
+from genem._core.linalg import cholesky, diagonal_of
 from genem._core.runtime import epsilon, real
 from genem._inference.hermite import Integrand, Peak, log_terms
 
@@ -43,7 +43,7 @@ def estimate(integrand: Integrand, peak: Peak, count: int, row: Any) -> Estimate
         centred = (shifted.astype(np.float32) + 0.5) / 2 ** (_BITS - 1) - 1
         standard = 2**0.5 * erfinv(centred).astype(real())  # which is faster in float32
         log_volumes = ((standard**2 + float(np.log(2 * np.pi))) / 2).sum(1) - float(np.log(count))
-        log_volumes += jnp.log(jnp.diagonal(axes)).sum()
+        log_volumes += jnp.log(diagonal_of(axes)).sum()
         nodes = mode + standard @ axes.T
         return nodes, log_terms(integrand, nodes, log_volumes, peak)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import biject_to, constraints
 
-from genem._core.linalg import cholesky
+from genem._core.linalg import cholesky, diagonal_of
 from genem._core.runtime import epsilon, real
 
 _SLACK = 1e-4  # in a sum to one or a symmetry, so that rounded values are accepted
@@ -243,7 +243,7 @@ class PositiveDefinite(Chart):
 
     @property
     def _scales(self) -> Array:
-        return jnp.sqrt(jnp.diagonal(self.value, axis1=-2, axis2=-1))
+        return jnp.sqrt(diagonal_of(self.value))
 
     def move(self, u: Array) -> Array:
         step = jnp.zeros_like(self.value).at[self._lower].set(u)

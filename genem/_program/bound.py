@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial, wraps
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
@@ -47,6 +46,11 @@ def _with_one_trace(method: Any) -> Any:
         return compiled(replace(self, arrays=()), self.arrays, *arguments).restore()
 
     return call
+
+
+@partial(traced_once, static=(1,))
+def _summed(runner: Runner, sites: tuple[str, ...], params: Params, x: Any, z: Latents) -> Array:
+    return runner.summed(params, x, z, sites)
 
 
 @dataclass(frozen=True)
@@ -180,7 +184,7 @@ class BoundProgram:
         reached = self.analysis.sites_reached_by(names)
         if reached == self.analysis.sites_reached_by(None):
             return self.log_joint
-        return jax.jit(lambda params, x, z: self._runner.summed(params, x, self._named(z), reached))
+        return lambda params, x, z: _summed(self._runner, tuple(reached), params, x, self._named(z))
 
     def equivalent_rows(self, data: Any, weights: np.ndarray) -> Any:
         """The likelihood of a factor model sees only the mean and the covariance."""

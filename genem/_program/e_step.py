@@ -12,8 +12,10 @@ from jax import Array
 from numpyro import distributions as dist
 
 from genem._core.errors import InputError, listed
+from genem._core.linalg import diagonal_of
 from genem._core.protocols import Params
 from genem._core.runtime import for_each, split, without_running
+from genem._core.simplification import traced_once
 from genem._inference import hermite, importance
 from genem._inference.points import points_of
 from genem._inference.weighted import Weighted
@@ -194,20 +196,20 @@ def _by_formula(runner: Runner, plan: EStep, params: Params, x: Any, state: Arra
         dist.MultivariateNormal(mean, scale_tril=factor, validate_args=False)
     )
     log_total = runner.log_joint(params, x, runner.outline.joined(state, mean))
-    log_total += log_volume(jnp.diagonal(factor))
+    log_total += log_volume(diagonal_of(factor))
     return log_total + jnp.log(mass), values, jnp.zeros(len(mass)), jnp.zeros(())
 
 
 def _by_quadrature(runner: Runner, plan: EStep, params: Params, x: Any, state: Array) -> tuple:
     # The nodes are constants, so that the gradient of log p(x) is exactly that of Q.
     frozen, row = jax.lax.stop_gradient((params, x))
-    place = jax.jit(partial(placed, runner, frozen, row, state))
+    place = traced_once(partial(placed, runner, frozen, row, state))
 
     def integrand(params: Params, x: Any, standard: Array) -> Array:
         vector, log_jacobian = place(standard)
         return runner.log_joint(params, x, runner.outline.joined(state, vector)) + log_jacobian
 
-    at = jax.jit(integrand)
+    at = traced_once(integrand)
     origin = jnp.zeros(runner.outline.dimensions)
     search = jax.jit(partial(hermite.find_peak, partial(at, frozen, row)))
     peak = jax.lax.stop_gradient(search(origin))
@@ -225,7 +227,7 @@ def _by_sampling(runner: Runner, plan: EStep, params: Params, x: Any, state: Arr
     """The estimate of p(x), spread over a few points with the posterior's mean and covariance."""
     frozen, row = jax.lax.stop_gradient((params, x))
 
-    @jax.jit
+    @traced_once
     def integrand(params: Params, x: Any, standard: Array) -> Array:
         vector, log_jacobian = placed(runner, params, x, state, standard)
         return runner.log_joint(params, x, runner.outline.joined(state, vector)) + log_jacobian

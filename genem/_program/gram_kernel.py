@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from genem._core.linalg import cholesky
+from genem._core.linalg import cholesky, diagonal_of
 from genem._core.protocols import Params, Weigh
 from genem._core.runtime import entry, real
 from genem._program.e_step import gaussian_posterior
@@ -55,7 +55,7 @@ class GramKernel:
 
         (log_weight, centre, variances), change = jax.linearize(arguments, mean)
         loadings = jax.vmap(change, 1, -1)(factor)[1]
-        log_weight += log_volume(jnp.diagonal(factor))
+        log_weight += log_volume(diagonal_of(factor))
         return log_weight, (mean, factor), Factors(centre, loadings, variances)
 
     def _at_points(self, moments: FactorMoments) -> tuple[Statistics, Any, list[Array]]:

@@ -95,7 +95,7 @@ class SufficientStatistics:
                 continue
             entries = multipliers["entries"][list(plan.sums).index(carried[0])]
             for multiplier, amount in zip(entries, carried[1], strict=True):
-                pair = jnp.broadcast_arrays(multiplier[form.indices[0]], _finite(amount))
+                pair = jnp.broadcast_arrays(_at(multiplier, form.indices[0]), _finite(amount))
                 product = jnp.vdot if site in self.exponential else jnp.multiply
                 total += product(*pair).sum()
         return total
@@ -104,12 +104,13 @@ class SufficientStatistics:
         """JᵀΛJ and -JᵀΛr, where the form gives the rows of J sparsely."""
         index = next(i for i, s in enumerate(self.plan.systems) if form.sources <= set(s.names))
         (curvature, gradient), system = multipliers["systems"][index], self.plan.systems[index]
-        places = jnp.asarray(self._places(system))[form.indices]
+        places = _at(self._places(system), form.indices)
         slopes, residual, precision = map(_finite, (form.coefficients, residual, precision))
-        pairs = curvature[places[:, None, ..., None], places[..., None, :] % system.block]
+        rows, columns = places * system.block, jax.lax.rem(places, np.int32(system.block))
+        pairs = _at(curvature.ravel(), rows[:, None, ..., None] + columns[..., None, :])
         inner = jnp.einsum("ts...ij,s...j->t...ij", pairs, slopes)
         pull = (precision @ residual[..., None])[..., 0]
-        linear = jnp.vdot(*jnp.broadcast_arrays(gradient[places], slopes * pull))
+        linear = jnp.vdot(*jnp.broadcast_arrays(_at(gradient, places), slopes * pull))
         return jnp.sum(inner * slopes[..., None] * precision) - linear
 
     def _size(self, system: System) -> int:
@@ -119,9 +120,14 @@ class SufficientStatistics:
         """From a position among all parameters to one in the system, or just past its end."""
         first = offsets(self.old)
         own = np.concatenate([first[n] + np.arange(self.old[n].size) for n in system.names])
-        places = np.full(1 + sum(value.size for value in self.old.values()), len(own))
+        places = np.full(1 + sum(value.size for value in self.old.values()), len(own), np.int32)
         places[own] = np.arange(len(own))
         return places
+
+
+def _at(vector: Any, places: Array) -> Array:
+    """Plain indexing would also trace the case of negative places."""
+    return jnp.asarray(vector).at[places].get(wrap_negative_indices=False)
 
 
 def _finite(amount: Array) -> Array:

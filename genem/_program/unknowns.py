@@ -43,7 +43,7 @@ def is_unknown(value: Array) -> Array:
 
 def unknown_cells(row: Any) -> Any:
     """Shaped as the row: its NaN cells, and those that pad a group."""
-    unknown = jax.tree.map(jnp.isnan, row)
+    unknown = jax.tree.map(_is_nan, row)
     if isinstance(row, dict) and MEMBER in row:
         for name in (name for name in row if name != MEMBER and row[name].ndim):
             unknown[name] = (unknown[name].T | ~row[MEMBER]).T
@@ -51,7 +51,12 @@ def unknown_cells(row: Any) -> Any:
 
 
 def stand_ins(row: Any) -> Any:
-    return jax.tree.map(lambda cells: jnp.where(jnp.isnan(cells), jnp.ones_like(cells), cells), row)
+    return jax.tree.map(lambda cells: jnp.where(_is_nan(cells), jnp.ones_like(cells), cells), row)
+
+
+def _is_nan(cells: Array) -> Array:
+    is_real = jnp.issubdtype(jnp.result_type(cells), jnp.inexact)
+    return jnp.isnan(cells) if is_real else jnp.zeros_like(cells, bool)
 
 
 def with_unknowns(function: Callable[[Any], Any], row: Any) -> Any:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import xlogy
+from jax.scipy.special import gammaln, xlogy
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
 from numpyro.distributions.discrete import ZeroInflatedLogits, ZeroInflatedProbs
@@ -157,8 +157,9 @@ def _certain(edge: Array, holds: Array, otherwise: Array) -> Array:
 
 def _poisson(poisson: dist.Poisson, value: Array) -> Array:
     edge = poisson.rate == 0
-    inner = dist.Poisson(jnp.where(edge, 1, poisson.rate), validate_args=False)
-    return _certain(edge, value == 0, jnp.where(value == 0, -inner.rate, inner.log_prob(value)))
+    rate, count = jnp.where(edge, 1.0, poisson.rate), value * 1.0
+    powers = jnp.where(value == 0, 0, count * jnp.log(rate) - gammaln(count + 1))
+    return _certain(edge, value == 0, powers - rate)
 
 
 def _binomial(binomial: Any, value: Array) -> Array:

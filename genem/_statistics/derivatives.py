@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from genem._core.linalg import eigh
+from genem._core.linalg import diagonal_of, eigh
 from genem._core.protocols import Params
 from genem._core.runtime import real
 from genem._core.simplification import simplified
@@ -81,7 +81,7 @@ def _derivatives(
         directions = jnp.eye(passes * -(-size // passes), size).reshape(passes, -1, size)
         products = jax.lax.map(jax.vmap(times), directions).reshape(-1, size)[:size]
         hessian = jnp.where(free[:, None] & free, products, 0)
-        curvature = abs(jnp.diagonal(hessian))
+        curvature = abs(diagonal_of(hessian))
     else:
         hessian, curvature = None, _estimate_diagonal(times, size)
     return Derivatives(jnp.where(free, gradient, 0), jnp.where(free, curvature, 0), hessian)

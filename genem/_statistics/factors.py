@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from scipy.linalg import helmert
 
-from genem._core.linalg import cholesky
+from genem._core.linalg import cholesky, diagonal_of
 from genem._core.runtime import by_precision, real
 from genem._statistics.normal import log_volume
 from genem._statistics.solvers import solve
@@ -102,7 +102,7 @@ class Factors(NamedTuple):
         # log p(x) = log p(x, z) - log p(z | x) at the mean, where no large terms cancel.
         distances = (1 / self.variances) @ residuals**2 + (means**2).sum(0)
         volumes = log_volume(jnp.sqrt(self.variances)[:, None]) @ known
-        volumes -= jnp.log(jnp.diagonal(whiten, axis1=1, axis2=2)).sum(1)
+        volumes -= jnp.log(diagonal_of(whiten)).sum(1)
         log_likelihood = -distances / 2 - volumes
         return FactorPosterior(
             log_likelihood, means, covariances, residuals, known if gaps else None

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from genem._core.linalg import cholesky
+from genem._core.linalg import cholesky, diagonal_of
 from genem._core.runtime import epsilon
 
 _FEW_LATENTS = 4  # for these, a batch of matrix products is slower than plain sums
@@ -181,4 +181,4 @@ def regression(covariance: Array, known: Array) -> tuple[Array, Array]:
 
 def diagonal(matrices: Array) -> Array:
     """Of (K, d, d); (K, d) is diagonal already."""
-    return jnp.diagonal(matrices, axis1=1, axis2=2) if matrices.ndim == 3 else matrices
+    return diagonal_of(matrices) if matrices.ndim == 3 else matrices

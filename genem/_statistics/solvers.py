@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from genem._core.linalg import cholesky
+from genem._core.linalg import cholesky, diagonal_of
 from genem._core.runtime import by_precision, epsilon
 
 _MOST_NEWTON_STEPS = 200
@@ -17,7 +17,7 @@ def solve(curvature: Array, gradient: Array, free: Array) -> Array:
 
     Entries that are not `free` stay, as do directions without curvature.
     """
-    size, diagonal = gradient.shape[-1], jnp.diagonal(curvature, axis1=-2, axis2=-1)
+    size, diagonal = gradient.shape[-1], diagonal_of(curvature)
     usable = free & (diagonal > 0)
     scale = jnp.where(usable, jax.lax.rsqrt(jnp.where(usable, diagonal, 1)), 0)
     if size == 1:

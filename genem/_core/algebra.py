@@ -1,0 +1,161 @@
+"""Equations that need not be computed, as their result is known or at hand.
+
+Masks for missing cells and guards in densities leave many in the trace of a row. XLA would remove
+some, but only after JAX has differentiated, vectorised and lowered them all.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core.primitives import broadcast_in_dim_p
+
+from genem._core.uncompiled.operations import ENTRYWISE
+
+Atom = Any  # a variable or a literal
+Emit = Callable[[JaxprEqn, Sequence[Atom]], list[Atom]]
+"""Adds such an equation with these operands, and gives its results."""
+
+_MOST_FLAGS = 10  # in one truth table
+_LOGICAL: dict[str, Callable[..., Any]] = {
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
+    "select_n": lambda which, if_false, if_true: np.where(which, if_true, if_false),
+    "convert_element_type": np.asarray,
+}
+_FOLDED = {"add", "convert_element_type", "div", "log", "mul", "neg", "sqrt", "sub"}
+_FOLDED |= {"eq", "ge", "gt", "is_finite", "le", "lt", "ne"}
+_NEUTRAL = {"add": (0, 0), "mul": (1, 1), "sub": (None, 0), "div": (None, 1)}  # left and right
+_KEEP_THE_ORDER = {"broadcast_in_dim", "convert_element_type", "split", "squeeze"}
+_KEEP_THE_ORDER |= {"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"}
+_UNDERSTOOD = {*_LOGICAL, *_FOLDED, *_KEEP_THE_ORDER, "exp", "reshape"}
+
+
+class _TruthTable(NamedTuple):
+    """An entrywise function of the flags on which it depends, with an axis for each."""
+
+    flags: tuple[int, ...]
+    table: np.ndarray
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *operands: "_TruthTable") -> "_TruthTable | None":
+        if len(flags := sorted({flag for one in operands for flag in one.flags})) > _MOST_FLAGS:
+            return None
+        tables = (one.table.reshape([1 + (f in one.flags) for f in flags]) for one in operands)
+        table = np.asarray(function(*tables))
+        matters = [(table.take(0, axis) != table.take(1, axis)).any() for axis in range(table.ndim)]
+        kept = table[(*(slice(None) if one else 0 for one in matters), ...)]
+        return cls(tuple(np.compress(matters, flags)), kept)
+
+
+class Algebra:
+    """What is known of the variables of a jaxpr, which is read one equation at a time."""
+
+    def __init__(self, emit: Emit) -> None:
+        self._emit = emit
+        self._makers: dict[Atom, tuple[JaxprEqn, Sequence[Atom]]] = {}
+        self._constants: dict[Atom, Any] = {}  # the value of all its entries
+        self._tables: dict[Atom, _TruthTable] = {}
+        self._by_table: dict[Hashable, Atom] = {}
+
+    def results(self, equation: JaxprEqn, operands: Sequence[Atom]) -> list[Atom]:
+        """Those of the equation on these operands. It is emitted only if need be."""
+        if equation.primitive.name not in _UNDERSTOOD or len(equation.outvars) != 1:
+            return self._emit(equation, operands)
+        like, table = equation.outvars[0].aval, self._table(equation, operands)
+        value = table.table[()] if table and not table.flags else self._folded(equation, operands)
+        if value is not None:
+            return [self._filled(equation, value)]
+        known = self._by_table.get(_key(table, like)) if table else None
+        for atom in known, self._unchanged(equation, operands):
+            if atom is not None and atom.aval == like:
+                return [atom]
+        (result,) = self._emit(equation, operands)
+        self._makers[result] = equation, operands
+        if table:
+            self._note(result, table)
+        return [result]
+
+    def _filled(self, equation: JaxprEqn, value: Any) -> Atom:
+        """In the place of the equation's result, one that has this value in all its entries."""
+        like = equation.outvars[0].aval
+        scalar = ShapedArray((), like.dtype, weak_type=like.weak_type)
+        literal = Literal(np.asarray(value, like.dtype), scalar)
+        if not like.shape:
+            return literal
+        options = {"shape": like.shape, "broadcast_dimensions": (), "sharding": None}
+        broadcast = equation.replace(primitive=broadcast_in_dim_p, params=options)
+        (result,) = self._emit(broadcast, [literal])
+        self._constants[result] = value
+        return result
+
+    def _constant(self, atom: Atom) -> Any:
+        if isinstance(atom, Literal):
+            is_number = isinstance(atom.aval.dtype, np.dtype) and not atom.aval.shape
+            return np.asarray(atom.val, atom.aval.dtype)[()] if is_number else None
+        return self._constants.get(atom)
+
+    def _folded(self, equation: JaxprEqn, operands: Sequence[Atom]) -> Any:
+        name, values = equation.primitive.name, [*map(self._constant, operands)]
+        if not values or any(value is None for value in values):
+            return None
+        if name == "broadcast_in_dim":
+            return values[0]
+        if name not in _FOLDED or any(atom.aval.dtype.kind not in "bif" for atom in operands):
+            return None
+        with np.errstate(all="ignore"):
+            return ENTRYWISE[name](equation)(*values)  # type: ignore[misc]
+
+    def _unchanged(self, equation: JaxprEqn, operands: Sequence[Atom]) -> Atom | None:
+        """What the result is, provided that it has the same type and shape."""
+        name, values = equation.primitive.name, [*map(self._constant, operands)]
+        if name in _KEEP_THE_ORDER or (name == "reshape" and not equation.params["dimensions"]):
+            axes = equation.params.get("broadcast_dimensions", ())
+            return operands[0] if sorted(axes) == list(axes) else None
+        if name == "select_n" and values[0] is not None and operands[0].aval.dtype == bool:
+            return operands[1 + int(values[0])]
+        if name == "log":
+            return self._logarithm(equation, operands[0])
+        for side, neutral in enumerate(_NEUTRAL.get(name, ())):
+            if neutral is not None and values[side] == neutral:
+                return operands[1 - side]
+        return None
+
+    def _logarithm(self, log: JaxprEqn, atom: Atom) -> Atom | None:
+        """Of an exponential, as from a log link, even behind a guard."""
+        if self._made_by(atom) == "exp" and atom.aval.dtype.kind == "f":
+            return self._makers[atom][1][0]
+        if self._made_by(atom) != "select_n":
+            return None
+        select, (which, *cases) = self._makers[atom]
+        if [*map(self._made_by, cases)] != ["exp", None] or self._constant(cases[1]) is None:
+            return None
+        return self.results(select, [which, *(self.results(log, [c])[0] for c in cases)])[0]
+
+    def _made_by(self, atom: Atom) -> str | None:
+        is_known = not isinstance(atom, Literal) and atom in self._makers
+        return self._makers[atom][0].primitive.name if is_known else None
+
+    def _table(self, equation: JaxprEqn, operands: Sequence[Atom]) -> _TruthTable | None:
+        function = _LOGICAL.get(equation.primitive.name)
+        if not function or any(a.aval.dtype != bool for a in (*operands, *equation.outvars)):
+            return None
+        return _TruthTable.of(function, *map(self._table_of, operands))
+
+    def _table_of(self, flag: Atom) -> _TruthTable:
+        if (value := self._constant(flag)) is not None:
+            return _TruthTable((), np.asarray(value))
+        if flag not in self._tables:
+            self._note(flag, _TruthTable((len(self._tables),), np.array([False, True])))
+        return self._tables[flag]
+
+    def _note(self, flag: Atom, table: _TruthTable) -> None:
+        self._tables.setdefault(flag, table)
+        self._by_table.setdefault(_key(table, flag.aval), flag)
+
+
+def _key(table: _TruthTable, like: Any) -> Hashable:
+    return table.flags, table.table.tobytes(), like
