@@ -1,6 +1,5 @@
 """What slows down JAX's tracing, and NumPy, for no gain, and the way around it."""
 
-import gc
 from collections.abc import Callable
 from functools import cache
 from typing import Any, TypeVar
@@ -9,6 +8,7 @@ import numpy as np
 from numpyro.distributions import MultivariateNormal
 from numpyro.distributions.distribution import COERCIONS
 
+from genem._core.garbage import without_collection
 from genem._core.runtime import traced
 
 T = TypeVar("T")
@@ -24,15 +24,12 @@ def with_less_overhead(compute: Callable[[], T]) -> T:
     gets a block with room for all that it calls. Meanwhile NumPyro does not check a covariance
     matrix whose values are not yet known.
     """
-    enabled = gc.isenabled()
-    gc.disable()
     COERCIONS.append(_unchecked_if_traced)
     try:
-        return compute()
+        with without_collection():
+            return compute()
     finally:
         COERCIONS.remove(_unchecked_if_traced)
-        if enabled:
-            gc.enable()
 
 
 with_less_overhead.__code__ = with_less_overhead.__code__.replace(co_stacksize=_STACK_SLOTS)

@@ -10,6 +10,7 @@ from genem._core.uncompiled.operations import Equation, Operation, Rule
 
 _NAME = "threefry2x32"
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+_FEW = 8  # numbers, on which NumPy is faster one by one
 
 
 def is_key(dtype: Any) -> bool:
@@ -39,7 +40,14 @@ def _halves(words: Any) -> tuple[Any, Any]:
 
 def _threefry(keys: Any, counters: Any) -> Any:
     """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011)."""
-    (a, b), (x, y) = _halves(keys), _halves(counters.astype(np.uint64))
+    halves = *_halves(keys), *_halves(counters.astype(np.uint64))
+    if (entries := np.broadcast(*halves)).size > _FEW:
+        return _joined(*_rounds(*halves))
+    pairs = np.array([_rounds(*entry) for entry in entries], np.uint32)
+    return packed(pairs.reshape(*entries.shape, 2))
+
+
+def _rounds(a: Any, b: Any, x: Any, y: Any) -> tuple[Any, Any]:
     words = a, b, a ^ b ^ 0x1BD11BDA
     x, y = x + a, y + b
     for turn in range(5):
@@ -47,7 +55,7 @@ def _threefry(keys: Any, counters: Any) -> Any:
             x += y
             y = (y << bits | y >> 32 - bits) ^ x
         x, y = x + words[(turn + 1) % 3], y + words[(turn + 2) % 3] + (turn + 1)
-    return _joined(x, y)
+    return x, y
 
 
 def _drawn(equation: Equation) -> Operation | None:

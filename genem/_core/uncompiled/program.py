@@ -6,7 +6,7 @@ arguments alone, so equal calls give equal results.
 
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache, partial
-from operator import methodcaller
+from operator import itemgetter, methodcaller
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -197,15 +197,19 @@ def _calls(steps: list[Any], wanted: set[int]) -> list[Any]:
     calls = []
     for operation, ins, out in reversed(steps):
         if out in wanted:
-            calls.append((operation, ins, out, set(ins) - wanted))
+            read = (
+                itemgetter(*ins)
+                if len(ins) > 1
+                else itemgetter(slice(ins[0], ins[0] + 1) if ins else slice(0))
+            )
+            calls.append((operation, read, out, (*set(ins) - wanted,)))
             wanted.update(ins)
     return calls[::-1]
 
 
 def _executed(calls: list[Any], values: list[Any]) -> list[Any]:
-    read = values.__getitem__
-    for operation, ins, out, last_used in calls:
-        operands = (*map(read, ins),)
+    for operation, read, out, last_used in calls:
+        operands = tuple(read(values))
         for place in last_used:  # so that NumPy may write the result over a large operand
             values[place] = None
         values[out] = operation(*operands)
