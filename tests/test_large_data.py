@@ -217,3 +217,30 @@ def test_batches_of_doubtful_meaning():
     mixed = genem.Batches(lambda: [[DATA[:5], DATA[5:9]], DATA[9:20]])
     with pytest.raises(genem.InputError, match="Make each a list"):
         genem.fit(genem.models.HiddenMarkov(2, dist.Normal), mixed)
+
+
+@genem.program
+def random_level(group):
+    level = genem.latent("level", dist.Normal(genem.param("mean"), 2.0))
+    genem.observe("y", dist.Normal(level + group["dose"], 1.0), group["y"])
+
+
+@pytest.mark.parametrize("sizes", [[3, 7, 5], pytest.param([7, 1, 5], marks=pytest.mark.more)])
+def test_batches_of_groups_are_padded_to_the_largest_of_all(sizes):
+    rng = np.random.default_rng(0)
+    y, dose = ([draw(size=(20, n)) for n in sizes] for draw in (rng.normal, rng.poisson))
+    batches = [
+        genem.group({"id": np.indices(a.shape)[0].ravel(), "y": a.ravel(), "dose": b.ravel()}, "id")
+        for a, b in zip(y, dose, strict=True)
+    ]
+    result = genem.fit(random_level, genem.Batches(lambda: batches))
+    means = np.concatenate([(a - b).mean(1) for a, b in zip(y, dose, strict=True)])
+    precisions = np.repeat(1 / (4 + 1 / np.array(sizes)), 20)
+    assert_allclose(result.params["mean"], np.average(means, weights=precisions), 1e-6)
+
+    @genem.program
+    def centred(group):
+        random_level.describe(group | {"dose": group["dose"] - group["dose"].shape[0]})
+
+    with pytest.raises(genem.InputError, match="how far the groups are padded"):
+        genem.fit(centred, genem.Batches(lambda: batches))

@@ -36,10 +36,31 @@ class Members:
                 f"limit of {_MOST_CELLS} cells."
             )
         rows, places = np.nonzero(np.arange(width) < sizes[:, None])
-        padding = np.nan if self.cells.dtype.kind == "f" else 0
-        padded = np.full((len(sizes), width, *self.cells.shape[1:]), padding, self.cells.dtype)
+        padded = _padding((len(sizes), width, *self.cells.shape[1:]), self.cells.dtype)
         padded[rows, places] = self.cells[starts[rows] + places]
         return padded
+
+
+def _padding(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    return np.full(shape, np.nan if dtype.kind == "f" else 0, dtype)
+
+
+def width_of(data: Any) -> int:
+    """To which these groups are padded; 0 for other data."""
+    is_grouped = isinstance(data, dict) and np.ndim(data.get(MEMBER)) == 2
+    return data[MEMBER].shape[1] if is_grouped else 0
+
+
+def widened(data: Any, width: int) -> Any:
+    """Narrower groups with more padding. Other data are left as they are."""
+    if not 0 < (own := width_of(data)) < width:
+        return data
+
+    def padded(column: np.ndarray) -> np.ndarray:
+        more = _padding((len(column), width - own, *column.shape[2:]), column.dtype)
+        return np.concatenate([column, more], 1)
+
+    return {name: padded(c) if c.shape[1:2] == (own,) else c for name, c in data.items()}
 
 
 class Groups(UserDict[str, Any]):

@@ -13,6 +13,7 @@ import numpy as np
 from genem._core.errors import InputError, renumbering, warn
 from genem._core.runtime import real
 from genem._data.batches import Batches, Checksum, changed
+from genem._data.groups import widened, width_of
 from genem._data.parts import Layout, Parts
 from genem._data.processes import gathered, rank
 from genem._data.reading import read_states, read_table, read_weights
@@ -42,8 +43,10 @@ class Stream:
         self._batches = batches.__iter__ if isinstance(batches, Batches) else batches
         self._weights, self.labels = weights, labels
         self._fingerprint: Checksum | None = None
+        self._width = 0  # of the largest group so far, if the rows are groups
 
-        counts, extremes = zip(*gathered(self._survey, mesh), strict=True)
+        counts, surveyed = zip(*gathered(self._survey, mesh), strict=True)
+        extremes = self._widened(*surveyed)
         _require_alike(extremes, "the processes")
         self._before = RowTotals.sum(counts[: rank(mesh)])
         self._census, self._first = RowTotals.sum(counts), concatenated(extremes)
@@ -112,6 +115,7 @@ class Stream:
         census, lengths, extremes, kinds = RowTotals(), [], list[Table](), Counter[Any]()
         for table in self._read():
             numbered = Table(table.data, table.weights, census.rows + np.arange(len(table)))
+            extremes = self._widened(*extremes)
             _require_alike([*extremes[:1], numbered], "the batches")
             extremes.append(self._extremes(numbered))
             if sum(map(len, extremes)) > 2 * len(extremes[0]):
@@ -178,11 +182,16 @@ class Stream:
         if count != len(self) or fingerprint != self._fingerprint:
             raise changed(count, len(self))
 
+    def _widened(self, *tables: Table) -> list[Table]:
+        """`group` pads each batch only to the largest of its own groups."""
+        self._width = max([self._width, *(width_of(table.data) for table in tables)])
+        return [replace(table, data=widened(table.data, self._width)) for table in tables]
+
     def _read(self) -> Iterator[Table]:
         rows = sequences = 0
         for batch in self._batches():
             with renumbering(rows.__add__):
-                table = read_table(self._model, batch)
+                (table,) = self._widened(read_table(self._model, batch))
             if self._sequential:
                 table = table.as_steps(self._weights is not None)
             own, weights = slice(rows, rows + len(table)), table.weights
