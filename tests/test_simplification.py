@@ -144,3 +144,22 @@ def test_a_log_link_costs_no_logarithm():
             jax.grad(lambda e: simple(e)[:4].sum())(etas)[:4], (counts - np.exp(etas))[:4]
         )
         assert "log" not in names_in(jax.grad(lambda eta: simple(eta).sum()), etas)
+
+
+def test_a_folded_result_keeps_its_type_and_can_be_differentiated():
+    def results(x):
+        return x * x, jnp.log(2.0), (x > 0) | ~(x > 0), jnp.add(1.0, 2.0) * x
+
+    assert jax.grad(lambda x: traced_once(results)(x)[0])(two := jnp.asarray(2.0)) == 4
+    for found, expected in zip(simplified(results, two)(two), results(two), strict=True):
+        assert jax.typeof(found) == jax.typeof(expected)
+        assert_allclose(found, expected, 1e-6)
+
+
+def test_unusual_equations_are_left_as_they_are():
+    def unusual(x):
+        wide = jax.lax.mul(jnp.int8(100), jnp.int8(100), out_dtype=jnp.int32)
+        narrow = jnp.full(2, 300.7, jnp.float32).astype("int4").astype(int)
+        return wide, narrow[0], jax.lax.select_n(x > 0, x > 1), jax.lax.select_n(True, x)
+
+    assert_array_equal(traced_once(unusual)(2.0), [10_000, 7, 1, 2])

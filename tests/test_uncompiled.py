@@ -18,7 +18,7 @@ from genem._core.runtime import precision
 from genem._core.threads import in_order
 from genem._core.uncompiled import program
 from genem._core.uncompiled.factorisations import FACTORISATIONS
-from genem._core.uncompiled.program import _RULES, _is_understood
+from genem._core.uncompiled.program import _RULES, is_understood
 
 ODD = np.array([-np.inf, -1e30, -3, -2.5, -1, -0.5, 0, 0.25, 1, 2, 7.5, 3e9, 1e30, np.inf, np.nan])
 WHOLE = np.array([-7, -2, -1, 0, 1, 3, 8])
@@ -206,7 +206,7 @@ def test_those_cases_reach_every_rule():
     jaxprs = [jax.make_jaxpr(function)(*arguments).jaxpr for function, *arguments in CASES]
     equations = [*equations_in(*jaxprs)]
     assert not {*_RULES, *FACTORISATIONS} - {equation.primitive.name for equation in equations}
-    assert not [e for e in equations if e.primitive.name in _RULES and not _is_understood(e)]
+    assert not [e for e in equations if e.primitive.name in _RULES and not is_understood(e)]
 
 
 def test_much_work_and_what_numpy_cannot_do_are_compiled():

@@ -5,14 +5,17 @@ some, but only after JAX has differentiated, vectorised and lowered them all.
 """
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn, Literal
 from jax.extend.core.primitives import broadcast_in_dim_p
 
+from genem._core.runtime import real
 from genem._core.uncompiled.operations import ENTRYWISE
+from genem._core.uncompiled.program import is_understood
 
 Atom = Any  # a variable or a literal
 Emit = Callable[[JaxprEqn, Sequence[Atom]], list[Atom]]
@@ -31,7 +34,7 @@ _FOLDED |= {"eq", "ge", "gt", "is_finite", "le", "lt", "ne"}
 _NEUTRAL = {"add": (0, 0), "mul": (1, 1), "sub": (None, 0), "div": (None, 1)}  # left and right
 _KEEP_THE_ORDER = {"broadcast_in_dim", "convert_element_type", "split", "squeeze"}
 _KEEP_THE_ORDER |= {"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"}
-_UNDERSTOOD = {*_LOGICAL, *_FOLDED, *_KEEP_THE_ORDER, "exp", "reshape"}
+_NAMES = {*_LOGICAL, *_FOLDED, *_KEEP_THE_ORDER, "exp", "reshape"}
 
 
 class _TruthTable(NamedTuple):
@@ -63,14 +66,16 @@ class Algebra:
 
     def results(self, equation: JaxprEqn, operands: Sequence[Atom]) -> list[Atom]:
         """Those of the equation on these operands. It is emitted only if need be."""
-        if equation.primitive.name not in _UNDERSTOOD or len(equation.outvars) != 1:
+        if not _has_rules(equation):
             return self._emit(equation, operands)
         like, table = equation.outvars[0].aval, self._table(equation, operands)
         value = table.table[()] if table and not table.flags else self._folded(equation, operands)
-        if value is not None:
-            return [self._filled(equation, value)]
-        known = self._by_table.get(_key(table, like)) if table else None
-        for atom in known, self._unchanged(equation, operands):
+        if value is None:
+            twin = self._by_table.get(_key(table, like)) if table else None
+            candidates = [twin, self._unchanged(equation, operands)]
+        else:
+            candidates = [self._filled(equation, value)]
+        for atom in candidates:
             if atom is not None and atom.aval == like:
                 return [atom]
         (result,) = self._emit(equation, operands)
@@ -80,11 +85,11 @@ class Algebra:
         return [result]
 
     def _filled(self, equation: JaxprEqn, value: Any) -> Atom:
-        """In the place of the equation's result, one that has this value in all its entries."""
+        """For the equation's result: one with this value throughout, if its type allows that."""
         like = equation.outvars[0].aval
-        scalar = ShapedArray((), like.dtype, weak_type=like.weak_type)
-        literal = Literal(np.asarray(value, like.dtype), scalar)
-        if not like.shape:
+        bits = np.asarray(value, like.dtype).tobytes()
+        literal = _literal(bits, like.dtype, like.weak_type, real())
+        if not like.shape or literal.aval.dtype != like.dtype:
             return literal
         options = {"shape": like.shape, "broadcast_dimensions": (), "sharding": None}
         broadcast = equation.replace(primitive=broadcast_in_dim_p, params=options)
@@ -94,17 +99,16 @@ class Algebra:
 
     def _constant(self, atom: Atom) -> Any:
         if isinstance(atom, Literal):
-            is_number = isinstance(atom.aval.dtype, np.dtype) and not atom.aval.shape
-            return np.asarray(atom.val, atom.aval.dtype)[()] if is_number else None
+            return None if atom.aval.shape else np.asarray(atom.val, atom.aval.dtype)[()]
         return self._constants.get(atom)
 
     def _folded(self, equation: JaxprEqn, operands: Sequence[Atom]) -> Any:
         name, values = equation.primitive.name, [*map(self._constant, operands)]
-        if not values or any(value is None for value in values):
+        if any(value is None for value in values):
             return None
         if name == "broadcast_in_dim":
             return values[0]
-        if name not in _FOLDED or any(atom.aval.dtype.kind not in "bif" for atom in operands):
+        if name not in _FOLDED:
             return None
         with np.errstate(all="ignore"):
             return ENTRYWISE[name](equation)(*values)  # type: ignore[misc]
@@ -126,7 +130,7 @@ class Algebra:
 
     def _logarithm(self, log: JaxprEqn, atom: Atom) -> Atom | None:
         """Of an exponential, as from a log link, even behind a guard."""
-        if self._made_by(atom) == "exp" and atom.aval.dtype.kind == "f":
+        if self._made_by(atom) == "exp":
             return self._makers[atom][1][0]
         if self._made_by(atom) != "select_n":
             return None
@@ -155,6 +159,26 @@ class Algebra:
     def _note(self, flag: Atom, table: _TruthTable) -> None:
         self._tables.setdefault(flag, table)
         self._by_table.setdefault(_key(table, flag.aval), flag)
+
+
+def _has_rules(equation: JaxprEqn) -> bool:
+    """Whether it is one of those named here, on plain arrays of flags or real numbers."""
+    if (name := equation.primitive.name) not in _NAMES or len(equation.outvars) != 1:
+        return False
+    arrays = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    return (
+        is_understood(equation)
+        and (name != "select_n" or len(equation.invars) == 3)
+        and all(isinstance(a.dtype, np.dtype) and a.dtype.kind in "bif" for a in arrays)
+        and all(a.sharding.mesh.empty for a in arrays)
+    )
+
+
+@lru_cache(maxsize=256)
+def _literal(bits: bytes, dtype: np.dtype, is_weak: bool, precision: np.dtype) -> Literal:
+    """Made by JAX, which keeps its values in classes of its own."""
+    number = np.frombuffer(bits, dtype)[0]
+    return jax.make_jaxpr(lambda: number.item() if is_weak else number)().jaxpr.outvars[0]
 
 
 def _key(table: _TruthTable, like: Any) -> Hashable:

@@ -39,10 +39,11 @@ class Usage(NamedTuple):
 _RULES = ENTRYWISE | ARITHMETIC | INDEXING | keys.RANDOM
 _IDENTITIES = {"copy", "device_put", "name", "optimization_barrier", "stop_gradient"}
 _OPTIONS = frozenset(
-    """axes axis bit_width dimension dimension_numbers dimensions dtype fill_value impl index_dtype
-    indices_are_sorted is_stable limit_indices mode new_dtype new_sizes num_keys num_streams
-    padding_config permutation platforms precision preferred_element_type reps reverse shape sizes
-    slice_sizes start_indices strides unique_indices update_consts update_jaxpr weak_type y
+    """axes axis bit_width broadcast_dimensions dimension dimension_numbers dimensions dtype
+    fill_value impl index_dtype indices_are_sorted is_stable limit_indices mode new_dtype new_sizes
+    num_keys num_streams padding_config permutation platforms precision preferred_element_type reps
+    reverse shape sizes slice_sizes start_indices strides unique_indices update_consts update_jaxpr
+    weak_type y
     """.split()  # noqa: SIM905
 )
 
@@ -138,7 +139,7 @@ class _Program:
     def _operation(self, equation: Equation, ins: list[int]) -> list[int]:
         shape: Any
         name = equation.primitive.name
-        operation = _RULES[name](equation) if name in _RULES and _is_understood(equation) else None
+        operation = _RULES[name](equation) if name in _RULES and is_understood(equation) else None
         if operation and name in ENTRYWISE:
             shape = _broadcast(*(self._shapes[place] for place in ins))
         else:
@@ -219,7 +220,7 @@ def _executed(calls: list[Any], values: list[Any]) -> list[Any]:
 _broadcast = cache(np.broadcast_shapes)
 
 
-def _is_understood(equation: Equation) -> bool:
+def is_understood(equation: Equation) -> bool:
     """An option that a later JAX has added may change what a primitive does."""
     return all(name in _OPTIONS or value is None for name, value in equation.params.items())
 
