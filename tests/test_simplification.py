@@ -150,7 +150,8 @@ def test_a_folded_result_keeps_its_type_and_can_be_differentiated():
     def results(x):
         return x * x, jnp.log(2.0), (x > 0) | ~(x > 0), jnp.add(1.0, 2.0) * x
 
-    assert jax.grad(lambda x: traced_once(results)(x)[0])(two := jnp.asarray(2.0)) == 4
+    two = jnp.asarray(2.0)
+    assert jax.grad(lambda x: traced_once(results)(x)[0])(two) == 4
     for found, expected in zip(simplified(results, two)(two), results(two), strict=True):
         assert jax.typeof(found) == jax.typeof(expected)
         assert_allclose(found, expected, 1e-6)

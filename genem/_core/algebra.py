@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import Literal
 from jax.extend.core.primitives import broadcast_in_dim_p
 
 from genem._core.runtime import real
-from genem._core.uncompiled.operations import ENTRYWISE
+from genem._core.uncompiled.operations import ENTRYWISE, Equation
 from genem._core.uncompiled.program import is_understood
 
 Atom = Any  # a variable or a literal
-Emit = Callable[[JaxprEqn, Sequence[Atom]], list[Atom]]
+Emit = Callable[[Equation, Sequence[Atom]], list[Atom]]
 """Adds such an equation with these operands, and gives its results."""
 
 _MOST_FLAGS = 10  # in one truth table
@@ -59,12 +59,12 @@ class Algebra:
 
     def __init__(self, emit: Emit) -> None:
         self._emit = emit
-        self._makers: dict[Atom, tuple[JaxprEqn, Sequence[Atom]]] = {}
+        self._makers: dict[Atom, tuple[Equation, Sequence[Atom]]] = {}
         self._constants: dict[Atom, Any] = {}  # the value of all its entries
         self._tables: dict[Atom, _TruthTable] = {}
         self._by_table: dict[Hashable, Atom] = {}
 
-    def results(self, equation: JaxprEqn, operands: Sequence[Atom]) -> list[Atom]:
+    def results(self, equation: Equation, operands: Sequence[Atom]) -> list[Atom]:
         """Those of the equation on these operands. It is emitted only if need be."""
         if not _has_rules(equation):
             return self._emit(equation, operands)
@@ -84,7 +84,7 @@ class Algebra:
             self._note(result, table)
         return [result]
 
-    def _filled(self, equation: JaxprEqn, value: Any) -> Atom:
+    def _filled(self, equation: Equation, value: Any) -> Atom:
         """For the equation's result: one with this value throughout, if its type allows that."""
         like = equation.outvars[0].aval
         bits = np.asarray(value, like.dtype).tobytes()
@@ -98,11 +98,12 @@ class Algebra:
         return result
 
     def _constant(self, atom: Atom) -> Any:
+        like = atom.aval
         if isinstance(atom, Literal):
-            return None if atom.aval.shape else np.asarray(atom.val, atom.aval.dtype)[()]
+            return None if like.shape else np.asarray(atom.val, like.dtype)[()]
         return self._constants.get(atom)
 
-    def _folded(self, equation: JaxprEqn, operands: Sequence[Atom]) -> Any:
+    def _folded(self, equation: Equation, operands: Sequence[Atom]) -> Any:
         name, values = equation.primitive.name, [*map(self._constant, operands)]
         if any(value is None for value in values):
             return None
@@ -113,7 +114,7 @@ class Algebra:
         with np.errstate(all="ignore"):
             return ENTRYWISE[name](equation)(*values)  # type: ignore[misc]
 
-    def _unchanged(self, equation: JaxprEqn, operands: Sequence[Atom]) -> Atom | None:
+    def _unchanged(self, equation: Equation, operands: Sequence[Atom]) -> Atom | None:
         """What the result is, provided that it has the same type and shape."""
         name, values = equation.primitive.name, [*map(self._constant, operands)]
         if name in _KEEP_THE_ORDER or (name == "reshape" and not equation.params["dimensions"]):
@@ -128,7 +129,7 @@ class Algebra:
                 return operands[1 - side]
         return None
 
-    def _logarithm(self, log: JaxprEqn, atom: Atom) -> Atom | None:
+    def _logarithm(self, log: Equation, atom: Atom) -> Atom | None:
         """Of an exponential, as from a log link, even behind a guard."""
         if self._made_by(atom) == "exp":
             return self._makers[atom][1][0]
@@ -143,7 +144,7 @@ class Algebra:
         is_known = not isinstance(atom, Literal) and atom in self._makers
         return self._makers[atom][0].primitive.name if is_known else None
 
-    def _table(self, equation: JaxprEqn, operands: Sequence[Atom]) -> _TruthTable | None:
+    def _table(self, equation: Equation, operands: Sequence[Atom]) -> _TruthTable | None:
         function = _LOGICAL.get(equation.primitive.name)
         if not function or any(a.aval.dtype != bool for a in (*operands, *equation.outvars)):
             return None
@@ -161,7 +162,7 @@ class Algebra:
         self._by_table.setdefault(_key(table, flag.aval), flag)
 
 
-def _has_rules(equation: JaxprEqn) -> bool:
+def _has_rules(equation: Equation) -> bool:
     """Whether it is one of those named here, on plain arrays of flags or real numbers."""
     if (name := equation.primitive.name) not in _NAMES or len(equation.outvars) != 1:
         return False
@@ -175,7 +176,7 @@ def _has_rules(equation: JaxprEqn) -> bool:
 
 
 @lru_cache(maxsize=256)
-def _literal(bits: bytes, dtype: np.dtype, is_weak: bool, precision: np.dtype) -> Literal:
+def _literal(bits: bytes, dtype: np.dtype, is_weak: bool, precision: np.dtype) -> Atom:
     """Made by JAX, which keeps its values in classes of its own."""
     number = np.frombuffer(bits, dtype)[0]
     return jax.make_jaxpr(lambda: number.item() if is_weak else number)().jaxpr.outvars[0]

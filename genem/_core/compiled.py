@@ -183,11 +183,10 @@ def _if_little_work(closed: Any, calls: float) -> Any:
 
 def _options(optimised: bool = True, thorough: bool = False) -> list[Any]:
     """Only a pass over one part of large data repays a `thorough` compiler."""
-    options: list[Any] = [_OLDER_EMITTERS]
-    options += (
-        [_LIGHTLY_OPTIMISED, _A_PIECE_PER_CORE] if optimised else [_UNOPTIMISED, _IN_ONE_PIECE]
-    )
-    options += [_SUMS_IN_LANES] if optimised and _LIGHTLY_OPTIMISED in _usable() else []
+    options: list[Any] = [_OLDER_EMITTERS, _UNOPTIMISED, _IN_ONE_PIECE]
+    if optimised:
+        options = [_OLDER_EMITTERS, _LIGHTLY_OPTIMISED, _A_PIECE_PER_CORE]
+        options += {_SUMS_IN_LANES} if _LIGHTLY_OPTIMISED in _usable() else ()
     options = [_WIDE_VECTORS] if thorough else options
     return [option for option in (_IN_TURN, *options) if option in _usable()]
 
@@ -279,8 +278,8 @@ def _usable() -> set[tuple[str, Any]]:
         return False
 
     chosen = os.environ.get("XLA_FLAGS", "")
-    ours = _OLDER_EMITTERS, _UNOPTIMISED, _LIGHTLY_OPTIMISED, _IN_ONE_PIECE, _WIDE_VECTORS, _IN_TURN
-    ours += _A_PIECE_PER_CORE, _SUMS_IN_LANES
+    ours: list[Any] = [_OLDER_EMITTERS, _UNOPTIMISED, _LIGHTLY_OPTIMISED, _IN_ONE_PIECE]
+    ours += _A_PIECE_PER_CORE, _SUMS_IN_LANES, _WIDE_VECTORS, _IN_TURN
     left = {option for option in ours if option[0] not in chosen and _is_on_cpu()}
     return left if are_known(*sorted(left)) else set(filter(are_known, left))
 

@@ -47,7 +47,7 @@ def _padding(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 def width_of(data: Any) -> int:
     """To which these groups are padded; 0 for other data."""
-    is_grouped = isinstance(data, dict) and np.ndim(data.get(MEMBER)) == 2
+    is_grouped = isinstance(data, dict) and np.ndim(data.get(MEMBER, 0)) == 2
     return data[MEMBER].shape[1] if is_grouped else 0
 
 
