@@ -32,6 +32,7 @@ _LOGICAL: dict[str, Callable[..., Any]] = {
 _FOLDED = {"add", "convert_element_type", "div", "log", "mul", "neg", "sqrt", "sub"}
 _FOLDED |= {"eq", "ge", "gt", "is_finite", "le", "lt", "ne"}
 _NEUTRAL = {"add": (0, 0), "mul": (1, 1), "sub": (None, 0), "div": (None, 1)}  # left and right
+# These do nothing if the result has the type and shape of the operand.
 _KEEP_THE_ORDER = {"broadcast_in_dim", "convert_element_type", "split", "squeeze"}
 _KEEP_THE_ORDER |= {"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"}
 _NAMES = {*_LOGICAL, *_FOLDED, *_KEEP_THE_ORDER, "exp", "reshape"}

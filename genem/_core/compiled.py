@@ -36,7 +36,7 @@ _UNOPTIMISED = ("xla_backend_optimization_level", 0)
 _LIGHTLY_OPTIMISED = ("xla_backend_optimization_level", 1)
 _IN_ONE_PIECE = ("xla_cpu_parallel_codegen_split_count", 1)
 _A_PIECE_PER_CORE = ("xla_cpu_parallel_codegen_split_count", cores())
-# Optimised code adds in many lanes, which is as accurate as a tree of sums and compiles faster.
+# Optimised code adds in vector lanes: about as accurate as a tree of sums, and compiled sooner.
 _SUMS_IN_LANES = ("xla_disable_hlo_passes", "tree_reduction_rewriter")
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)  # where the processor has them
 # Fewer operations at once, so that a model's own linear algebra does not hang: see linalg.py.

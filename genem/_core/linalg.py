@@ -54,7 +54,7 @@ def cholesky(matrices: Array) -> Cholesky:
 
 
 def diagonal_of(matrices: Array) -> Array:
-    """JAX's own is a gather, whose derivative is a scatter, which XLA makes a loop."""
+    """As `jnp.diagonal`, but without its gather, whose derivative XLA would make a loop."""
     return jnp.where(np.eye(matrices.shape[-1], dtype=bool), matrices, 0).sum(-1)
 
 

@@ -192,7 +192,10 @@ def _any_in_batch(size: int, batched: list[bool], condition: Array) -> tuple[Arr
 
 @jax.custom_batching.custom_vmap
 def only_in_batch(condition: Array) -> Array:
-    """For what a loop's own test rules out, unless `any_in_batch` made that test."""
+    """`condition` under `vmap`, and otherwise false.
+
+    A loop on `any_in_batch` can meet a member that has ended only if there is a batch.
+    """
     return jnp.zeros_like(condition)
 
 

@@ -198,14 +198,16 @@ def _calls(steps: list[Any], wanted: set[int]) -> list[Any]:
     calls = []
     for operation, ins, out in reversed(steps):
         if out in wanted:
-            read = (
-                itemgetter(*ins)
-                if len(ins) > 1
-                else itemgetter(slice(ins[0], ins[0] + 1) if ins else slice(0))
-            )
-            calls.append((operation, read, out, (*set(ins) - wanted,)))
+            calls.append((operation, _reader(ins), out, tuple(set(ins) - wanted)))
             wanted.update(ins)
     return calls[::-1]
+
+
+def _reader(places: Sequence[int]) -> Callable[[list[Any]], Sequence[Any]]:
+    """Of the values at these places. For fewer than two, only a slice gives a sequence."""
+    if len(places) > 1:
+        return itemgetter(*places)
+    return itemgetter(slice(places[0], places[0] + 1) if places else slice(0))
 
 
 def _executed(calls: list[Any], values: list[Any]) -> list[Any]:
