@@ -62,11 +62,14 @@ def curve_parameters(
         tape = Runner(runner.function, outline).tape(*example)
         return [list(filter(traced, jax.tree.leaves(tape.sites[s].distribution))) for s in sites]
 
-    example, labels = example_arguments(outline)
+    def tagged_arguments() -> Any:
+        example, labels = example_arguments(outline)
+        tags = [_Sources(n in columns, frozenset({n} & unknowns)) for n in jax.tree.leaves(labels)]
+        return interpret(arguments, example, tags, _propagate)
+
     columns, latents = jax.tree.leaves(column_names(outline.row)), outline.continuous
     unknowns, of_curve = {*outline.shapes, *(latent.name for latent in latents)}, set[str]()
-    tags = [_Sources(n in columns, frozenset({n} & unknowns)) for n in jax.tree.leaves(labels)]
-    for leaves in without_running(lambda: interpret(arguments, example, tags, _propagate)):
+    for leaves in without_running(tagged_arguments):
         found = [leaf.tag for leaf in leaves if leaf.tag]
         # A dispersion may meet the mean, as in the rate of a gamma with a log link.
         dispersions = set[str]().union(*(each.unknowns for each in found if not each.covariates))
