@@ -293,7 +293,7 @@ def test_the_sample_all_the_rows_and_the_verdict_share_the_traces_of_a_program(m
 
 @pytest.mark.parametrize("accelerate", [True, False])
 def test_a_loop_in_python_is_em_however_long(accelerate):
-    """With few starts only the update is compiled, until the run proves long."""
+    """With few starts and few rows nothing is compiled, until the run proves long."""
 
     class FewStarts(KnownVarianceMixture):
         default_restarts = 2
@@ -303,8 +303,9 @@ def test_a_loop_in_python_is_em_however_long(accelerate):
     drop_compiled_code()
     with compilations() as compiled:
         result = genem.fit(FewStarts(2, 1.0), x, **options)
-    assert (result.converged, LARGE & set(compiled)) == (True, {"jit(update_trial)"})
-    assert ("jit(advance)" in compiled) == (result.iterations > 256) == (not accelerate)
+    assert (result.converged, result.iterations > 256) == (True, not accelerate)
+    halves = set() if accelerate else {"jit(update_trial)", "jit(advance)"}
+    assert (LARGE | {"jit(advance)"}) & set(compiled) == halves
 
     weights, means, history = np.array(start["weights"]), np.array(start["means"]), []
     for _ in range(20_000):

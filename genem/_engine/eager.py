@@ -52,15 +52,16 @@ def _alone(function: Callable[..., State], *arguments: Any) -> State:
 
 
 class TurnByTurn:
-    """As `run_updates` when eager, but the loop is in Python and only the update is compiled."""
+    """As `run_updates` when eager, but the loop is in Python and at most the update is compiled."""
 
     def __call__(
         self, problem: Problem, state: State, options: Options, turns: int
     ) -> tuple[State, Any]:
-        is_long = int(state.iterations) + 1 >= CHUNK
-        rest, history = advance.for_calls(math.inf) if is_long else advance, list[Any]()
+        first, rest, history = update_trial, advance, list[Any]()
+        if int(state.iterations) + 1 >= CHUNK:
+            first, rest = first.for_calls(math.inf), rest.for_calls(math.inf)
         while len(history) < turns and int(state.status) == RUNNING:
-            state = take_turn(problem, state, options, partial(_alone, rest))
+            state = take_turn(problem, state, options, (first, partial(_alone, rest)))
             history.append(jax.device_get(state.point.objective).value)
         return state, history
 

@@ -119,14 +119,15 @@ def run_updates(
     return state, jnp.where(jnp.arange(room) < taken, history, state.point.objective.value)
 
 
-def take_turn(problem: Problem, state: State, options: Options, rest: Any = None) -> State:
-    new, metric, total = update_trial(problem, state, options)
-    bare, rest = state._replace(metric=None), rest or advance
+def take_turn(problem: Problem, state: State, options: Options, halves: Any = None) -> State:
+    first, rest = halves or (update_trial, advance)
+    new, metric, total = first(problem, state, options)
+    bare = state._replace(metric=None)
     following: State = rest(problem.snapshot, problem.fixed, total, bare, new, options)
     return following._replace(metric=metric)
 
 
-@compiled(calls=math.inf, is_brief=_is_brief)
+@compiled(calls=_USUAL_TURNS, is_brief=_is_brief)
 def update_trial(
     problem: Problem, state: State, options: Options
 ) -> tuple[Point, KeptMetric, Array]:
