@@ -83,7 +83,7 @@ def fit(
         labels: the discrete latent of each row where it is known, and -1 where not.
         fixed: parameter name to values that are held. NaN entries stay free.
         optimizer: an optax optimiser for the parameters without a closed form. By default they get
-            a Newton step on Q (Lange, 1995), or L-BFGS past 128 of them or without `accelerate`.
+            a Newton step on Q (Lange, 1995); BFGS without `accelerate`; or past 128, L-BFGS.
         accelerate: whether to extrapolate by Anderson mixing, and to take partial M-steps.
         stop: `"optimum"` stops when the gain still to come is estimated below `tol`; `"absolute"`
             and `"relative"`, when one update's change in the objective is.

@@ -58,6 +58,11 @@ def diagonal_of(matrices: Array) -> Array:
     return jnp.where(np.eye(matrices.shape[-1], dtype=bool), matrices, 0).sum(-1)
 
 
+def matvec(matrix: Array, vector: Array) -> Array:
+    """As `matrix @ vector`, which XLA takes three times as long to compile."""
+    return (matrix * vector).sum(-1)
+
+
 def inverted(matrices: Array) -> Array:
     """For positive-definite ones."""
     whiten = cholesky(matrices).inverse

@@ -209,7 +209,7 @@ def when(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
     if not traced(condition):
         return compute() if condition else otherwise
     found = jax.lax.cond(any_in_batch(condition), compute, lambda: otherwise)
-    return select(condition, found, otherwise)
+    return select(only_in_batch(~jnp.asarray(condition)), otherwise, found)
 
 
 def repeated_while(holds: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:

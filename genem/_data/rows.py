@@ -58,7 +58,7 @@ class Rows(NamedTuple):
     @property
     def wanted(self) -> Array | None:
         """Of stacked blocks: which to visit, unless all."""
-        return None if self.sparse is None else self.weights.any(1)
+        return None if self.sparse is None else self.weights.sum(1) != 0
 
     def as_block(self) -> "Rows":
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), self)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from genem._core.linalg import cholesky
+from genem._core.linalg import cholesky, matvec
 from genem._core.runtime import by_precision, computed_once, epsilon, select
 
 START, PLAIN, EXTRAPOLATED, STABILISING = range(4)  # the kinds of point that the loop evaluates
@@ -119,10 +119,10 @@ def _extrapolate(state: ExtrapolationState, unit: Array) -> tuple[Array, Array]:
     ages = jnp.where(usable, distances / distances.min(where=usable, initial=jnp.inf), 1)
     damping = by_precision(1e-9, 1e-5) * ages**2 + 64 * epsilon()
     whiten = cholesky(changes @ changes.T + jnp.diag(damping)).inverse
-    mixing = whiten.T @ (whiten @ (changes @ (residual / unit)))
+    mixing = matvec(whiten.T, matvec(whiten, matvec(changes, residual / unit)))
     # A fixed point behind us is one that EM is leaving: go as far the other way.
-    sign = jnp.where(mixing @ steps @ (residual / unit) > 0, 1, -1)
-    direction = sign * (mixing @ (steps + changes))
+    sign = jnp.where(mixing @ matvec(steps, residual / unit) > 0, 1, -1)
+    direction = sign * matvec((steps + changes).T, mixing)
     length = jnp.nan_to_num(jnp.linalg.norm(direction) / jnp.linalg.norm(residual / unit), posinf=0)
     step = unit * direction * jnp.minimum(1, state.limit / length)
     return point + residual + step, jnp.minimum(length, state.limit)

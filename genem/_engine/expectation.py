@@ -47,13 +47,12 @@ class Expectation(ABC):
         model = self.inference.model
         return model.m_step is not None and not model.m_step_takes("fixed")
 
-    def gradient(self, names: Collection[str]) -> Params:
-        """Of Q at these same parameters, and so of the log-likelihood."""
-        some = {name: self.params[name] for name in sorted(names)}
-        return jax.grad(lambda some: self.q(self.params | some, names))(some)
+    def gradient_at_hand(self, names: Collection[str]) -> Params | None:
+        """Of Q at these same parameters, if the first pass has summed it."""
+        return None
 
     def prepare_gradient(self, fixed: Params) -> None:  # noqa: B027
-        """Notice that `gradient` will be wanted for the parameters without a closed form."""
+        """Notice that a gradient will be wanted for the parameters without a closed form."""
 
     def faults(self) -> dict[str, Array]:
         return {}
@@ -152,9 +151,9 @@ class RowWise(Expectation):
             closed = jax.eval_shape(lambda: self.closed_form(fixed, True))
             self._wanted = {n: value for n, value in self.params.items() if n not in closed}
 
-    def gradient(self, names: Collection[str]) -> Params:
+    def gradient_at_hand(self, names: Collection[str]) -> Params | None:
         _ = self.totals
-        return self._gradient if self._gradient.keys() == set(names) else super().gradient(names)
+        return self._gradient if self._gradient.keys() >= set(names) else None
 
     def _blocks(self, rows: Rows, keep: bool = False) -> tuple[Rows, Completion | None]:
         """Stacked blocks of rows at hand, and their completions if those can be kept."""
@@ -219,9 +218,6 @@ class Simulated(_WithoutClosedForm, RowWise):
 
     def prepare_gradient(self, fixed: Params) -> None:
         pass
-
-    def gradient(self, names: Collection[str]) -> Params:
-        return {name: self._gradient[name] for name in names}
 
     def _completed(self, block: Rows) -> Completion:
         def total(params: Params) -> tuple[Array, Completion]:

@@ -1,12 +1,13 @@
 """The M-step: the closed form where there is one, and gradients for the other parameters.
 
 An accelerated fit need not maximise Q in every update. Most of its updates take one Newton step
-from the gradient at the old parameters, which is the EM gradient algorithm (Lange, 1995), with a
-Hessian that is kept while it serves. The next update shows whether the objective rose. If not, the
-loop asks for the step again, with a line search.
+on Q, which is the EM gradient algorithm (Lange, 1995), with a Hessian that is kept while it serves.
+The next update shows whether the objective rose. If not, the loop asks for the step again, with a
+line search.
 """
 
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +16,20 @@ from jax import Array
 
 from genem._core.errors import InputError
 from genem._core.protocols import Params
-from genem._core.runtime import real, select, when
+from genem._core.runtime import computed_once, real, select, when
 from genem._engine.expectation import Expectation
 from genem._engine.problem import Problem
 from genem._parameters.coordinates import Coordinates, with_fixed
 from genem._parameters.read import refuse_unknown
-from genem._statistics.gradient import MOST_WHITENED, Metric, gradient_step, metric_of, newton_step
+from genem._statistics.gradient import (
+    MOST_WHITENED,
+    Metric,
+    ascent,
+    gradient_step,
+    metric_of,
+    params_at,
+    whitened,
+)
 
 _LIFETIME = 20  # updates for which a Hessian is kept
 _SHORT_LIFETIME = 2  # if it was taken on a steep slope
@@ -90,25 +99,30 @@ def m_step(
     coordinates, optimizer = problem.coordinates(proposal, unsettled), problem.optimizer.guarded()
     q = mean_q(problem, expectation, unsettled)
     if effort is None:
-        return gradient_step(q, coordinates, optimizer, None, _PARTIAL if rough else _FULL), None
-    gradient = None
-    if not unaware and optimizer is None and len(coordinates.free) <= MOST_WHITENED:
+        accuracy = _PARTIAL if rough else _FULL
+        return gradient_step(q, coordinates, optimizer, metric_of(q, coordinates), accuracy), None
+    may_trust = not unaware and optimizer is None and len(coordinates.free) <= MOST_WHITENED
+    gradient = expectation.gradient_at_hand(unsettled) if may_trust else None
+    if gradient is not None:
         of_prior = jax.grad(lambda at: model.total_log_prior(at) * 1.0)(params)
-        of_q = expectation.gradient(unsettled)
-        gradient = {n: (of_q[n] + of_prior[n]) / problem.rows.total for n in sorted(unsettled)}
+        gradient = {n: (gradient[n] + of_prior[n]) / problem.rows.total for n in sorted(unsettled)}
     level = expectation.totals.log_likelihood / problem.rows.total
-    return _with_kept_metric(q, coordinates, optimizer, gradient, level, effort)
+    return _with_kept_metric(q, coordinates, optimizer, may_trust, gradient, level, effort)
 
 
 def _with_kept_metric(
     q: Callable[[Params], Array],
     coordinates: Coordinates,
     optimizer: Any,
+    may_trust: bool,
     gradient: Params | None,
     level: Array,
     effort: Effort,
 ) -> tuple[Params, Effort]:
-    """One Newton step if there is a `gradient` and that will do, and else a line search."""
+    """One Newton step of at most unit length if it can be trusted, and else a line search.
+
+    Without a `gradient` the first turn of that search finds one, so Q is compiled only there.
+    """
     kept, size = effort.metric, len(coordinates.free)
     stale = (kept.lifetime <= 0) | (level > kept.log_likelihood + _FAR)
     stale |= (kept.free[:size] != coordinates.free).any()
@@ -116,17 +130,21 @@ def _with_kept_metric(
     kept = when(
         renew, lambda: kept.holding(metric_of(q, coordinates), coordinates.free, level), kept
     )
-
-    def search() -> Params:
-        accuracy = jnp.where(effort.full, _FULL, _PARTIAL)
-        return gradient_step(q, coordinates, optimizer, kept.read(size), accuracy)
-
+    metric, trusted = kept.read(size), may_trust and computed_once(~(renew | effort.monotone))[0]
+    search = partial(ascent, q, coordinates, optimizer, metric)
+    accuracy = jnp.where(effort.full, _FULL, _PARTIAL)
     if gradient is None:
-        return search(), effort._replace(metric=kept._replace(lifetime=kept.lifetime - 1))
-    params, travelled = newton_step(gradient, coordinates, kept.read(size))
-    params = when(renew | effort.monotone | ~jnp.isfinite(travelled), search, params)
+        position, slope = search(jnp.where(trusted, 1, accuracy))
+    else:
+        slope = whitened(gradient, coordinates, metric)
+        trusted &= jnp.isfinite(slope).all()
+        position = when(~trusted, lambda: search(accuracy)[0], slope)
+    position = select(trusted, slope, position)
+    travelled = metric.reach(position, coordinates)
+    length = jnp.maximum(jnp.maximum(jnp.linalg.norm(position), travelled), 1)
+    params = params_at(select(trusted, position / length, position), coordinates, metric)
     # Where a logarithm moves by 1, as on the way to a bound, its curvature changes e-fold.
-    age = 1 + _LIFETIME * jnp.nan_to_num(travelled, nan=1)
+    age = 1 + may_trust * _LIFETIME * jnp.nan_to_num(travelled / length, nan=1)
     return params, effort._replace(metric=kept._replace(lifetime=kept.lifetime - age))
 
 

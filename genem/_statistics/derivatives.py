@@ -14,6 +14,7 @@ from genem._core.linalg import diagonal_of, eigh
 from genem._core.protocols import Params
 from genem._core.runtime import real
 from genem._core.simplification import simplified
+from genem._core.sums import map_over
 from genem._parameters.coordinates import Coordinates
 
 _MOST_EXACT = 32  # coordinates; also the number of probes when there are more
@@ -71,19 +72,18 @@ def derivatives_by_oakes(
 def _derivatives(
     slope: Callable[[Array], Array], point: Array, free: Any, whole: bool
 ) -> Derivatives:
-    gradient, size = slope(point), len(free)
+    def times(directions: Array) -> tuple[Array, Array]:
+        """The gradient comes with the Hessian's products, so it needs no pass of its own."""
+        return jax.vmap(lambda one: jax.jvp(slope, (point,), (one,)), 0, (None, 0))(directions)
 
-    def times(direction: Array) -> Array:
-        return jax.jvp(slope, (point,), (direction,))[1]
-
-    if whole or size <= _MOST_EXACT:
+    if (size := len(free)) <= _MOST_EXACT or whole:
         passes = -(-size // _MOST_AT_ONCE)
         directions = jnp.eye(passes * -(-size // passes), size).reshape(passes, -1, size)
-        products = jax.lax.map(jax.vmap(times), directions).reshape(-1, size)[:size]
-        hessian = jnp.where(free[:, None] & free, products, 0)
-        curvature = abs(diagonal_of(hessian))
+        gradients, products = map_over(times, directions)
+        hessian = jnp.where(free[:, None] & free, products.reshape(-1, size)[:size], 0)
+        gradient, curvature = gradients[0], abs(diagonal_of(hessian))
     else:
-        hessian, curvature = None, _estimate_diagonal(times, size)
+        hessian, (gradient, curvature) = None, _estimate_diagonal(times, size)
     return Derivatives(jnp.where(free, gradient, 0), jnp.where(free, curvature, 0), hessian)
 
 
@@ -104,17 +104,18 @@ def _scale(curvature: Array) -> Array:
     return jax.lax.rsqrt(jnp.where(curvature > 0, curvature, 1))
 
 
-def _estimate_diagonal(times: Callable[[Array], Array], size: int) -> Array:
-    """The absolute diagonal of a symmetric matrix, to a small factor, from products with it.
+def _estimate_diagonal(times: Callable[[Array], Any], size: int) -> tuple[Array, Array]:
+    """The gradient; and the absolute diagonal of the Hessian, to a small factor, from products.
 
     It is the scaling that equilibrates the rows: Ruiz's iteration, with norms from random probes.
     """
 
-    def rescale(diagonal: Array, probes: Array) -> tuple[Array, None]:
+    def rescale(diagonal: Array, probes: Array) -> tuple[Array, Array]:
         scale = _scale(diagonal)
-        norms = abs(jax.vmap(lambda probe: scale * times(scale * probe))(probes)).mean(0)
-        return norms / scale**2, None
+        gradient, products = times(scale * probes)
+        return abs(products).mean(0) / scale, gradient
 
     shape = _MOST_EXACT // _PROBES_PER_ROUND, _PROBES_PER_ROUND, size
     probes = np.random.default_rng(0).normal(size=shape).astype(real())
-    return jax.lax.scan(rescale, jnp.ones(size), jnp.asarray(probes))[0]
+    diagonal, gradients = jax.lax.scan(rescale, jnp.ones(size), jnp.asarray(probes))
+    return gradients[0], diagonal

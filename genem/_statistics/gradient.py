@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from genem._core.linalg import matvec
 from genem._core.protocols import Params
 from genem._core.runtime import by_precision, computed_once, epsilon, not_differentiable, select
 from genem._parameters.coordinates import Coordinates
@@ -40,7 +41,7 @@ class Metric(NamedTuple):
         return abs(self.step(position) * coordinates.unitless).max()
 
     def _mixed(self, vector: Array) -> Array:
-        return vector if self.whiten is None else self.whiten @ vector
+        return vector if self.whiten is None else matvec(self.whiten, vector)
 
 
 def metric_of(
@@ -65,13 +66,40 @@ def metric_of(
     return Metric(scale, whiten, damping * (whiten**2).sum(1).max() > 0.1)
 
 
-def newton_step(gradient: Params, coordinates: Coordinates, metric: Metric) -> tuple[Params, Array]:
-    """One step of at most unit length, and how far it moves any coordinate that has no units."""
+def whitened(gradient: Params, coordinates: Coordinates, metric: Metric) -> Array:
+    """A `gradient` in the parameters as one in the metric, where it is also Newton's step."""
     _, pull_back = jax.vjp(lambda u: {n: coordinates(u)[n] for n in gradient}, coordinates.origin)
-    position = metric.gradient(jnp.where(coordinates.free, pull_back(gradient)[0], 0))
-    step, travelled = metric.step(position), metric.reach(position, coordinates)
-    length = jnp.maximum(jnp.maximum(jnp.linalg.norm(position), travelled), 1)
-    return coordinates(step / length), travelled / length
+    return metric.gradient(jnp.where(coordinates.free, pull_back(gradient)[0], 0))
+
+
+def params_at(position: Array, coordinates: Coordinates, metric: Metric) -> Params:
+    """Without a usable slope the position is NaN, and that must not pass for a fixed point."""
+    params = select(position.any(), coordinates(metric.step(position)), coordinates.params)
+    usable = jnp.isfinite(position).all()
+    params = params | {n: jnp.where(usable, params[n], jnp.nan) for n in coordinates.charts}
+    return not_differentiable(params, "The gradient M-step")
+
+
+def _quasi_newton(size: int) -> optax.GradientTransformation:
+    """BFGS (Nocedal and Wright, 2006, section 6.1), or for many coordinates L-BFGS.
+
+    The whole inverse Hessian takes three products to update, where L-BFGS takes two loops.
+    """
+    if size > MOST_WHITENED:
+        return optax.chain(optax.scale_by_lbfgs(scale_init_precond=False), optax.scale(-1.0))
+
+    def init(position: Any) -> Any:
+        return jnp.eye(size), jnp.full((2, size), jnp.nan)
+
+    def update(gradient: Any, memory: Any, position: Any = None) -> tuple[Any, Any]:
+        inverse, now = memory[0], jnp.stack([position, gradient])
+        step, change = now - memory[1]
+        curvature, image = step @ change, matvec(inverse, change)
+        half = jnp.outer(step / curvature, (1 + image @ change / curvature) / 2 * step - image)
+        inverse = jnp.where(curvature > 0, inverse + half + half.T, inverse)
+        return -matvec(inverse, gradient), (inverse, now)
+
+    return optax.GradientTransformation(init, update)
 
 
 class _Descent(NamedTuple):
@@ -89,17 +117,25 @@ def gradient_step(
     q: Callable[[Params], Array],
     coordinates: Coordinates,
     optimizer: optax.GradientTransformation | None,
-    metric: Metric | None = None,
-    accuracy: Any = 1e-7,
+    metric: Metric,
+    accuracy: Any,
 ) -> Params:
-    """Parameters at which `q`, an objective per observation, is no lower than at the origin.
+    """Parameters at which `q`, an objective per observation, is no lower than at the origin."""
+    return params_at(ascent(q, coordinates, optimizer, metric, accuracy)[0], coordinates, metric)
+
+
+def ascent(
+    q: Callable[[Params], Array],
+    coordinates: Coordinates,
+    optimizer: optax.GradientTransformation | None,
+    metric: Metric,
+    accuracy: Any,
+) -> tuple[Array, Array]:
+    """A position in the metric where `q` is no lower than at the origin, and its gradient there.
 
     The search ends when the gradient has fallen to the share `accuracy` of the first.
     """
-    optimizer = optax.with_extra_args_support(
-        optimizer or optax.chain(optax.scale_by_lbfgs(scale_init_precond=False), optax.scale(-1.0))
-    )
-    metric = metric or metric_of(q, coordinates)
+    optimizer = optax.with_extra_args_support(optimizer or _quasi_newton(len(coordinates.free)))
     hidden = coordinates.resolution / metric.scale + by_precision(1e-12, 1e-6)
     # Large terms that cancel, as from a covariate far from 0, add to the rounding of Q.
     cancelled = jnp.minimum((coordinates.resolution / metric.scale).sum(), 4096 * epsilon())
@@ -149,10 +185,5 @@ def gradient_step(
     origin, one = coordinates.origin, jnp.ones(())
     start = _Descent(origin, one, origin, blank, one, origin, jnp.zeros((), int), one < 0)
     end = jax.lax.while_loop(unfinished, attempt, start)
-    params = select(end.position.any(), coordinates(metric.step(end.position)), coordinates.params)
-    # Without a usable slope the step did nothing, and that must not pass for a fixed point.
     usable = jnp.isfinite(end.loss + end.gradient.sum())
-    params = params | {
-        name: jnp.where(usable, params[name], jnp.nan) for name in coordinates.charts
-    }
-    return not_differentiable(params, "The gradient M-step")
+    return jnp.where(usable, end.position, jnp.nan), -end.gradient
