@@ -22,7 +22,7 @@ from genem._engine.expectation import RowWise, e_step
 from genem._engine.first_order import first_order, negligible_gain
 from genem._engine.m_step import checked_closed_form, mean_q
 from genem._engine.problem import Problem
-from genem._engine.symmetry import perturbations
+from genem._engine.symmetry import nearby
 from genem._inference.kinds import log_joint_at, posterior_of
 from genem._inference.points import log_density, points_of
 from genem._parameters.coordinates import outside
@@ -147,7 +147,7 @@ def _row_wise(problem: Problem, params: Params) -> RowWise:
 def _scattered(problem: Problem, params: Params) -> Params:
     coordinates = problem.coordinates(params)
     q = mean_q(problem, _row_wise(problem, params))
-    return perturbations(coordinates, derivatives_of(q, coordinates)).points
+    return nearby(coordinates, derivatives_of(q, coordinates))
 
 
 @compiled(static=(2,))

@@ -22,7 +22,7 @@ from genem._engine.first_order import negligible_gain
 from genem._engine.probes import rises_from
 from genem._engine.problem import Problem
 from genem._engine.step import mean_objective
-from genem._engine.symmetry import Perturbations, perturbations
+from genem._engine.symmetry import nearby
 
 _KINDS = ("not stationary", "saddle", "boundary", "flat", "maximum")  # the first that holds
 
@@ -66,7 +66,7 @@ class _Shape(NamedTuple):
     rising: Array  # in some direction, by the Hessian
     bounded: Array
     flat: Array
-    perturbations: Perturbations
+    nearby: Params
     posterior_faults: dict[str, Array]
 
 
@@ -120,8 +120,7 @@ def stationarity_at(point: Examined, with_gradient: bool = True) -> Stationarity
     # Where the Hessian is singular or a bound is active, only moving can settle it.
     unsettled = shape.stationary & (shape.bounded | shape.flat & ~shape.rising)
     saddle = shape.rising & ~shape.bounded
-    nearby = shape.perturbations.points
-    saddle |= rises_from(point.problem, nearby, [unsettled] * 2, shape.objective).any()
+    saddle |= rises_from(point.problem, shape.nearby, [unsettled] * 2, shape.objective).any()
     holds = [~shape.stationary, saddle, shape.bounded, shape.flat, True]
     return Stationarity(shape.gradient, namespace(holds).asarray(holds).argmax())
 
@@ -149,6 +148,6 @@ def _shape(problem: Problem, params: Params, curvature: Curvature, with_gradient
         rising=fractions.min() < -tolerance,
         bounded=blocked.any(),
         flat=~(abs(fractions) > tolerance).all() | curvature.unidentified.any() | level,
-        perturbations=perturbations(coordinates, of_q),
+        nearby=nearby(coordinates, of_q),
         posterior_faults=curvature.posterior_faults,
     )

@@ -105,7 +105,8 @@ class Call(NamedTuple):
         require_usable_constraints(model, shapes)
         try:
             if not (model.steps_are_derived and model.shapes):  # a program was checked when bound
-                rowwise.scores.shapes(self.problem, params)
+                used: Any = rowwise.states if model.block_kernel else rowwise.scores
+                used.shapes(self.problem, params)
         except KeyError as error:
             raise InputError(
                 f"The model reads {error}, which is not among the parameters {sorted(params)} or "

@@ -31,7 +31,6 @@ def run() -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     _keep_compiled_code()
-    gc.freeze()  # or Python would search all that was imported for garbage, time and again
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     status: list[int] = []
     atexit.register(lambda: status and os._exit(*status))  # rather than free each object in turn

@@ -27,7 +27,9 @@ _WRONG_SIGN = (
 def probed(problem: Problem, best: Run, reversal: Reversal) -> Run:
     """With the status that the probes find."""
     verdict = best.verdict
-    xp, (symmetric, nudged) = namespace(reversal, verdict), verdict.perturbations
+    xp = namespace(reversal, verdict)
+    with np.errstate(all="ignore"):
+        symmetric, nudged = verdict.perturbations.breaking(problem.model, best.params)
     points = {
         name: xp.append(both, reversal.params[name][None], 0) for name, both in nudged.items()
     }

@@ -19,7 +19,7 @@ from genem._engine.m_step import mean_q
 from genem._engine.problem import Problem
 from genem._engine.status import Status
 from genem._engine.stopping import Options
-from genem._engine.symmetry import Perturbations, perturbations
+from genem._engine.symmetry import Perturbations
 from genem._parameters.coordinates import Coordinates, outside
 from genem._parameters.rays import Rays, rays_of
 from genem._statistics.derivatives import Derivatives, derivatives_of
@@ -100,7 +100,7 @@ def judge(
     status = status_of(findings, state.status, options, observations)
     uncounted = None if model.is_discrete else 1
     states = uncounted if inference.states is None else len(inference.states)
-    nearby = perturbations(coordinates, of_q, states)
+    nearby = Perturbations.of(coordinates, of_q, states)
     is_accurate = totals.rule_error + totals.mismatch < _COMPARABLE * observations
     failed = (status > Status.DEGENERATE) & ~((status == Status.INEXACT_POSTERIOR) & is_accurate)
     verdict = Verdict(status, findings, coordinates.free.sum(), nearby, error, failed)
