@@ -103,10 +103,14 @@ def kmeans(key: Array, data: Array, count: int, usable: ArrayLike = True) -> Arr
         distances = (offsets**2).sum(1) - 2 * (data - data[0]) @ offsets.T
         return jnp.where(usable, distances, jnp.inf).argmin(1)
 
-    def lloyd(_: int, means: Array) -> Array:
-        return centres(data, jax.nn.one_hot(nearest(means), count, axis=0))
+    def lloyd(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        means, before, steps = state
+        clusters = nearest(means)
+        steps = jnp.where((clusters == before).all(), _LLOYD_STEPS, steps) + 1
+        return centres(data, jax.nn.one_hot(clusters, count, axis=0)), clusters, steps
 
-    return nearest(jax.lax.fori_loop(0, _LLOYD_STEPS, lloyd, kmeans_plus_plus(key, data, count)))
+    start = kmeans_plus_plus(key, data, count), jnp.full(len(data), -1, int), jnp.zeros((), int)
+    return jax.lax.while_loop(lambda state: state[2] <= _LLOYD_STEPS, lloyd, start)[1]
 
 
 def centres(data: Array, responsibilities: Array) -> Array:
