@@ -1,5 +1,6 @@
 """Choosing among models, and the two bootstraps."""
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -21,8 +22,14 @@ from scipy import special, stats
 import genem
 from genem._api.bootstrap import _align
 from genem._calls.call import prepare_call_at
+from genem._core.runtime import precision
+from genem._parameters.coordinates import chart_of
 from genem.models import GaussianMixture, KnownVarianceMixture, Mixture
+from genem.models._padded import stand_ins
+from genem.models._structure_chart import StructureChart, Structured
+from genem.models._structures import CODES, STRUCTURES
 
+IRIS = genem.datasets.iris()[0]
 TIED = [GaussianMixture(k, "EEE") for k in range(1, 5)]
 
 
@@ -37,6 +44,44 @@ def test_faithful_by_bic_with_one_compilation_for_all_sizes():
     assert_allclose(selection.best.score().sum(), expected["log_likelihood"], 0, 1e-6)
     assert "components=3" in str(selection).splitlines()[3]
     assert "does not depend" not in selection.best.message
+
+
+def test_all_structures_share_two_compilations_and_reach_mclust():
+    answers = ANSWERS["iris"]["structures"]
+    models = [GaussianMixture(3, code) for code in answers]
+    larger = [GaussianMixture(5, "diag"), GaussianMixture(5, "tied")]
+    with compilations() as compiled:
+        selection = genem.select(models + larger, IRIS, restarts=10)
+    assert sum("run_updates" in name for name in compiled) == 2
+    for model, result in zip(models, selection.results, strict=False):
+        expected, dense = answers[model.covariance], model.marginal(result.params, range(4))
+        assert result.converged
+        assert "does not depend" not in result.message
+        assert result.free_parameters == expected["free_parameters"]
+        assert result.log_likelihood > expected["log_likelihood"] - 1e-5
+        assert_allclose(result.log_likelihood, mixture_log_likelihood(dense, IRIS), rtol=1e-10)
+
+
+@pytest.mark.parametrize("code", CODES)
+def test_a_structure_chosen_at_run_time_has_its_own_coordinates(code):
+    models = [GaussianMixture(3, other) for other in CODES]
+    stand_in, structure = stand_ins(models)[CODES.index(code)], STRUCTURES[code]
+    roots = normal(3, 3, 5)
+    with precision("float64"):
+        scatter = jnp.asarray(roots @ roots.mT if structure.dense else (roots**2).sum(2))
+        value = structure.estimate(scatter, jnp.ones(3) / 3, scatter)
+        shared = chart_of(stand_in, "covariances", value, {})
+        own = StructureChart(Structured(structure), value, np.False_)
+        u = normal(*shared.free.shape) / 9
+        parts = zip(*(np.split(a, [1, 3], 1) for a in (u, np.array(shared.free))), strict=True)
+        packed = np.concatenate([part[free] for part, free in parts])
+        assert_allclose(shared(u), own(packed), rtol=1e-10)
+        assert not shared.outside(closed=False)
+
+
+def test_spare_components_are_no_saddle():
+    models = [GaussianMixture(k, "VII") for k in (5, 8)]
+    assert genem.select(models, FAITHFUL, restarts=10).notes == ["converged"] * 2
 
 
 @pytest.mark.parametrize("criterion", ["aic", "icl", "held-out"])

@@ -1,5 +1,6 @@
 """Choosing among models."""
 
+import operator
 import re
 import warnings
 from collections.abc import Iterable
@@ -22,7 +23,7 @@ from genem._core.snapshot import snapshot
 from genem._data.batches import Batches
 from genem._data.processes import is_shared
 from genem._engine.stages import briefly
-from genem.models._padded import padded
+from genem.models._padded import stand_ins
 
 _CRITERIA = ("bic", "aic", "icl", "held-out")
 _FOLDS = 5
@@ -220,31 +221,20 @@ def _candidate(
 
 
 def _stand_ins(models: list[Any], data: Any, options: dict[str, Any]) -> list[Any]:
-    """Mixtures that differ only in their number of components become one padded model."""
+    """On few rows, the models that can share compiled code do."""
     chosen = any(options.get(name) is not None for name in ("init", "labels", "fixed", "mesh"))
-    chosen |= isinstance(data, Batches)
-    alike = [model for model in models if padded(model, 1)]
-    if chosen or not alike:
+    shared = models if chosen or isinstance(data, Batches) else stand_ins(models)
+    if all(map(operator.is_, shared, models)):
         return models
-    if np.size(np.asarray(data, object) if isinstance(data, list) else data) > _MOST_PADDED_CELLS:
-        return models
-
-    def stand_in(model: Any) -> Any:
-        sizes = {
-            other.components
-            for other in alike
-            if model in alike and other.covariance == model.covariance
-        }
-        return padded(model, max(sizes)) if len(sizes) > 1 else model
-
-    return [stand_in(model) for model in models]
+    cells = np.size(np.asarray(data, object) if isinstance(data, list) else data)
+    return models if cells > _MOST_PADDED_CELLS else shared
 
 
 def _unpadded(result: Result, stand_in: Any, model: Any) -> Result:
     with snapshot(model) as frozen:
         return replace(
             result,
-            params=stand_in.trimmed(result.params),
+            params=stand_in.unpadded(result.params),
             free_parameters=result.free_parameters - stand_in.spare_parameters(result.params),
             _findings=result._findings._replace(idle=stand_in.trimmed(result._findings.idle)),
             _model=frozen,

@@ -49,7 +49,8 @@ class Perturbations:
             for name, value in sorted(params.items())
             if not (name in shares and value.ndim == 1)
         }
-        symmetric, farther = _has_tie(list(nudged.values())), dict.fromkeys(params, False)
+        symmetric = _has_tie(list(nudged.values()))
+        farther: dict[str, Any] = dict.fromkeys(params, False)
         if self.states != 1:
             # Equal states can differ in their probabilities, and in those of their transitions.
             nudged = {name: both for name, both in nudged.items() if name not in shares}

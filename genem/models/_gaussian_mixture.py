@@ -1,6 +1,6 @@
 """Mixtures of normal distributions with estimated covariances."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import jax
@@ -29,7 +29,7 @@ from genem.models._floor import Floored, floored
 from genem.models._normal_mixture import NormalMixture, weights_and_means
 from genem.models._prior import ConjugatePrior
 from genem.models._structure_chart import constraint_of
-from genem.models._structures import STRUCTURES, Structure, diagonal, scaled, volumes
+from genem.models._structures import STRUCTURES, Structure, diagonal, scaled
 
 _MOST_DENSE_COLUMNS = 2048
 
@@ -192,10 +192,10 @@ class GaussianMixture(NormalMixture):
         metric, seeds = jax.random.split(key)
         view = random_metric(metric, data, self._structure.dense, attempt)
         tied = GaussianMixture(self.components, "tied" if self._structure.dense else "EEI")
-        tied = replace(tied, covariance="EII") if self._structure.shape == "I" else tied
         start = tied._from_partition(data, kmeans(seeds, view, self.components, self._usable))
         # A cluster of one row has no covariance of its own, and equal ones are in every structure.
-        return start | {"covariances": self._structure.stored(tied._components(start).covariances)}
+        each = self._structure.rounded(tied._components(start).covariances)
+        return start | {"covariances": self._structure.stored(each)}
 
     @property
     def _usable(self) -> Any:
@@ -239,12 +239,10 @@ class GaussianMixture(NormalMixture):
         scatter = (scatter + scatter.mT) / 2 if structure.dense else scatter
         scatter = jnp.where(moments.empty, old.T, scatter.T).T
         # What is singular is lifted first. Where the structure averages, that is the average.
-        scatter = structure.estimate(scatter, shares, old) if structure.linear else scatter
+        scatter = structure.averaged(scatter, shares)
         lifted = floored(scatter, shares, new["means"], 16 * epsilon() * diagonal(mean.second))
         each = structure.estimate(lifted.covariances, shares, old)
-        if not structure.linear and structure.shape == "E":  # it can do without a full rank
-            vanished = volumes(each) < epsilon() ** 0.5 * volumes(each).max()
-            lifted = lifted._replace(collapsed=lifted.collapsed & vanished)
+        lifted = lifted._replace(collapsed=lifted.collapsed & structure.needs_full_rank(each))
         return new | {"covariances": structure.stored(each)}, lifted
 
     def _faults(self, params: Params, moments: Moments) -> dict[str, Array]:

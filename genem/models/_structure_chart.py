@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -29,7 +28,7 @@ class StructureChart(Chart):
     holds_single_entries = False
 
     @property
-    def _sizes(self) -> list[tuple[int, int]]:
+    def sizes(self) -> list[tuple[int, int]]:
         """Of the three parts: how many there are, and how many coordinates each has."""
         count, d = self.value.shape[:2]
         letters, each = self.constraint.structure.code, Structure.sizes(d)
@@ -37,30 +36,46 @@ class StructureChart(Chart):
 
     @property
     def free(self) -> Array:
-        return jnp.broadcast_to(~self.held.any(), sum(a * b for a, b in self._sizes))
+        return jnp.broadcast_to(~self.held.any(), sum(a * b for a, b in self.sizes))
 
     @property
     def bounds(self) -> tuple[Any, Any]:
         variances = np.eye(self.value.shape[1]) if self.constraint.structure.dense else 1
         return np.where(variances, 0, -np.inf), np.inf
 
+    @property
+    def shears(self) -> Any:
+        """Whether shears serve in the place of rotations. They need no eigenvectors."""
+        return bool(self.constraint.structure.orientation == self.constraint.structure.shape)
+
+    def frame(self) -> tuple[Array, Array]:
+        """For each component, the axes that are turned, and the variances along them."""
+        value = self.value
+        if self.shears:
+            return cholesky(value).factor, jnp.ones(value.shape[:2])
+        has_own = self.constraint.structure.orientation == "V"
+        axes = eigen(value)[1] if has_own else jnp.broadcast_to(common_axes(value), value.shape)
+        return axes, diagonal(axes.mT @ value @ axes)
+
     def move(self, u: Array) -> Array:
-        structure, value, d = self.constraint.structure, self.value, self.value.shape[1]
-        parts = jnp.split(u, np.cumsum([a * b for a, b in self._sizes])[:-1])
-        volume, shape, angles = (
-            part.reshape(size) if size[0] else jnp.zeros((1, size[1]))
-            for part, size in zip(parts, self._sizes, strict=True)
-        )
+        (volume, shape, angles), d = self._parts(u), self.value.shape[1]
         growth = jnp.exp(volume + jnp.concatenate([shape, -shape.sum(1, keepdims=True)], 1))
-        if not structure.dense:
-            return value * growth
+        if not self.constraint.structure.dense:
+            return self.value * growth
         lower = jnp.zeros((len(angles), d, d)).at[..., *np.tril_indices(d, -1)].set(angles)
-        if structure.orientation == structure.shape:  # shears serve, and need no eigenvectors
-            return composed(cholesky(value).factor @ (jnp.eye(d) + lower), growth)
-        axes = eigen(value)[1] if structure.orientation == "V" else common_axes(value)
-        turn = jnp.eye(d) + lower - lower.mT
-        turn @= cholesky(turn.mT @ turn).inverse.mT
-        return composed(axes @ turn, diagonal(axes.mT @ value @ axes) * growth)
+        turn, (axes, variances) = jnp.eye(d) + lower, self.frame()
+        if self.shears is not True:
+            skewed = turn - lower.mT
+            turn = jnp.where(self.shears, turn, skewed @ cholesky(skewed.mT @ skewed).inverse.mT)
+        return composed(axes @ turn, variances * growth)
+
+    def _parts(self, u: Array) -> list[Array]:
+        """Each with a row for every component, or one for all."""
+        parts = jnp.split(u, np.cumsum([a * b for a, b in self.sizes])[:-1])
+        return [
+            part.reshape(size) if size[0] else jnp.zeros((1, size[1]))
+            for part, size in zip(parts, self.sizes, strict=True)
+        ]
 
     def outside(self, closed: bool) -> Array:
         """The closure is taken to be all covariances, as an extrapolated point may be any."""
@@ -83,7 +98,7 @@ class StructureChart(Chart):
             turned = axes.T @ value @ axes
             sds = jnp.sqrt(diagonal(turned))
             gaps.append(turned / sds[:, None] / sds[..., None] - jnp.eye(len(axes)))
-        return ~(sound & jax.tree.reduce(jnp.logical_and, [(abs(g) < _SLACK).all() for g in gaps]))
+        return ~jnp.array([sound, *((abs(gap) < _SLACK).all() for gap in gaps)]).all()
 
 
 class Structured(OwnConstraint):

@@ -41,6 +41,22 @@ class Structure:
         """The free numbers in one volume, one shape and one orientation."""
         return 1, d - 1, d * (d - 1) // 2
 
+    def averaged(self, scatter: Array, weights: Array) -> Array:
+        """The estimate if it is such an average, and else the scatters themselves."""
+        return self._sized(scatter, weights, scatter) if self.linear else scatter
+
+    def needs_full_rank(self, each: Array) -> Array:
+        """Which of these estimates a singular scatter would spoil. A common shape can spare it."""
+        if self.linear or self.shape != "E":
+            return jnp.ones(len(each), bool)
+        return volumes(each) < epsilon() ** 0.5 * volumes(each).max()
+
+    def rounded(self, each: Array) -> Array:
+        """The nearest spheres, if the structure has those."""
+        if self.shape != "I":
+            return each
+        return jnp.broadcast_to(each.mean(1, keepdims=True), each.shape)
+
     def estimate(self, scatter: Array, weights: Array, old: Array) -> Array:
         """The covariances that maximise -Σₖ weights[k] (log det Σₖ + trace Σₖ⁻¹ scatter[k])."""
         if self.orientation in ("I", self.shape):  # the shape carries its orientation with it
@@ -60,8 +76,7 @@ class Structure:
         def pooled(each: Array) -> Array:
             return jnp.broadcast_to(jnp.tensordot(weights, each, 1), each.shape)
 
-        if self.shape == "I":
-            scatter = jnp.broadcast_to(scatter.mean(1, keepdims=True), scatter.shape)
+        scatter = self.rounded(scatter)
         if self.shape in ("I", self.volume):
             return scatter if self.volume == "V" else pooled(scatter)
         if self.volume == "E":
