@@ -111,13 +111,14 @@ def best_with(
     """
     bounds = sorted({0, *range(0 if best else _FIRST_BATCH, len(starts), _BATCH), len(starts)})
     ends, histories, params, hard = [], [], [], problem.model.hard
+    screening = options.tol if problem.is_sample else np.nan
     for first, last in pairwise(bounds):
         racing = options._replace(incumbent=_incumbent(best, race))
         for start, (state, history) in run_each(problem, starts[first:last], racing, watchers):
             histories.append(history)
             ends.append(_on_host(state.point.objective).value)
             params.append(state.point.params)
-            if best and _cannot_win(problem, options, state, best, race):
+            if best and _cannot_win(state, best, race, hard, screening):
                 continue
             new = _judged(problem, start, state, history, options, watchers)
             histories[-1], params[-1] = new.history, new.params
@@ -139,7 +140,7 @@ def challengers(
     """For each start in turn, its eager run if that beats the `best`."""
     racing, hard = options._replace(incumbent=_incumbent(best, True)), problem.model.hard
     for start, (state, history) in run_each(problem, starts, racing, watchers):
-        lost = _cannot_win(problem, options, state, best, True)
+        lost = _cannot_win(state, best, True, hard)
         new = None if lost else _judged(problem, start, state, history, options)
         yield new if new and _beats(new, best, hard) else None
 
@@ -229,18 +230,18 @@ def margin(objective: Objective, hard: bool) -> Any:
     return (64 * epsilon() if hard else epsilon() ** 0.7) * magnitude
 
 
-def _cannot_win(problem: Problem, options: Options, state: State, best: Run, race: bool) -> bool:
+def _cannot_win(state: State, best: Run, race: bool, hard: bool, screening: Any = np.nan) -> bool:
     """Whether a run has lost the race, or come to rest at the objective of one that converged.
 
-    It then needs no verdict. Runs on a sample stop early, and so tie within their tolerance.
+    It then needs no verdict. Runs on a sample stop early, and tie within their `screening` tol.
     """
     status, objective = _on_host((state.status, state.point.objective))
     if status > Status.MAX_ITER:
         return False
-    hard, gap = problem.model.hard, abs(objective.value - best.objective.value)
+    gap = abs(objective.value - best.objective.value)
     if objective.value < _incumbent(best, race) - margin(objective, hard):
         return True
-    if problem.is_sample and best.verdict.status <= Status.NOT_STATIONARY and gap <= options.tol:
+    if best.verdict.status <= Status.NOT_STATIONARY and gap <= screening:
         return True
     both_converged = status == best.verdict.status == Status.CONVERGED
     return bool(both_converged and gap <= margin(best.objective, hard))
