@@ -70,11 +70,11 @@ def _cut(item: Any, usage: Usage, jit: Jit) -> Any:
 
 
 def _certain_passes(jaxpr: Any) -> Iterator[Callable[[], Any]]:
-    """A way to compile each pass that is in no branch, so that none waits for another."""
+    """A way to compile each pass that is sure to be made, so that none waits for another."""
     for equation in jaxpr.eqns:
         if equation.primitive is callback_p and (compile_now := equation.params.get("compile")):
             yield compile_now
-        elif equation.primitive.name != "cond":
+        elif equation.primitive.name not in ("cond", "while"):
             for inner in jaxprs_in_params(equation.params):
                 yield from _certain_passes(inner)
 

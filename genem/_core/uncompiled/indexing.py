@@ -1,7 +1,7 @@
 """The primitives that move entries about, in NumPy."""
 
 import math
-from functools import partial
+from functools import lru_cache, partial
 from operator import itemgetter, methodcaller
 from typing import Any
 
@@ -10,6 +10,8 @@ from jax.lax import GatherScatterMode
 
 from genem._core.uncompiled.keys import is_key
 from genem._core.uncompiled.operations import Equation, Operation, Rule
+
+_MOST_REMEMBERED = 4096  # places
 
 
 def _reshape(equation: Equation) -> Operation | None:
@@ -85,7 +87,15 @@ def _places(equation: Equation, shape: tuple[int, ...]) -> Operation:
             starts, inside = starts + strides[axis] * clipped, inside & (clipped == given)
         return np.broadcast_to(starts + offsets, shape), inside
 
-    return places
+    if math.prod(shape) > _MOST_REMEMBERED:
+        return places
+    like = equation.invars[1].aval
+
+    @lru_cache(maxsize=1)  # as the indices are often the same in every call
+    def of_bytes(bits: bytes) -> tuple[Any, Any]:
+        return places(np.frombuffer(bits, like.dtype).reshape(like.shape))
+
+    return lambda indices: of_bytes(indices.tobytes())
 
 
 def _takes_rows(equation: Equation) -> bool:
