@@ -23,6 +23,11 @@ def seconds(function: Callable[..., object], *arguments: Any) -> float:
     return time.perf_counter() - began
 
 
+def import_time() -> float:
+    """The unit of the bars on compilation."""
+    return seconds(subprocess.run, [sys.executable, "-c", "import jax, optax"])
+
+
 def in_new_processes(*arguments: str) -> np.ndarray:
     """The figures that a script prints, and last the seconds of `import jax, optax`.
 
@@ -31,8 +36,7 @@ def in_new_processes(*arguments: str) -> np.ndarray:
 
     def once() -> list[float]:
         printed = subprocess.check_output([sys.executable, *arguments], text=True)
-        unit = seconds(subprocess.run, [sys.executable, "-c", "import jax, optax"])
-        return [*map(float, printed.splitlines()[-1].split()), unit]
+        return [*map(float, printed.splitlines()[-1].split()), import_time()]
 
     return np.array([once() for _ in range(_REPEATS)])
 
