@@ -1,5 +1,6 @@
 """What is compiled, and when."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -21,6 +22,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import genem
 from genem import latent, observe, param
 from genem._core.compiled import drop_compiled_code
+from genem._core.garbage import without_collection
 from genem._core.threads import single_threaded_blas
 from genem.models import GaussianMixture, HiddenMarkov, KnownVarianceMixture, Mixture
 
@@ -316,3 +318,14 @@ def test_a_loop_in_python_is_em_however_long(accelerate):
     assert_allclose(result.params["means"].ravel(), means, atol=1e-5)
     if not accelerate:
         assert_allclose(result.history, history[: len(result.history)], rtol=1e-12)
+
+
+def test_objects_that_the_user_has_frozen_stay_frozen():
+    gc.freeze()
+    try:
+        frozen = gc.get_freeze_count()
+        with without_collection():
+            many = [[] for _ in range(50_000)]
+        assert abs(gc.get_freeze_count() - frozen) < len(many) / 10
+    finally:
+        gc.unfreeze()

@@ -29,6 +29,8 @@ from scipy import optimize, special, stats
 
 import genem
 from genem import Status
+from genem._core.runtime import precision
+from genem._statistics.gradient import _quasi_newton
 from genem.models import GaussianMixture, KnownVarianceMixture
 
 BEST = ANSWERS["faithful_waiting"]["log_likelihood"]
@@ -245,3 +247,38 @@ def test_a_curved_constraint_does_not_stop_acceleration():
     assert fast.converged
     assert 5 * fast.iterations < plain.iterations
     assert_allclose(fast.log_likelihood, plain.log_likelihood, 0, 1e-6)
+
+
+def test_bfgs_follows_the_textbook_and_skips_a_step_without_curvature():
+    roots = normal(4, 4)
+    positions = normal(5, 4, seed=1)
+    gradients = positions @ (roots @ roots.T)
+    gradients[3] = gradients[2] - (positions[3] - positions[2])
+    with precision("float64"):
+        bfgs, inverse = _quasi_newton(4), np.eye(4)
+        memory = bfgs.init(positions[0])
+        for turn, (position, gradient) in enumerate(zip(positions, gradients, strict=True)):
+            s, y = position - positions[turn - 1], gradient - gradients[turn - 1]
+            if turn and s @ y > 0:
+                left = np.eye(4) - np.outer(s, y) / (s @ y)
+                inverse = left @ inverse @ left.T + np.outer(s, s) / (s @ y)
+            direction, memory = bfgs.update(gradient, memory, position)
+            assert_allclose(direction, -inverse @ gradient, rtol=1e-9)
+
+
+@pytest.mark.parametrize("size", [128, pytest.param(129, marks=pytest.mark.more)])
+@pytest.mark.parametrize("accelerate", [True, pytest.param(False, marks=pytest.mark.more)])
+def test_the_gradient_step_on_either_side_of_its_limit_on_matrices(size, accelerate):
+    @genem.program
+    def model(row):
+        logit = row["x"] @ genem.param("slopes", size)
+        genem.observe("y", dist.Bernoulli(logits=logit), row["y"])
+
+    x, slopes = normal(900, size) + normal(900, 1, seed=1), np.zeros(size)
+    y = 1 * (x[:, 0] + 2 * normal(900, seed=2) > 0)
+    for _ in range(20):  # Newton's method
+        p = special.expit(x @ slopes)
+        slopes += np.linalg.solve(x.T * (p * (1 - p)) @ x, x.T @ (y - p))
+    result = genem.fit(model, {"x": x, "y": y}, accelerate=accelerate)
+    assert result.converged
+    assert_allclose(result.params["slopes"], slopes, atol=1e-5)

@@ -2,12 +2,14 @@
 
 from functools import partial
 from itertools import permutations
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+import sklearn.cluster
 import sklearn.datasets
 import sklearn.mixture
 from common import FAITHFUL, ROOT, mixture_log_likelihood, normal
@@ -21,6 +23,8 @@ from genem._core.runtime import precision, to_host
 from genem._data.table import Table
 from genem._engine import partitions
 from genem._engine.escape import Escape
+from genem._engine.search import Run, _cannot_win
+from genem._engine.step import Objective
 from genem.models import GaussianMixture, HiddenMarkov, KMeans
 
 
@@ -264,3 +268,22 @@ def test_a_long_chain_with_a_covariate_that_is_0_except_in_a_short_window():
 def test_a_best_value_that_no_start_reached_gets_the_advice_to_try_more():
     assert "reached only once" in advice([Optimum(-5.0, 0)])[0]
     assert advice([Optimum(-5.0, 1)]) == advice([Optimum(-5.0, 2), Optimum(-9.0, 1)]) == []
+
+
+@pytest.mark.parametrize("status", [genem.Status.MAX_ITER, genem.Status.NON_FINITE])
+def test_a_run_that_failed_on_a_sample_is_no_tie(status):
+    objective = Objective(np.float64(-100), np.float64(0), np.float64(100))
+    best = Run({}, {}, objective, None, 5, SimpleNamespace(status=genem.Status.CONVERGED))
+    state = SimpleNamespace(status=status.value, point=SimpleNamespace(objective=objective))
+    assert _cannot_win(state, best, False, False, 0.01) == (status == genem.Status.MAX_ITER)
+
+
+@pytest.mark.parametrize("gap", [0.0, 6.0])
+def test_kmeans_is_ten_of_lloyds_steps_even_if_it_settles_sooner(gap):
+    x, key = normal(400, 3) + gap * (np.arange(400) % 4)[:, None], jax.random.key(1)
+    with precision("float64"):
+        means = genem.extend.kmeans_plus_plus(key, jnp.asarray(x), 4)
+        found = genem.extend.kmeans(key, jnp.asarray(x), 4)
+    peer = sklearn.cluster.KMeans(4, init=np.asarray(means), max_iter=10, tol=0).fit(x)
+    assert (peer.n_iter_ < 10) == (gap > 0)
+    assert_array_equal(found, peer.labels_)

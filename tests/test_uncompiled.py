@@ -243,3 +243,11 @@ def test_heavy_turns_that_carry_nothing_share_the_cores(monkeypatch):
     with jax.enable_x64():
         assert_allclose(nested(x), np.exp(x).sum(-1), rtol=1e-12)
     assert len(shared) == 1  # a pool that waited for itself would hang
+
+
+def test_indices_that_change_between_calls_are_followed():
+    moved = compiled()(lambda x, at: (x[:, at], jnp.zeros(5).at[at].add(1)))
+    for at in np.int32([[4, 0, 0], [4, 0, 0], [1, 2, 3], [4, 0, 0]]):
+        taken, counts = moved(CUBE[0].astype(np.float32), at)
+        assert_allclose(taken, CUBE[0][:, at], 1e-6)
+        assert_array_equal(counts, np.bincount(at, minlength=5))

@@ -1,5 +1,6 @@
 """`jit`, with the compiler's effort matched to the work. For little work, that is none."""
 
+import gc
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -253,6 +254,7 @@ def drop_compiled_code() -> None:
     _prepared.clear()
     _side_by_side.clear()
     jax.clear_caches()
+    gc.collect()
 
 
 def evict_jit_cache() -> None:

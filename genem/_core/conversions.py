@@ -75,7 +75,6 @@ def _collect_garbage() -> None:
 
 def _drop_holders() -> None:
     drop_compiled_code()
-    gc.collect()
     for key in _outdated():  # which no cache holds
         _in_single.pop(key, None)
         _in_double.pop(key, None)

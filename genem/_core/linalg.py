@@ -59,7 +59,7 @@ def diagonal_of(matrices: Array) -> Array:
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
-    """As `matrix @ vector`, which XLA takes three times as long to compile."""
+    """As `matrix @ vector`, which XLA takes over twice as long to compile."""
     return (matrix * vector).sum(-1)
 
 
