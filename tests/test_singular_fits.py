@@ -90,6 +90,16 @@ def test_fixed_effects_beside_a_singular_covariance(origin):
     assert found.reasons == {f"between[{i}, {j}]": "on the boundary" for i, j in np.ndindex(2, 2)}
 
 
+@pytest.mark.more
+@pytest.mark.parametrize("shrinkage", [0.1, 0.3])
+def test_no_run_climbs_the_rounding_error_of_a_singular_covariance(shrinkage):
+    y, best = lines(0, shrinkage)
+    for seed in range(4):
+        result = genem.fit(growth, curves(y, 0), seed=seed)
+        assert result.converged
+        assert best - 1e-3 < result.log_likelihood < best + 2e-5
+
+
 def test_a_meta_analysis_without_heterogeneity_has_the_error_of_a_common_effect():
     result = genem.fit(meta_analysis, studies())
     with pytest.warns(genem.FitWarning, match=r"NaN for tau \(on the boundary\)\.$"):

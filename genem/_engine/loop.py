@@ -39,6 +39,7 @@ from genem._engine.problem import Problem, model_in
 from genem._engine.status import RUNNING, Status
 from genem._engine.step import Objective, update
 from genem._engine.stopping import Options, Progress, tolerance
+from genem._parameters.conditioning import well_conditioned
 from genem._parameters.coordinates import off_the_bounds, pulled_inside
 from genem._parameters.packed import Packed
 
@@ -203,6 +204,7 @@ def _inside(
     n, successor = jnp.maximum(total, 1), new.successor.params
     least = jnp.minimum(gain / n / 1000, epsilon() ** 0.5)
     inside = pulled_inside(model, extrapolated.params, successor, fixed, gain / n)
+    inside = well_conditioned(model, inside, successor) if model.may_stall else inside
     return Packed.of(off_the_bounds(model, inside, (new.params, successor), fixed, least, n))
 
 
