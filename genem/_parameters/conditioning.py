@@ -1,6 +1,7 @@
 """Covariance matrices of latents, kept from coming so near to singular that rounding takes over.
 
-EM itself never gets that far. Extrapolation and Newton's method would, and then climb the noise.
+Plain EM approaches so slowly that it needs no limit. Extrapolation and Newton's method get there,
+and then climb the rounding error of the log-likelihood.
 """
 
 import jax.numpy as jnp

@@ -194,7 +194,7 @@ class GaussianMixture(NormalMixture):
         tied = GaussianMixture(self.components, "tied" if self._structure.dense else "EEI")
         start = tied._from_partition(data, kmeans(seeds, view, self.components, self._usable))
         # A cluster of one row has no covariance of its own, and equal ones are in every structure.
-        each = self._structure.rounded(tied._components(start).covariances)
+        each = self._structure.as_spheres(tied._components(start).covariances)
         return start | {"covariances": self._structure.stored(each)}
 
     @property

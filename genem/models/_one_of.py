@@ -36,7 +36,7 @@ class OneOf:
     averaged = partialmethod(_by_chosen, "averaged")
     estimate = partialmethod(_by_chosen, "estimate")
     needs_full_rank = partialmethod(_by_chosen, "needs_full_rank")
-    rounded = partialmethod(_by_chosen, "rounded")
+    as_spheres = partialmethod(_by_chosen, "as_spheres")
 
 
 class _OneOfChart(StructureChart):

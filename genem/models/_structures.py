@@ -51,7 +51,7 @@ class Structure:
             return jnp.ones(len(each), bool)
         return volumes(each) < epsilon() ** 0.5 * volumes(each).max()
 
-    def rounded(self, each: Array) -> Array:
+    def as_spheres(self, each: Array) -> Array:
         """The nearest spheres, if the structure has those."""
         if self.shape != "I":
             return each
@@ -76,7 +76,7 @@ class Structure:
         def pooled(each: Array) -> Array:
             return jnp.broadcast_to(jnp.tensordot(weights, each, 1), each.shape)
 
-        scatter = self.rounded(scatter)
+        scatter = self.as_spheres(scatter)
         if self.shape in ("I", self.volume):
             return scatter if self.volume == "V" else pooled(scatter)
         if self.volume == "E":
