@@ -345,6 +345,21 @@ def test_a_numpy_array_is_followed_through_changes_of_value_and_precision(form, 
 
 
 @pytest.mark.parametrize("form", [as_program, as_object])
+def test_an_old_copy_of_an_array_that_the_user_keeps_alive_is_reported(form):
+    table = np.array([1.1, 2.1])
+    model = form(lambda: (jnp.ones(2) * table).sum())
+    kept = jax.make_jaxpr(lambda: jnp.ones(2) * table)()
+    genem.log_likelihood(model, {"mean": 1.0}, DATA, dtype=np.float32)
+    table += 1
+    with pytest.warns(genem.FitWarning, match="JAX keeps an old copy") as caught:
+        genem.log_likelihood(model, {"mean": 1.0}, DATA, dtype=np.float32)
+    assert [warning.filename for warning in caught] == [__file__]
+    del kept
+    found = genem.log_likelihood(model, {"mean": 1.0}, DATA, dtype=np.float32)
+    assert_allclose(found, right(5.2), rtol=1e-6)
+
+
+@pytest.mark.parametrize("form", [as_program, as_object])
 def test_a_call_in_another_precision_is_no_change_to_a_results_model(form):
     table = np.array([1.1, 2.1])
     model = form(lambda: (jnp.ones(2) * table).sum())

@@ -23,7 +23,7 @@ from genem._core.runtime import real, transformed
 from genem._core.simplification import without_dead_code
 from genem._core.threads import cores, in_background
 from genem._core.uncompiled.cost import is_little_work
-from genem._core.uncompiled.program import Usage, uncompiled
+from genem._core.uncompiled.program import Usage, drop_compiled_operations, uncompiled
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -253,6 +253,7 @@ def drop_compiled_code() -> None:
     _uncompiled.clear()
     _prepared.clear()
     _side_by_side.clear()
+    drop_compiled_operations()
     jax.clear_caches()
     gc.collect()
 

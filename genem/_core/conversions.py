@@ -2,6 +2,7 @@
 
 constants.py says how JAX may reuse an old conversion. Kept traces hold copies where they can.
 So each conversion is watched, and if an old one is read again, whatever holds it is dropped.
+What the user holds cannot be, so the call then warns.
 """
 
 import gc
@@ -17,22 +18,33 @@ from jax.extend.core import ClosedJaxpr, Literal
 
 from genem._core.compiled import drop_compiled_code
 from genem._core.constants import is_reused
+from genem._core.errors import warn
 from genem._core.overhead import with_less_overhead
 from genem._core.runtime import real
 
 # Those that are still in memory, by the precision of the trace that read them.
 _in_single, _in_double = WeakValueDictionary[int, Any](), WeakValueDictionary[int, Any]()
 _held = ContextVar[dict[int, np.ndarray]]("held")  # by the call that is under way
+_not_dropped = ContextVar[set[int]]("not_dropped")  # old ones that it has had to read
+
+_STILL_HELD = (
+    "The model reads a NumPy array of which JAX keeps an old copy, for a jaxpr or a lowered "
+    "function that is still in memory. If the array has changed since, this result ignores that. "
+    "Delete that object, or let the model read `array.copy()`."
+)
 
 
 @contextmanager
 def one_call() -> Iterator[None]:
     """All traces within it share one conversion of each array, which is thus the one watched."""
-    token = _held.set(_held.get({}))
+    held, not_dropped = _held.set(_held.get({})), _not_dropped.set(set())
     try:
         yield
+        if _not_dropped.get():
+            warn(_STILL_HELD)
     finally:
-        _held.reset(token)
+        _held.reset(held)
+        _not_dropped.reset(not_dropped)
 
 
 def with_current_arrays(trace: Callable[[], ClosedJaxpr]) -> ClosedJaxpr:
@@ -42,8 +54,9 @@ def with_current_arrays(trace: Callable[[], ClosedJaxpr]) -> ClosedJaxpr:
         _collect_garbage()
         closed = _unless_outdated(trace)
     if closed is None:
-        _drop_holders()
+        drop_compiled_code()
         closed = trace()
+        _not_dropped.get(set()).update(_outdated() & _conversions_in(closed).keys())
     arrays = _conversions_in(closed)
     (_in_single if real() == np.float32 else _in_double).update(arrays)
     _held.get({}).update(arrays)
@@ -71,13 +84,6 @@ def _collect_garbage() -> None:
     for key in _outdated():
         _held.get({}).pop(key, None)
     gc.collect()
-
-
-def _drop_holders() -> None:
-    drop_compiled_code()
-    for key in _outdated():  # which no cache holds
-        _in_single.pop(key, None)
-        _in_double.pop(key, None)
 
 
 def _conversions_in(closed: ClosedJaxpr) -> dict[int, np.ndarray]:

@@ -1,5 +1,6 @@
 """What genem raises, and what it warns."""
 
+import contextlib
 import os
 import re
 import sys
@@ -53,10 +54,10 @@ def warn(message: str) -> None:
     Example:
         >>> warn("In data, column 2 is constant.")  # doctest: +SKIP
     """
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    within = os.path.dirname(os.path.dirname(__file__)) + os.sep, contextlib.__file__
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(within):
         frame, level = frame.f_back, level + 1
     warnings.warn(with_names(message, _columns.get()), FitWarning, stacklevel=level)
 

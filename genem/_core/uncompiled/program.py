@@ -64,6 +64,10 @@ def uncompiled(jaxpr: Any, constants: Any, usage: Usage) -> Callable[[Sequence[A
     return run
 
 
+def drop_compiled_operations() -> None:
+    _alone.cache_clear()
+
+
 def _to_numpy(value: Any, like: Any) -> Any:
     if keys.is_key(like.dtype):
         return keys.packed(np.asarray(jax.random.key_data(value)))
