@@ -20,7 +20,7 @@ from genem._core.hosted.staging import Program, staged
 from genem._core.linalg import may_hang
 from genem._core.overhead import reuse_freed_memory, with_less_overhead
 from genem._core.runtime import real, transformed
-from genem._core.simplification import without_dead_code
+from genem._core.simplification import for_compiling, without_dead_code
 from genem._core.threads import cores, in_background
 from genem._core.uncompiled.cost import is_little_work
 from genem._core.uncompiled.program import Usage, drop_compiled_operations, uncompiled
@@ -71,7 +71,8 @@ class Compiled(Generic[P, T]):
             finally:
                 _tracing.reset(token)
 
-        self._jit = cache(partial(_jit, noted, static=static))
+        self._inner = _jit(noted, static=static)  # whose traces serve every use
+        self._outermost = cache(partial(_jit, for_compiling(self._inner), static=static))
         self._static, self._calls, self._is_brief = static, calls, is_brief
         self._variants = {calls: self}
         self._traces = WeakValueDictionary[Any, Any]()  # which JAX keeps, but is slow to find
@@ -79,7 +80,7 @@ class Compiled(Generic[P, T]):
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
         if transformed():  # only the outermost jit can have options, and that is the caller's
-            return self._jit()(*args, **kwargs)
+            return self._inner(*args, **kwargs)
         if parts := _parts_among(args):
             return self._on_host(_without_parts(args))(parts)
         return (self._in_numpy(args) or self._for(args))(*args, **kwargs)
@@ -99,7 +100,7 @@ class Compiled(Generic[P, T]):
         _prepared.add(key)
         if parts := _parts_among(args):  # a dry run compiles the branches that are reached
             compile_now = partial(self._on_host(bare := _without_parts(args)), parts.stand_in())
-            if self._jit().trace(*bare).jaxpr.effects:  # a model's callback would report that run
+            if self._inner.trace(*bare).jaxpr.effects:  # a model's callback would report that run
                 return
         elif self._in_numpy(args):
             return
@@ -118,7 +119,7 @@ class Compiled(Generic[P, T]):
 
     def shapes(self, *args: P.args, **kwargs: P.kwargs) -> T:
         """The result's shapes, without compiling."""
-        return self._jit().eval_shape(*_without_parts(args), **kwargs)
+        return self._inner.eval_shape(*_without_parts(args), **kwargs)
 
     def blank(self, *args: P.args, **kwargs: P.kwargs) -> T:
         """Zeros in the result's shapes."""
@@ -126,17 +127,17 @@ class Compiled(Generic[P, T]):
         return jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
 
     def _for(self, args: tuple[Any, ...]) -> Any:
-        return self._jit(*_options(optimised=_repeated.get() or not self._is_brief(*args)))
+        return self._outermost(*_options(optimised=_repeated.get() or not self._is_brief(*args)))
 
     def _in_numpy(self, args: tuple[Any, ...]) -> Any:
         """The function without compiled code, if all its calls take less time than compiling."""
         if self._calls == np.inf or not _is_on_cpu():
             return None
         if (closed := self._traces.get(key := self._key(args))) is None:
-            closed = self._traces[key] = self._jit().trace(*args).jaxpr
+            closed = self._traces[key] = self._inner.trace(*args).jaxpr
         if self._calls not in (known := _uncompiled.setdefault(closed, {})):
             run = with_less_overhead(partial(_if_little_work, closed, self._calls))
-            known[self._calls] = run, jax.tree.structure(self._jit().trace(*args).out_info)
+            known[self._calls] = run, jax.tree.structure(self._inner.trace(*args).out_info)
         run, results = known[self._calls]
         return run and (lambda *args: results.unflatten(run(self._flattened(args)[0])))
 
@@ -152,7 +153,7 @@ class Compiled(Generic[P, T]):
         """The call, as a function of the parts."""
         brief = self._calls < np.inf or self._is_brief(*args)
         if (key := (self._key(args), brief)) not in _programs:
-            found = self._jit().trace(*args)
+            found = self._inner.trace(*args)
 
             def jit(piece: Callable[..., Any], is_pass: bool, is_large: bool) -> Any:
                 if is_pass:
@@ -198,7 +199,7 @@ def _jit(function: Callable[..., Any], *options: Any, static: tuple[int, ...] = 
 
 def _jit_alone(function: Callable[..., Any]) -> Any:
     """For one operation that NumPy lacks."""
-    return _jit(function, *_options(), *{_IN_ONE_PIECE} & _usable())
+    return _jit(for_compiling(function), *_options(), *{_IN_ONE_PIECE} & _usable())
 
 
 def _is_partitioned(item: Any) -> bool:

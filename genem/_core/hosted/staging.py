@@ -12,10 +12,10 @@ import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from genem._core.fingerprint import shapes_of
-from genem._core.hosted.primitive import Term, total_p
+from genem._core.hosted.primitive import total_p
 from genem._core.interpreter import contains, evaluate
 from genem._core.runtime import apply
-from genem._core.simplification import operations_of, without_dead_code
+from genem._core.simplification import for_compiling, operations_of, without_dead_code
 from genem._core.threads import in_background
 from genem._core.uncompiled.cost import callback_p, count_of, is_little_work
 from genem._core.uncompiled.program import Usage, uncompiled
@@ -29,7 +29,7 @@ Jit = Callable[[Callable[..., Any], bool, bool], Any]
 _SMALL = 2**17  # numbers in one part of the data, or in the code between passes over parts
 _SMALL_PER_EQUATION = 1500  # of a pass, as a longer one takes longer to optimise
 
-_terms = WeakValueDictionary[Any, Term]()  # by what they compute
+_terms = WeakValueDictionary[Any, Any]()  # by what they compute
 _parts = ContextVar[Any]("parts")
 
 
@@ -92,7 +92,7 @@ def _with_callbacks(equation: JaxprEqn, usage: Usage, jit: Jit) -> JaxprEqn:
     key = operations_of(term.jaxpr), jax.tree.structure(term.part)
     numbers = sum(leaf.size for leaf in jax.tree.leaves(term.part))
     least = max(_SMALL, _SMALL_PER_EQUATION * count_of(term.jaxpr.eqns))
-    compiled = jit(_terms.setdefault(key, term), True, numbers > least)
+    compiled = jit(_terms.setdefault(key, for_compiling(term)), True, numbers > least)
     shapes = list(shapes_of(atom.aval for atom in equation.invars))
     options = {
         "function": lambda operands: _parts.get().sum(compiled, operands),
@@ -110,7 +110,8 @@ def _as_one(equations: list[JaxprEqn], read_later: dict[Any, None], jit: Jit) ->
     def between_passes(operands: Sequence[Any]) -> list[Any]:
         return evaluate(SimpleNamespace(jaxpr=jaxpr, consts=()), operands, apply)
 
-    options = {"function": jit(between_passes, False, sum(v.aval.size for v in ins) > _SMALL)}
+    is_large = sum(variable.aval.size for variable in ins) > _SMALL
+    options = {"function": jit(for_compiling(between_passes), False, is_large)}
     effects = frozenset().union(*(equation.effects for equation in equations))
     return equations[0].replace(
         invars=ins, outvars=outs, primitive=callback_p, params=options, effects=effects
