@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Var, new_jaxpr_eqn, no_effects
 from jax.extend.core.primitives import broadcast_in_dim_p
 
 from genem._core.runtime import real
@@ -75,7 +75,7 @@ class Algebra:
             twin = self._by_table.get(_key(table, like)) if table else None
             candidates = [twin, self._unchanged(equation, operands)]
         else:
-            candidates = [self._filled(equation, value)]
+            candidates = [self.filled(like, value)]
         for atom in candidates:
             if atom is not None and atom.aval == like:
                 return [atom]
@@ -85,15 +85,14 @@ class Algebra:
             self._note(result, table)
         return [result]
 
-    def _filled(self, equation: Equation, value: Any) -> Atom:
-        """For the equation's result: one with this value throughout, if its type allows that."""
-        like = equation.outvars[0].aval
+    def filled(self, like: Any, value: Any) -> Atom:
+        """Such an array with this value throughout, if its type allows."""
         bits = np.asarray(value, like.dtype).tobytes()
         literal = _literal(bits, like.dtype, like.weak_type, real())
         if not like.shape or literal.aval.dtype != like.dtype:
             return literal
         options = {"shape": like.shape, "broadcast_dimensions": (), "sharding": None}
-        broadcast = equation.replace(primitive=broadcast_in_dim_p, params=options)
+        broadcast = new_jaxpr_eqn([literal], [Var(like)], broadcast_in_dim_p, options, no_effects)
         (result,) = self._emit(broadcast, [literal])
         self._constants[result] = value
         return result
@@ -167,12 +166,20 @@ def _has_rules(equation: Equation) -> bool:
     """Whether it is one of those named here, on plain arrays of flags or real numbers."""
     if (name := equation.primitive.name) not in _NAMES or len(equation.outvars) != 1:
         return False
-    arrays = [atom.aval for atom in (*equation.invars, *equation.outvars)]
     return (
         is_understood(equation)
         and (name != "select_n" or len(equation.invars) == 3)
-        and all(isinstance(a.dtype, np.dtype) and a.dtype.kind in "bif" for a in arrays)
-        and all(a.sharding.mesh.empty for a in arrays)
+        and has_plain_arrays([*equation.invars, *equation.outvars])
+    )
+
+
+def has_plain_arrays(atoms: Sequence[Atom]) -> bool:
+    """Whether all are flags or real numbers, on no mesh."""
+    return all(
+        isinstance(dtype := getattr(atom.aval, "dtype", None), np.dtype)
+        and dtype.kind in "bif"
+        and atom.aval.sharding.mesh.empty
+        for atom in atoms
     )
 
 

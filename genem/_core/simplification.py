@@ -6,19 +6,16 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from genem._core.algebra import Algebra
 from genem._core.fingerprint import fingerprint
-from genem._core.interpreter import evaluate, needed
+from genem._core.interpreter import evaluate
+from genem._core.rewriting import FinalRewriting, Rewriting, identity_of
 from genem._core.runtime import apply, called_jaxpr
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-_WITH_BODIES = "cond", "scan", "while"
 
 
 def simplified(function: Callable[[Any], T], example: Any) -> Callable[[Any], T]:
@@ -51,14 +48,11 @@ def traced_once(function: Callable[P, T], static: tuple[int, ...] = ()) -> Calla
 
 
 def for_compiling(function: Callable[P, T]) -> Callable[P, T]:
-    """For the outermost `jit`: its trace has no calls, not even within loops and branches.
-
-    It thus loses its own rules for `grad` and `vmap`. XLA would take ten times as long to inline.
-    """
+    """`function` for the outermost `jit`, without its own rules for `grad` and `vmap`."""
 
     @wraps(function, updated=())
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        return rewritten_call(_simplify_final, partial(function, *args, **kwargs))
+        return rewritten_call(_simplify_finally, partial(function, *args, **kwargs))
 
     return call
 
@@ -86,7 +80,7 @@ def operations_of(jaxpr: Jaxpr) -> Hashable:
 
     def named(atom: Any) -> Hashable:
         if isinstance(atom, Literal):
-            return _identity(atom)
+            return identity_of(atom)
         return atom.aval, places.setdefault(atom, len(places))
 
     key: list[Hashable] = [*map(named, (*jaxpr.constvars, *jaxpr.invars))]
@@ -107,62 +101,13 @@ def _option(item: Any) -> Hashable:
     return item
 
 
-def _simplify_final(item: Any) -> Any:
-    """Of a jaxpr, or of any parameter of an equation."""
-    if type(item) is tuple:  # the branches of a `cond`
-        return tuple(map(_simplify_final, item))
-    return _simplify(item, is_final=True) if isinstance(item, ClosedJaxpr) else item
+def _simplify(closed: ClosedJaxpr) -> ClosedJaxpr:
+    return Rewriting().of(without_dead_code(closed), closed.consts)
 
 
-def _simplify(closed: ClosedJaxpr, is_final: bool = False) -> ClosedJaxpr:
-    """Inlining, algebra and common subexpressions."""
-    equations, seen = list[JaxprEqn](), dict[Any, list[Any]]()
-    constants = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
-
-    def emit(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-        options = equation.params
-        key = equation.primitive, *options.items(), *map(_identity, operands)
-        if equation.effects or key not in seen:
-            if is_final and equation.primitive.name in _WITH_BODIES and not equation.effects:
-                options = {name: _simplify_final(option) for name, option in options.items()}
-            seen[key] = [Var(variable.aval) for variable in equation.outvars]
-            equations.append(equation.replace(invars=[*operands], outvars=seen[key], params=options))
-        return seen[key]
-
-    def inlined(inner: Any, operands: Sequence[Any]) -> list[Any]:
-        jaxpr = getattr(inner, "jaxpr", inner)
-        own = [Var(variable.aval) for variable in jaxpr.constvars]
-        constants.update(zip(own, getattr(inner, "consts", ()), strict=True))
-        names = [*jaxpr.constvars, *jaxpr.invars]
-        return add(jaxpr, dict(zip(names, [*own, *operands], strict=True)))
-
-    def add(jaxpr: Any, renamed: dict[Any, Any]) -> list[Any]:
-        def read(atoms: Sequence[Any]) -> list[Any]:
-            return [a if isinstance(a, Literal) else renamed.get(a, a) for a in atoms]
-
-        for equation in jaxpr.eqns:
-            operands, inner = read(equation.invars), _body_to_inline(equation, is_final)
-            results = inlined(inner, operands) if inner else algebra.results(equation, operands)
-            renamed.update(zip(equation.outvars, results, strict=True))
-        return read(jaxpr.outvars)
-
-    live, algebra = without_dead_code(closed), Algebra(emit)
-    found = live.replace(outvars=add(live, {}), eqns=equations)
-    found = found.replace(eqns=needed(found, effects=True), constvars=[*constants])
-    return ClosedJaxpr(found, [*constants.values()])
-
-
-def _body_to_inline(equation: JaxprEqn, is_final: bool) -> Any:
-    inner = called_jaxpr(equation)
-    # A differentiated checkpoint is there to compute its values twice.
-    if inner is None or equation.effects or equation.params.get("differentiated"):
-        return None
-    return inner if is_final or (equation.primitive.name == "jit" and not inner.consts) else None
+def _simplify_finally(closed: ClosedJaxpr) -> ClosedJaxpr:
+    return FinalRewriting().of(without_dead_code(closed), closed.consts)
 
 
 def _shaped_as(tree: Any, leaves: Sequence[Any]) -> Any:
     return jax.tree.unflatten(jax.tree.structure(tree), leaves)
-
-
-def _identity(atom: Any) -> Hashable:
-    return (atom.aval, np.asarray(atom.val).tobytes()) if isinstance(atom, Literal) else atom

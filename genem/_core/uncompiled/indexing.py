@@ -64,7 +64,7 @@ def _updated(x: Any, update: Any, *starts: Any) -> Any:
     return x
 
 
-def _places(equation: Equation, shape: tuple[int, ...]) -> Operation:
+def places_of(equation: Equation, shape: tuple[int, ...]) -> Operation:
     """For the windows of a gather or a scatter, which together have this `shape`.
 
     From the indices to each entry's place in the flat array, and whether its window was in range.
@@ -115,7 +115,7 @@ def _takes_rows(equation: Equation) -> bool:
 def _gather(equation: Equation) -> Operation | None:
     if not equation.invars[0].aval.size or is_key(equation.invars[0].aval.dtype):
         return None
-    places = _places(equation, equation.outvars[0].aval.shape)
+    places = places_of(equation, equation.outvars[0].aval.shape)
     fills = equation.params["mode"] == GatherScatterMode.FILL_OR_DROP
 
     shape, takes_rows = equation.outvars[0].aval.shape, _takes_rows(equation)
@@ -136,7 +136,7 @@ def _scatter(combine: Operation, equation: Equation) -> Operation | None:
     applies = equation.primitive.name == "scatter" and equation.params["update_jaxpr"] is not None
     if applies or not equation.invars[0].aval.size:
         return None
-    places = _places(equation, equation.invars[2].aval.shape)
+    places = places_of(equation, equation.invars[2].aval.shape)
     drops = equation.params["mode"] != GatherScatterMode.CLIP
 
     def scatter(x: Any, indices: Any, updates: Any) -> Any:
