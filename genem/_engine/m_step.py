@@ -19,7 +19,6 @@ from genem._core.protocols import Params
 from genem._core.runtime import computed_once, real, select, when
 from genem._engine.expectation import Expectation
 from genem._engine.problem import Problem
-from genem._parameters.conditioning import floored
 from genem._parameters.coordinates import Coordinates, with_fixed
 from genem._parameters.read import refuse_unknown
 from genem._statistics.gradient import (
@@ -98,8 +97,6 @@ def m_step(
         exact = bool(model.block_kernel) or not model.m_step_takes("one_pass")
         return proposal, effort and effort._replace(monotone=effort.monotone | exact)
     coordinates, optimizer = problem.coordinates(proposal, unsettled), problem.optimizer.guarded()
-    if problem.direct is not None:
-        coordinates.charts = {name: floored(chart) for name, chart in coordinates.charts.items()}
     q = mean_q(problem, expectation, unsettled)
     if effort is None:
         accuracy = _PARTIAL if rough else _FULL

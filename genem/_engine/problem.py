@@ -15,6 +15,7 @@ from genem._data.rows import Rows
 from genem._data.table import in_parts_like
 from genem._inference.choice import inference_for
 from genem._inference.kinds import Inference
+from genem._parameters.conditioning import WellConditioned
 from genem._parameters.coordinates import Coordinates
 
 T = TypeVar("T")
@@ -70,7 +71,8 @@ class Problem(NamedTuple):
         return inference_for(self.model, params, self.rows, partition)
 
     def coordinates(self, params: Params, names: Collection[str] | None = None) -> Coordinates:
-        return Coordinates(self.model, params, self.fixed, names)
+        kind = Coordinates if self.direct is None else WellConditioned
+        return kind(self.model, params, self.fixed, names)
 
 
 def model_in(snapshot: Snapshot) -> BoundModel:

@@ -11,20 +11,23 @@ from genem._core.linalg import cholesky, diagonal_of
 from genem._core.protocols import Params
 from genem._core.runtime import by_precision
 from genem._parameters.charts import Chart, PositiveDefinite
-from genem._parameters.coordinates import chart_of
+from genem._parameters.coordinates import Coordinates, chart_of
 
 
-class _Floored(PositiveDefinite):
+class _Limited(PositiveDefinite):
     def move(self, u: Array) -> Array:
         rows, columns = self._lower[1:]
         least = jnp.where(rows == columns, -_room(self.value)[..., rows], -jnp.inf)
         return super().move(jnp.where(u < least, least, u))
 
 
-def floored(chart: Chart) -> Chart:
+class WellConditioned(Coordinates):
     """The same coordinates, but no step brings a matrix too near to singular."""
-    is_plain = type(chart) is PositiveDefinite
-    return _Floored(chart.constraint, chart.value, chart.held) if is_plain else chart
+
+    def _chart(self, model: object, name: str, fixed: Params) -> Chart:
+        chart = super()._chart(model, name, fixed)
+        is_plain = type(chart) is PositiveDefinite
+        return _Limited(chart.constraint, chart.value, chart.held) if is_plain else chart
 
 
 def well_conditioned(model: object, trial: Params, inner: Params) -> Params:

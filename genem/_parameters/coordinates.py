@@ -107,9 +107,7 @@ class Coordinates:
         self, model: object, params: Params, fixed: Params, names: Collection[str] | None = None
     ) -> None:
         self.params = params
-        self.charts = {
-            name: chart_of(model, name, params[name], fixed) for name in sorted(names or params)
-        }
+        self.charts = {name: self._chart(model, name, fixed) for name in sorted(names or params)}
         self._shapes = {name: chart.free.shape for name, chart in self.charts.items()}
         self.free = self._join(lambda chart: chart.free)
         self.outward = self._join(lambda chart: chart.outward)
@@ -128,6 +126,9 @@ class Coordinates:
     def split(self, vector: Array) -> dict[str, Array]:
         """A value per coordinate, by parameter."""
         return split(vector, self._shapes)
+
+    def _chart(self, model: object, name: str, fixed: Params) -> Chart:
+        return chart_of(model, name, self.params[name], fixed)
 
     def _join(self, read: Callable[[Chart], Any]) -> Array:
         parts = {name: read(chart) for name, chart in self.charts.items()}
