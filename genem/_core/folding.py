@@ -54,8 +54,9 @@ class Folding:
         return atom
 
     def value_of(self, atom: Atom) -> np.ndarray | None:
+        like = atom.aval
         if isinstance(atom, Literal):
-            return np.asarray(atom.val, atom.aval.dtype) if has_plain_arrays([atom]) else None
+            return np.asarray(atom.val, like.dtype) if has_plain_arrays([atom]) else None
         return self._values.get(atom)
 
     def results(self, equation: Equation, operands: Sequence[Atom]) -> list[Atom]:

@@ -91,6 +91,7 @@ class FinalRewriting(Rewriting):
         def body(closed: ClosedJaxpr, known: Sequence[Any]) -> ClosedJaxpr:
             return FinalRewriting().of(closed.jaxpr, closed.consts, known)
 
+        new: dict[str, Any]
         if name == "cond":
             new = {"branches": tuple(body(branch, values[1:]) for branch in options["branches"])}
         elif name == "scan":
