@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from everyday_models import CASES
+from first_models import NAMES, fit_of
 from timing import against, finish, row, seconds
 
 import genem
@@ -20,8 +21,9 @@ REPEATS = 3
 
 
 def measure(name: str) -> None:
-    case, results = CASES[name](), []
-    times = [seconds(lambda: results.append(genem.fit(case.model, case.data()))) for _ in range(2)]
+    fit, results = fit_of(name), []
+    times = [seconds(lambda: results.append(fit())) for _ in range(2)]
+    assert results[0].converged, results[0].message
     print(times[0] - times[1], seconds(results[0].summary))
 
 
@@ -51,11 +53,12 @@ def main(cache: str) -> None:
 
     row("model", "first fit less the second", "first summary", heading=True)
     ratios = []
-    for name in CASES:
+    for name in NAMES:
         ratios.append(np.median([in_units(partial(of_case, name)) for _ in range(REPEATS)], 0))
         row(name, *(f"{ratio:.1f}x" for ratio in ratios[-1]))
     fits, summaries = np.transpose(ratios)
     row("median", at_most(np.median(fits), 1.5), at_most(np.median(summaries), 1))
+    row("median of the everyday models", *(f"{x:.2f}x" for x in np.median(ratios[: len(CASES)], 0)))
     row("worst", at_most(fits.max(), 3), f"{summaries.max():.1f}x")
     command = "-m", "genem", "fit", str(FAITHFUL), "-k", "2"
     later = np.median([in_units(partial(seconds, run, *command)) for _ in range(1 + REPEATS)][1:])
