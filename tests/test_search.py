@@ -197,7 +197,7 @@ class OnceStubborn(Stubborn):
 
 @pytest.mark.more
 def test_on_large_data_one_stray_start_brings_on_no_more_search(monkeypatch):
-    monkeypatch.setattr(Escape, "start", lambda *_: pytest.fail("a move was made"))
+    monkeypatch.setattr(Escape, "_moved", lambda *_: pytest.fail("a move was made"))
     result = genem.fit(OnceStubborn(4), (10.0 * (np.arange(9000) % 4) + normal(9000))[:, None])
     assert [optimum.starts for optimum in result.optima] == [9, 1]
     assert_allclose(result.params["means"].ravel(), [0, 10, 20, 30], 0, 0.1)
@@ -218,6 +218,30 @@ def test_on_large_data_more_starts_follow_runs_that_stopped_early():
     assert result.starts > 10
     assert result.starts_at_best >= 1
     assert_allclose(result.params["means"].ravel(), [0, 10, 20, 30], 0, 0.1)
+
+
+class StubbornWithOneMore(Stubborn):
+    def init(self, key, data, attempt=0):
+        means = jnp.append(super().init(key, data, attempt)["means"], np.c_[[10.5]], 0)
+        return {"weights": np.full(5, 0.2), "means": means, "covariances": np.ones((5, 1, 1))}
+
+
+@pytest.mark.parametrize("rare", [0, pytest.param(12, marks=pytest.mark.more)])
+def test_on_data_of_middle_size_most_moves_are_made_on_the_sample(rare, monkeypatch):
+    on_sample, moved = [], Escape._moved
+
+    def noted(self, *arguments):
+        on_sample.append(self.problem.is_sample)
+        return moved(self, *arguments)
+
+    monkeypatch.setattr(Escape, "_moved", noted)
+    states = np.arange(30_000) % 4
+    states[1000 : 1000 + rare] = 4
+    x = np.array([0, 10, 20, 30, 80])[states] + normal(len(states))
+    result = genem.fit(StubbornWithOneMore(5) if rare else Stubborn(4), x[:, None])
+    means = [x[states == state].mean() for state in np.unique(states)]
+    assert_allclose(np.sort(result.params["means"].ravel()), means, 0, 1e-3)
+    assert 0 < on_sample.count(False) < on_sample.count(True) / 2
 
 
 @pytest.mark.more

@@ -11,6 +11,7 @@ from jax import Array
 
 from genem._core.protocols import Params
 from genem._core.runtime import namespace, select, to_host, traced, when, zeros_like_result
+from genem._data.rows import Rows
 from genem._engine.driver import Watcher
 from genem._engine.moves import assign, start_from, summarise_rows, uniforms
 from genem._engine.partitions import Assignment, RowSummary, proposed
@@ -54,6 +55,8 @@ class Escape:
     key: Array
     share: Any = None  # of the starts that reached the best value, once that is known
     sampled: bool = False  # whether they saw only a sample
+    effort: float = 1  # the share of the usual patience, after moves on that sample
+    unpadded: Rows | None = None  # the problem's rows, if those are mostly padding
 
     @property
     def agreed(self) -> Any:
@@ -89,12 +92,12 @@ class Escape:
         patience = _PATIENCE / xp.maximum(share, _LEAST_SHARE) + xp.minimum(states, _MOST_STATES)
         patience = xp.minimum(patience, _MOVES_PER_PAIR * states * (states - 1))
         doubts = (state.found.outliers > 0) & self.sampled
-        patience = xp.where(share == 1, doubts * _OUTLIER_PATIENCE, patience)
+        patience = xp.maximum((share < 1) * self.effort * patience, doubts * _OUTLIER_PATIENCE)
         within = (state.failures < patience) & (state.moves < _MOVES + _MOVES_PER_STATE * states)
         return within & (states > 1) & (best.verdict.status == Status.CONVERGED)
 
     def start(self, state: MoveState, best: Run) -> Params:
-        rows = summarise_rows(self.problem, best.start)
+        rows = summarise_rows(self._compact, best.start)
         draws = uniforms(self.key, state.moves[None], rows.draws_needed)[0]
         return self._moved(rows, draws, state, best)
 
@@ -113,7 +116,7 @@ class Escape:
             return None
         turns = (MoveState(state.found, turn, state.moves + turn) for turn in count())
         wanted = takewhile(lambda turn: self.unfinished(turn, best, None), turns)
-        rows = to_host(summarise_rows(self.problem, best.start))
+        rows = to_host(summarise_rows(self._compact, best.start))
         draws = self._draws(state.moves, rows.draws_needed)
         starts = (self._moved(rows, next(draws), turn, best) for turn in wanted)
         with closing(challengers(self.problem, best, starts, options, watchers)) as runs:
@@ -124,6 +127,11 @@ class Escape:
                         return MoveState(found, 0, moves), new
         return None
 
+    @property
+    def _compact(self) -> Problem:
+        """For all but the runs, whose compiled code needs the padding."""
+        return self.problem._replace(rows=self.unpadded or self.problem.rows)
+
     def _draws(self, move: int, size: int) -> Iterator[Array]:
         """For this move and each later one."""
         for first in count(move, _DRAWN_AT_ONCE):
@@ -133,10 +141,10 @@ class Escape:
         parts, kept = proposed(rows, state.found, draws, state.failures)
         is_long = not traced(state.moves) and state.moves >= _MANY_MOVES
         m_step = start_from.for_calls(_CALLS_IN_LONG_SEARCH) if is_long else start_from
-        return to_host(m_step(self.problem, best.params, best.start, parts, kept))
+        return to_host(m_step(self._compact, best.params, best.start, parts, kept))
 
     def _gains(self, best: Run, new: Run) -> Any:
         return new.objective.value > best.objective.value + tie(self.problem, best)
 
     def _assign(self, run: Run) -> Assignment:
-        return to_host(assign(self.problem, run.params, self.key))
+        return to_host(assign(self._compact, run.params, self.key))

@@ -100,7 +100,7 @@ def search(
         escape = escape and replace(escape, share=(ends == best.objective.value).mean())
         if support.excerpt and escape and problem.rows.partitioned and not escape.agreed:
             found = _moved_on(support.excerpt(), escape, best, support)
-            best, _ = best_with(problem, best, found, options, support.watchers)
+            best, _ = best_with(problem, best, found or [], options, support.watchers)
     else:
         best, ends, escape = _through_sample(
             problem, sample, starts, options, race, escape, support
@@ -157,10 +157,14 @@ def _through_sample(
     if escape and not escape.agreed:
         others, ties = _runners_up(ends, winner, tolerance)
         refitted += [with_zeros_of(problem, to_host(tally.params[i]), winner.start) for i in others]
-    moved = []
+    moved, near = None, winner._replace(params=start)
     if escape and problem.rows.partitioned and (sample.steps is None or not escape.agreed):
         rows = sample if sample.steps else _with_worst_rows(problem, start, sample)
-        moved = _moved_on(rows, escape, winner._replace(params=start), support)
+        moved = _moved_on(rows, escape, near, support)
+    elif escape and support.excerpt and not (problem.rows.partitioned or escape.agreed):
+        moved = _moved_on(sample, replace(escape, unpadded=support.excerpt()), near, support)
+        if moved is not None:
+            escape = replace(escape, effort=_counted(sample) / _counted(problem.rows))
     best, last = best_with(problem, None, moved or refitted, options, support.watchers, race)
     if moved:
         best, last = best_with(problem, best, refitted, options, support.watchers, race)
@@ -169,6 +173,10 @@ def _through_sample(
         best, _ = best_with(problem, best, [winner.start], options, support.watchers, race)
     ends = ends - value + (last.ends[0] if np.isfinite(last.ends[0]) else best.objective.value)
     return best, np.select(ties, last.ends, ends), escape
+
+
+def _counted(rows: Rows) -> int:
+    return sum(int(np.count_nonzero(bucket.weights)) for bucket in rows.buckets)
 
 
 def _lowest_contender(winner: Run) -> Any:
@@ -246,14 +254,21 @@ def _with_more(
     return best, tally
 
 
-def _moved_on(sample: Rows, escape: Escape, near: Run, support: EagerSupport) -> list[Params]:
-    """A start for all the rows, if moves on the `sample` find a better optimum than that `near`."""
+def _moved_on(
+    sample: Rows, escape: Escape, near: Run, support: EagerSupport
+) -> list[Params] | None:
+    """A start for all the rows, if moves on the `sample` find a better optimum than that `near`.
+
+    None if the sample has no sound optimum there, from which to make any.
+    """
     escape = replace(escape, problem=escape.problem.on_sample(sample))
     if not escape.has_cause(near):
         return []
     options = make_options(max_iter=10 * _SCREENING_UPDATES)
     start = with_zeros_of(escape.problem, near.params, near.start)
     here, _ = best_with(escape.problem, None, [start], options, support.sample_watchers)
+    if here.verdict.status != Status.CONVERGED:
+        return None
     there = escape.from_run(here, options, support.sample_watchers)
     return [] if there is here else [with_zeros_of(escape.problem, there.params, near.start)]
 
