@@ -2,7 +2,7 @@
 
 constants.py says how JAX may reuse an old conversion. Kept traces hold copies where they can.
 So each conversion is watched, and if an old one is read again, whatever holds it is dropped.
-What the user holds cannot be, so the call then warns.
+If an object of the user's still holds it, the call warns.
 """
 
 import gc

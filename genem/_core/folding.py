@@ -63,7 +63,10 @@ class Folding:
         """Those of the equation on these operands. It is emitted only if need be."""
         values = [*map(self.value_of, operands)]
         if all(value is not None for value in values) and (compute := _computation(equation)):
-            return [self.known(compute(*values), equation.outvars[0].aval)]
+            like = equation.outvars[0].aval
+            with np.errstate(all="ignore"):
+                value = np.broadcast_to(compute(*values), like.shape).astype(like.dtype)
+            return [self.known(value, like)]
         if plainer := _without_indices(equation, values):
             others = [operands[0], *operands[2:]]
             return self._inline(jax.make_jaxpr(plainer)(*(atom.aval for atom in others)), others)
@@ -73,7 +76,16 @@ class Folding:
 def _computation(equation: Equation) -> Operation | None:
     if equation.primitive.multiple_results or not has_plain_arrays(equation.outvars):
         return None
-    return in_numpy(equation) if equation.outvars[0].aval.size <= _MOST_FOLDED else None
+    if equation.outvars[0].aval.size > _MOST_FOLDED:
+        return None
+    is_broadcast = equation.primitive.name == "broadcast_in_dim" and is_understood(equation)
+    return _with_new_axes(equation) if is_broadcast else in_numpy(equation)
+
+
+def _with_new_axes(broadcast: Equation) -> Operation | None:
+    axes, rank = broadcast.params["broadcast_dimensions"], len(broadcast.params["shape"])
+    new = tuple(axis for axis in range(rank) if axis not in axes)
+    return partial(np.expand_dims, axis=new) if sorted(axes) == list(axes) else None
 
 
 def _without_indices(equation: Equation, values: list[Any]) -> Callable[..., Array] | None:

@@ -51,7 +51,7 @@ class Rewriting:
 
 
 class FinalRewriting(Rewriting):
-    """For a jaxpr that will not be transformed again: with no calls at all, and constants folded.
+    """For a jaxpr that will not be transformed again: with calls inlined, and constants folded.
 
     It goes into loops and branches. XLA would do part of this, but takes far longer over it.
     """

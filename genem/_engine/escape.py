@@ -55,7 +55,7 @@ class Escape:
     key: Array
     share: Any = None  # of the starts that reached the best value, once that is known
     sampled: bool = False  # whether they saw only a sample
-    effort: float = 1  # the share of the usual patience, after moves on that sample
+    patience_factor: float = 1  # below 1 once the moves have been tried on that sample
     unpadded: Rows | None = None  # the problem's rows, if those are mostly padding
 
     @property
@@ -92,7 +92,8 @@ class Escape:
         patience = _PATIENCE / xp.maximum(share, _LEAST_SHARE) + xp.minimum(states, _MOST_STATES)
         patience = xp.minimum(patience, _MOVES_PER_PAIR * states * (states - 1))
         doubts = (state.found.outliers > 0) & self.sampled
-        patience = xp.maximum((share < 1) * self.effort * patience, doubts * _OUTLIER_PATIENCE)
+        patience = (share < 1) * self.patience_factor * patience
+        patience = xp.maximum(patience, doubts * _OUTLIER_PATIENCE)
         within = (state.failures < patience) & (state.moves < _MOVES + _MOVES_PER_STATE * states)
         return within & (states > 1) & (best.verdict.status == Status.CONVERGED)
 

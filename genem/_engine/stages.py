@@ -164,7 +164,8 @@ def _through_sample(
     elif escape and support.excerpt and not (problem.rows.partitioned or escape.agreed):
         moved = _moved_on(sample, replace(escape, unpadded=support.excerpt()), near, support)
         if moved is not None:
-            escape = replace(escape, effort=_counted(sample) / _counted(problem.rows))
+            factor = _rows_with_weight(sample) / _rows_with_weight(problem.rows)
+            escape = replace(escape, patience_factor=factor)
     best, last = best_with(problem, None, moved or refitted, options, support.watchers, race)
     if moved:
         best, last = best_with(problem, best, refitted, options, support.watchers, race)
@@ -175,7 +176,7 @@ def _through_sample(
     return best, np.select(ties, last.ends, ends), escape
 
 
-def _counted(rows: Rows) -> int:
+def _rows_with_weight(rows: Rows) -> int:
     return sum(int(np.count_nonzero(bucket.weights)) for bucket in rows.buckets)
 
 

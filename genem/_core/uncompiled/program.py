@@ -65,23 +65,9 @@ def uncompiled(jaxpr: Any, constants: Any, usage: Usage) -> Callable[[Sequence[A
 
 
 def in_numpy(equation: Equation) -> Operation | None:
-    """An equation with one result and no body, as a function of NumPy's arrays; if it has one."""
-    name, like = equation.primitive.name, equation.outvars[0].aval
-    rule = _with_new_axes if name == "broadcast_in_dim" else _RULES.get(name)
-    if not (rule and is_understood(equation) and (operation := rule(equation))):
-        return None
-
-    def run(*operands: Any) -> Any:
-        with np.errstate(all="ignore"):
-            return np.broadcast_to(operation(*operands), like.shape).astype(like.dtype)
-
-    return run
-
-
-def _with_new_axes(equation: Equation) -> Operation | None:
-    axes, rank = equation.params["broadcast_dimensions"], len(equation.params["shape"])
-    new = tuple(axis for axis in range(rank) if axis not in axes)
-    return partial(np.expand_dims, axis=new) if sorted(axes) == list(axes) else None
+    """What it computes, if there is a rule for that."""
+    rule = _RULES.get(equation.primitive.name)
+    return rule(equation) if rule and is_understood(equation) else None
 
 
 def drop_compiled_operations() -> None:
@@ -162,8 +148,7 @@ class _Program:
 
     def _operation(self, equation: Equation, ins: list[int]) -> list[int]:
         shape: Any
-        name = equation.primitive.name
-        operation = _RULES[name](equation) if name in _RULES and is_understood(equation) else None
+        name, operation = equation.primitive.name, in_numpy(equation)
         if operation and name in ENTRYWISE:
             shape = _broadcast(*(self._shapes[place] for place in ins))
         else:
