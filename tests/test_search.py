@@ -197,7 +197,7 @@ class OnceStubborn(Stubborn):
 
 @pytest.mark.more
 def test_on_large_data_one_stray_start_brings_on_no_more_search(monkeypatch):
-    monkeypatch.setattr(Escape, "_moved", lambda *_: pytest.fail("a move was made"))
+    monkeypatch.setattr(Escape, "_starts", lambda *_: pytest.fail("a move was made"))
     result = genem.fit(OnceStubborn(4), (10.0 * (np.arange(9000) % 4) + normal(9000))[:, None])
     assert [optimum.starts for optimum in result.optima] == [9, 1]
     assert_allclose(result.params["means"].ravel(), [0, 10, 20, 30], 0, 0.1)
@@ -228,13 +228,14 @@ class StubbornWithOneMore(Stubborn):
 
 @pytest.mark.parametrize("rare", [0, pytest.param(12, marks=pytest.mark.more)])
 def test_on_data_of_middle_size_most_moves_are_made_on_the_sample(rare, monkeypatch):
-    on_sample, moved = [], Escape._moved
+    on_sample, starts = [], Escape._starts
 
     def noted(self, *arguments):
-        on_sample.append(self.problem.is_sample)
-        return moved(self, *arguments)
+        for start in starts(self, *arguments):
+            on_sample.append(self.problem.is_sample)
+            yield start
 
-    monkeypatch.setattr(Escape, "_moved", noted)
+    monkeypatch.setattr(Escape, "_starts", noted)
     states = np.arange(30_000) % 4
     states[1000 : 1000 + rare] = 4
     x = np.array([0, 10, 20, 30, 80])[states] + normal(len(states))
@@ -299,7 +300,7 @@ def test_a_run_that_failed_on_a_sample_is_no_tie(status):
     objective = Objective(np.float64(-100), np.float64(0), np.float64(100))
     best = Run({}, {}, objective, None, 5, SimpleNamespace(status=genem.Status.CONVERGED))
     state = SimpleNamespace(status=status.value, point=SimpleNamespace(objective=objective))
-    assert _cannot_win(state, best, False, False, 0.01) == (status == genem.Status.MAX_ITER)
+    assert _cannot_win(state, best, -np.inf, False, 0.01) == (status == genem.Status.MAX_ITER)
 
 
 @pytest.mark.parametrize("gap", [0.0, 6.0])

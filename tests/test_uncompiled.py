@@ -233,6 +233,21 @@ def test_a_result_is_the_callers_own():
     assert_array_equal(function(x), [[0, 0, 0], [0, 1, 2]])
 
 
+def test_what_the_given_arguments_decide_is_computed_once(monkeypatch):
+    logs, x = [], np.arange(1.0, 4)
+    monkeypatch.setitem(_RULES, "log", lambda _: lambda a: logs.append(1) or np.log(a))
+    function = compiled(static=(1,))(lambda x, power, y: (jnp.log(x) ** power * y, jnp.log(x)))
+    with precision("float64"):
+        for first in x, 2 * x:
+            of_y = function.given(first, 2)
+            for y in np.arange(3.0):
+                product, logarithms = of_y(y)
+                assert_allclose(product, np.log(first) ** 2 * y, 1e-15)
+                assert_allclose(logarithms, np.log(first), 1e-15)
+                logarithms[:] = 0
+    assert len(logs) == 2
+
+
 def test_heavy_turns_that_carry_nothing_share_the_cores(monkeypatch):
     @compiled(calls=NOT_REPEATED)
     def nested(x):

@@ -19,7 +19,7 @@ from genem._core.hosted.primitive import PartitionedData
 from genem._core.hosted.staging import Program, staged
 from genem._core.linalg import may_hang
 from genem._core.overhead import reuse_freed_memory, with_less_overhead
-from genem._core.runtime import real, transformed
+from genem._core.runtime import is_on_cpu, real, transformed
 from genem._core.simplification import for_compiling, without_dead_code
 from genem._core.threads import cores, in_background
 from genem._core.uncompiled.cost import is_little_work
@@ -37,8 +37,10 @@ _UNOPTIMISED = ("xla_backend_optimization_level", 0)
 _LIGHTLY_OPTIMISED = ("xla_backend_optimization_level", 1)
 _IN_ONE_PIECE = ("xla_cpu_parallel_codegen_split_count", 1)
 _A_PIECE_PER_CORE = ("xla_cpu_parallel_codegen_split_count", cores())
-# Optimised code adds in vector lanes: about as accurate as a tree of sums, and compiled sooner.
-_SUMS_IN_LANES = ("xla_disable_hlo_passes", "tree_reduction_rewriter")
+# Optimised code adds in vector lanes: about as accurate as a tree of sums, and compiled sooner. The
+# second pass would undo a form of cpu_forms.py. The third shares out work too small to repay that.
+_LEFT_OUT = "tree_reduction_rewriter", "reshape-mover", "cpu-parallel-task-assigner"
+_FEWER_PASSES = ("xla_disable_hlo_passes", ",".join(_LEFT_OUT))
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)  # where the processor has them
 # Fewer operations at once, so that a model's own linear algebra does not hang: see linalg.py.
 _IN_TURN = ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED")
@@ -85,6 +87,22 @@ class Compiled(Generic[P, T]):
             return self._on_host(_without_parts(args))(parts)
         return (self._in_numpy(args) or self._for(args))(*args, **kwargs)
 
+    def given(self, *first: Any) -> Callable[..., T]:
+        """For many eager calls, whose other arguments always have the same types.
+
+        In NumPy, what the `first` arguments alone decide is computed once.
+        """
+        found = list[Callable[..., T]]()
+
+        def call(*others: Any) -> T:
+            if not found:  # two threads may both find so
+                is_plain = not (transformed() or _parts_among(first))
+                hoisted = is_plain and self._in_numpy((*first, *others), len(first))
+                found.append(hoisted or self)
+            return found[0](*first, *others)
+
+        return call
+
     def for_calls(self, calls: float) -> "Compiled[P, T]":
         """The same function and the same traces, where another number of calls is usual."""
         if calls not in self._variants:
@@ -102,7 +120,7 @@ class Compiled(Generic[P, T]):
             compile_now = partial(self._on_host(bare := _without_parts(args)), parts.stand_in())
             if self._inner.trace(*bare).jaxpr.effects:  # a model's callback would report that run
                 return
-        elif self._in_numpy(args):
+        elif self._little_work(args):
             return
         else:
             compile_now = with_less_overhead(partial(self._for(args).lower, *args)).compile
@@ -110,7 +128,7 @@ class Compiled(Generic[P, T]):
 
     def runs_side_by_side(self, *args: P.args, **kwargs: P.kwargs) -> bool:
         """Whether several threads may call it at once, with such arguments, and gain by that."""
-        if self._in_numpy(args):
+        if self._little_work(args):
             return False
         if (key := self._key(args)) not in _side_by_side:
             jaxpr = self._for(args).trace(*args).jaxpr
@@ -129,17 +147,29 @@ class Compiled(Generic[P, T]):
     def _for(self, args: tuple[Any, ...]) -> Any:
         return self._outermost(*_options(optimised=_repeated.get() or not self._is_brief(*args)))
 
-    def _in_numpy(self, args: tuple[Any, ...]) -> Any:
-        """The function without compiled code, if all its calls take less time than compiling."""
-        if self._calls == np.inf or not _is_on_cpu():
+    def _little_work(self, args: tuple[Any, ...]) -> Any:
+        """The trace, if all its calls take NumPy less time than compiling."""
+        if self._calls == np.inf or not is_on_cpu():
             return None
         if (closed := self._traces.get(key := self._key(args))) is None:
             closed = self._traces[key] = self._inner.trace(*args).jaxpr
         if self._calls not in (known := _uncompiled.setdefault(closed, {})):
-            run = with_less_overhead(partial(_if_little_work, closed, self._calls))
-            known[self._calls] = run, jax.tree.structure(self._inner.trace(*args).out_info)
-        run, results = known[self._calls]
-        return run and (lambda *args: results.unflatten(run(self._flattened(args)[0])))
+            known[self._calls] = with_less_overhead(
+                lambda: is_little_work(without_dead_code(closed).eqns, self._calls)
+            )
+        return closed if known[self._calls] else None
+
+    def _in_numpy(self, args: tuple[Any, ...], first: int = 0) -> Any:
+        """The function without compiled code, for calls that begin with these `first` arguments."""
+        if (closed := self._little_work(args)) is None:
+            return None
+        known, invariant = _uncompiled.setdefault(closed, {}), self._flattened(args[:first])[0]
+        if (key := (self._calls, first)) not in known:
+            parts = closed.consts, Usage(self._calls, _jit_alone), len(invariant)
+            program = with_less_overhead(lambda: uncompiled(without_dead_code(closed), *parts))
+            known[key] = program, jax.tree.structure(self._inner.trace(*args).out_info)
+        run, results = known[key][0](*invariant), known[key][1]
+        return lambda *args: results.unflatten(run(self._flattened(args)[0][len(invariant) :]))
 
     def _flattened(self, args: tuple[Any, ...]) -> tuple[list[Any], Any]:
         return jax.tree.flatten([a for i, a in enumerate(args) if i not in self._static])
@@ -160,7 +190,7 @@ class Compiled(Generic[P, T]):
                     return _jit(piece, *_options(thorough=is_large))
                 return _jit(piece, *_options(optimised=brief or is_large))
 
-            calls = min(self._calls, _BRIEF_TURNS) if brief and _is_on_cpu() else np.inf
+            calls = min(self._calls, _BRIEF_TURNS) if brief and is_on_cpu() else np.inf
             program = with_less_overhead(
                 partial(staged, found.jaxpr, Usage(calls, _jit_alone), jit)
             )
@@ -176,19 +206,12 @@ def _type_of(leaf: Any) -> Any:
     return (like := jax.typeof(leaf)).shape, like.dtype, like.weak_type
 
 
-def _if_little_work(closed: Any, calls: float) -> Any:
-    jaxpr = without_dead_code(closed)
-    if not is_little_work(jaxpr.eqns, calls):
-        return None
-    return uncompiled(jaxpr, closed.consts, Usage(calls, _jit_alone))
-
-
 def _options(optimised: bool = True, thorough: bool = False) -> list[Any]:
     """Only a pass over one part of large data repays a `thorough` compiler."""
     options: list[Any] = [_OLDER_EMITTERS, _UNOPTIMISED, _IN_ONE_PIECE]
     if optimised:
         options = [_OLDER_EMITTERS, _LIGHTLY_OPTIMISED, _A_PIECE_PER_CORE]
-        options += {_SUMS_IN_LANES} if _LIGHTLY_OPTIMISED in _usable() else ()
+        options += {_FEWER_PASSES} if _LIGHTLY_OPTIMISED in _usable() else ()
     options = [_WIDE_VECTORS] if thorough else options
     return [option for option in (_IN_TURN, *options) if option in _usable()]
 
@@ -283,10 +306,6 @@ def _usable() -> set[tuple[str, Any]]:
 
     chosen = os.environ.get("XLA_FLAGS", "")
     ours: list[Any] = [_OLDER_EMITTERS, _UNOPTIMISED, _LIGHTLY_OPTIMISED, _IN_ONE_PIECE]
-    ours += _A_PIECE_PER_CORE, _SUMS_IN_LANES, _WIDE_VECTORS, _IN_TURN
-    left = {option for option in ours if option[0] not in chosen and _is_on_cpu()}
+    ours += _A_PIECE_PER_CORE, _FEWER_PASSES, _WIDE_VECTORS, _IN_TURN
+    left = {option for option in ours if option[0] not in chosen and is_on_cpu()}
     return left if are_known(*sorted(left)) else set(filter(are_known, left))
-
-
-def _is_on_cpu() -> bool:
-    return jax.default_backend() == "cpu"

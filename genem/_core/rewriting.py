@@ -8,9 +8,10 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from genem._core.algebra import Algebra, Atom
+from genem._core.cpu_forms import faster_form
 from genem._core.folding import Folding
 from genem._core.interpreter import needed
-from genem._core.runtime import called_jaxpr, scan_layout
+from genem._core.runtime import called_jaxpr, is_on_cpu, scan_layout
 
 
 class Rewriting:
@@ -69,6 +70,8 @@ class FinalRewriting(Rewriting):
         found = self._ending(jaxpr, self._inlined(ClosedJaxpr(jaxpr, consts), operands))
         read = {id(a) for a in chain(found.outvars, *(each.invars for each in found.eqns))}
         constants = {v: value for v, value in self._folding.constants.items() if id(v) in read}
+        if is_on_cpu():
+            found = found.replace(eqns=[*chain.from_iterable(map(faster_form, found.eqns))])
         return ClosedJaxpr(found.replace(constvars=[*constants]), [*constants.values()])
 
     def _inlined(self, closed: Any, operands: Sequence[Any]) -> list[Any]:

@@ -30,6 +30,10 @@ def transformed() -> bool:
         return bool(current != get_opaque_trace_state())
 
 
+def is_on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
 def traced(tree: Any) -> bool:
     """Tell whether some value is unknown until run time, as under `jit` or `vmap`.
 

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from genem._core.protocols import Params
-from genem._core.runtime import namespace, select, to_host, traced, when, zeros_like_result
+from genem._core.runtime import namespace, select, to_host, when, zeros_like_result
 from genem._data.rows import Rows
 from genem._engine.driver import Watcher
 from genem._engine.moves import assign, start_from, summarise_rows, uniforms
-from genem._engine.partitions import Assignment, RowSummary, proposed
+from genem._engine.partitions import Assignment, proposed
 from genem._engine.problem import Problem
 from genem._engine.search import Run, challengers, margin
 from genem._engine.spurious import SmallStates, may_replace
@@ -100,7 +100,8 @@ class Escape:
     def start(self, state: MoveState, best: Run) -> Params:
         rows = summarise_rows(self._compact, best.start)
         draws = uniforms(self.key, state.moves[None], rows.draws_needed)[0]
-        return self._moved(rows, draws, state, best)
+        partition = proposed(rows, state.found, draws, state.failures)
+        return start_from(self._compact, best.params, best.start, *partition)
 
     def after(self, state: MoveState, best: Run, new: Run, better: Array, is_move: Array) -> Any:
         better &= ~is_move | self._gains(best, new)
@@ -117,9 +118,7 @@ class Escape:
             return None
         turns = (MoveState(state.found, turn, state.moves + turn) for turn in count())
         wanted = takewhile(lambda turn: self.unfinished(turn, best, None), turns)
-        rows = to_host(summarise_rows(self._compact, best.start))
-        draws = self._draws(state.moves, rows.draws_needed)
-        starts = (self._moved(rows, next(draws), turn, best) for turn in wanted)
+        starts = self._starts(state, wanted, best)
         with closing(challengers(self.problem, best, starts, options, watchers)) as runs:
             for moves, new in enumerate(runs, state.moves + 1):
                 if new and self._gains(best, new):
@@ -138,11 +137,14 @@ class Escape:
         for first in count(move, _DRAWN_AT_ONCE):
             yield from to_host(uniforms(self.key, first + np.arange(_DRAWN_AT_ONCE), size))
 
-    def _moved(self, rows: RowSummary, draws: Array, state: MoveState, best: Run) -> Params:
-        parts, kept = proposed(rows, state.found, draws, state.failures)
-        is_long = not traced(state.moves) and state.moves >= _MANY_MOVES
-        m_step = start_from.for_calls(_CALLS_IN_LONG_SEARCH) if is_long else start_from
-        return to_host(m_step(self._compact, best.params, best.start, parts, kept))
+    def _starts(self, state: MoveState, turns: Iterator[MoveState], best: Run) -> Iterator[Params]:
+        """As `start`, for the eager moves that follow this `state`."""
+        rows, known = to_host(summarise_rows(self._compact, best.start)), (best.params, best.start)
+        early = start_from.given(self._compact, *known)
+        late = start_from.for_calls(_CALLS_IN_LONG_SEARCH).given(self._compact, *known)
+        for turn, draws in zip(turns, self._draws(state.moves, rows.draws_needed), strict=False):
+            m_step = early if turn.moves < _MANY_MOVES else late
+            yield to_host(m_step(*proposed(rows, turn.found, draws, turn.failures)))
 
     def _gains(self, best: Run, new: Run) -> Any:
         return new.objective.value > best.objective.value + tie(self.problem, best)

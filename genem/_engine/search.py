@@ -118,7 +118,7 @@ def best_with(
             histories.append(history)
             ends.append(_on_host(state.point.objective).value)
             params.append(state.point.params)
-            if best and _cannot_win(state, best, race, hard, screening):
+            if best and _cannot_win(state, best, _incumbent(best, race), hard, screening):
                 continue
             new = _judged(problem, start, state, history, options, watchers)
             histories[-1], params[-1] = new.history, new.params
@@ -140,7 +140,7 @@ def challengers(
     """For each start in turn, its eager run if that beats the `best`."""
     racing, hard = options._replace(incumbent=_incumbent(best, True)), problem.model.hard
     for start, (state, history) in run_each(problem, starts, racing, watchers):
-        lost = _cannot_win(state, best, True, hard)
+        lost = _cannot_win(state, best, racing.incumbent, hard)
         new = None if lost else _judged(problem, start, state, history, options)
         yield new if new and _beats(new, best, hard) else None
 
@@ -190,7 +190,7 @@ def _incumbent(best: Run | None, race: bool) -> Any:
     nothing = np.asarray(-np.inf, real())
     if best is None or not race:
         return nothing
-    return namespace(best).where(_trouble(best) == 0, best.objective.value, nothing)
+    return namespace(best.objective).where(_trouble(best) == 0, best.objective.value, nothing)
 
 
 def _judged(
@@ -230,7 +230,9 @@ def margin(objective: Objective, hard: bool) -> Any:
     return (64 * epsilon() if hard else epsilon() ** 0.7) * magnitude
 
 
-def _cannot_win(state: State, best: Run, race: bool, hard: bool, screening: Any = np.nan) -> bool:
+def _cannot_win(
+    state: State, best: Run, incumbent: Any, hard: bool, screening: Any = np.nan
+) -> bool:
     """Whether a run has lost the race, or come to rest at the objective of one that converged.
 
     It then needs no verdict. Runs on a sample stop early, and tie within their `screening` tol.
@@ -239,7 +241,7 @@ def _cannot_win(state: State, best: Run, race: bool, hard: bool, screening: Any 
     if status > Status.MAX_ITER:
         return False
     gap = abs(objective.value - best.objective.value)
-    if objective.value < _incumbent(best, race) - margin(objective, hard):
+    if objective.value < incumbent - margin(objective, hard):
         return True
     if best.verdict.status <= Status.NOT_STATIONARY and gap <= screening:
         return True
@@ -260,4 +262,4 @@ def _beats(new: Run, best: Run, hard: bool) -> Any:
 
 
 def _on_host(tree: Any) -> Any:
-    return tree if transformed() else jax.device_get(tree)
+    return tree if transformed() else jax.tree.map(np.asarray, tree)

@@ -56,7 +56,7 @@ def draw(
         if meanwhile:
             shapes = draw_one.shapes(*arguments, 0)
             meanwhile({name: np.ones(v.shape, v.dtype) for name, v in shapes.items()})
-        one = partial(draw_one, *arguments)
+        one = draw_one.given(*arguments)
         shares_cores = draw_one.runs_side_by_side(*arguments, 0)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
         if transformed():

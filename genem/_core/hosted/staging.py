@@ -42,7 +42,7 @@ def staged(closed: Any, usage: Usage, jit: Jit) -> Program:
     def run(parts: Any, operands: Sequence[Any]) -> list[Any]:
         token = _parts.set(parts)
         try:
-            return program(operands)
+            return program()(operands)
         finally:
             _parts.reset(token)
 

@@ -48,20 +48,23 @@ _OPTIONS = frozenset(
 )
 
 
-def uncompiled(jaxpr: Any, constants: Any, usage: Usage) -> Callable[[Sequence[Any]], list[Any]]:
-    """From the operands to the results, which are NumPy's own unless they are keys."""
-    program = _Program(SimpleNamespace(jaxpr=jaxpr, consts=constants), usage)
+def uncompiled(jaxpr: Any, constants: Any, usage: Usage, invariant: int = 0) -> Callable[..., Any]:
+    """From the first few operands, which are `invariant`, to a function of the others.
+
+    Its results are NumPy's own, unless they are keys.
+    """
+    program = _Program(SimpleNamespace(jaxpr=jaxpr, consts=constants), usage, invariant)
     ins, outs = ([atom.aval for atom in atoms] for atoms in (jaxpr.invars, jaxpr.outvars))
 
-    def run(operands: Sequence[Any]) -> list[Any]:
+    def run(body: Callable[..., list[Any]], operands: Sequence[Any]) -> list[Any]:
         with np.errstate(all="ignore"):
-            results = program.given()(*map(_to_numpy, operands, ins))
+            results = body(*map(_to_numpy, operands, ins[invariant:]))
         return [
             keys.as_jax(value) if keys.is_key(like.dtype) else np.array(value)
             for value, like in zip(results, outs, strict=True)
         ]
 
-    return run
+    return lambda *first: partial(run, program.given(*map(_to_numpy, first, ins)))
 
 
 def in_numpy(equation: Equation) -> Operation | None:
