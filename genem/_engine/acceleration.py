@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from genem._core.linalg import cholesky, matvec
-from genem._core.runtime import by_precision, computed_once, epsilon, select
+from genem._core.runtime import by_precision, computed_once, epsilon, select, when
 
 START, PLAIN, EXTRAPOLATED, STABILISING = range(4)  # the kinds of point that the loop evaluates
 
@@ -78,14 +78,17 @@ def next_point(state: ExtrapolationState, new: Evaluation, plain: Array, allowed
     state, finite = state.remembering(new), jnp.isfinite(new.value)
     in_run, stabilised = new.kind == EXTRAPOLATED, new.kind == STABILISING
     successful = select(in_run | stabilised, state.after_success(), state)
-    extrapolated, length = _extrapolate(successful, new.unit)
 
     onward = jnp.where(
         in_run,
         finite & new.gained & (state.taken < _MOST_IN_A_ROW),
         new.accepted & ((new.kind == PLAIN) | (stabilised & new.gained & (state.length > 0))),
     )
-    onward &= allowed & (length > 0.05)
+    nowhere = new.params, jnp.zeros_like(state.length)
+    extrapolated, length = when(
+        onward & allowed, lambda: _extrapolate(successful, new.unit), nowhere
+    )
+    onward = length > 0.05
     # A first extrapolated step that fell is stabilised all the same, which often mends it.
     overshot = in_run & new.fell & (state.taken > 1)
     stabilise = in_run & (finite | overshot)

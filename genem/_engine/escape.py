@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import count, takewhile
+from itertools import count, repeat, takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from genem._core.runtime import namespace, select, to_host, when, zeros_like_res
 from genem._data.rows import Rows
 from genem._engine.driver import Watcher
 from genem._engine.moves import assign, start_from, summarise_rows, uniforms
-from genem._engine.partitions import Assignment, proposed
+from genem._engine.partitions import Assignment, proposed, relabels
 from genem._engine.problem import Problem
 from genem._engine.search import Run, challengers, margin
 from genem._engine.spurious import SmallStates, may_replace
@@ -23,11 +23,13 @@ from genem._engine.stopping import Options
 
 _TIED, _TIED_PER_OBSERVATION = 1e-3, 1e-6
 # Moves in a row that may gain nothing: so many, divided by the share of starts at the best value.
-_PATIENCE, _LEAST_SHARE = 12, 0.2
+_PATIENCE, _LEAST_SHARE = 12, 0.125
 _MOST_STATES = 16  # and one more for each state, up to so many
 _MOVES_PER_PAIR = 10  # but no more for each ordered pair of states, which matters if there are few
 _OUTLIER_PATIENCE = 2  # if the starts agree and only outliers give a reason to go on
-_MOVES, _MOVES_PER_STATE = 120, 6  # the most in all
+_RETURNS = 11  # to the best, after which no higher optimum is likely
+_NEARLY_BACK = 1e-4  # per observation: a run that ends so near the best was on its way there
+_MOVES, _MOVES_PER_STATE = 200, 6  # the most in all
 _MANY_MOVES, _CALLS_IN_LONG_SEARCH = 24, 12  # from then on, compiling a move pays sooner
 _DRAWN_AT_ONCE = 8  # moves
 
@@ -35,7 +37,12 @@ _DRAWN_AT_ONCE = 8  # moves
 class MoveState(NamedTuple):
     found: Assignment  # at the best run
     failures: Any  # moves since the last that gained
+    returns: Any  # those of them that relabelled a state, and led back to the best
     moves: Any
+
+    def after_failure(self, is_back: Any) -> "MoveState":
+        returns = self.returns + (relabels(self.failures) & is_back)
+        return MoveState(self.found, self.failures + 1, returns, self.moves + 1)
 
 
 def tie(problem: Problem, best: Run) -> Any:
@@ -65,7 +72,8 @@ class Escape:
     def from_run(self, best: Run, options: Options, watchers: Sequence[Watcher]) -> Run:
         if best.verdict.status != Status.CONVERGED or (self.agreed and not self.sampled):
             return best
-        state, options = MoveState(self._assign(best), 0, 0), options._replace(prune_early=np.True_)
+        state = MoveState(self._assign(best), 0, 0, 0)
+        options = options._replace(prune_early=np.True_)
         while gain := self._next_gain(state, best, options, watchers):
             state, best = gain
         return best
@@ -74,15 +82,12 @@ class Escape:
         """Whether the starts disagreed, or some rows are outliers at this point."""
         return not self.agreed or bool(self._assign(near).outliers)
 
-    def admits(self, best: Run, new: Run) -> bool:
-        return bool(may_replace(self.problem, best, self._assign(best), new, self._assign(new)))
-
     def has_spike(self, run: Run) -> bool:
         return bool(SmallStates.of(self.problem, run, self._assign(run)).spikes)
 
     def begin(self, best: Run) -> MoveState:
         zero = np.zeros((), int)
-        return MoveState(zeros_like_result(self._assign, best), zero, zero)
+        return MoveState(zeros_like_result(self._assign, best), zero, zero, zero)
 
     def unfinished(self, state: MoveState, best: Run, ends: Any) -> Any:
         xp, states = namespace(state, best), state.found.used.sum()
@@ -95,7 +100,8 @@ class Escape:
         patience = (share < 1) * self.patience_factor * patience
         patience = xp.maximum(patience, doubts * _OUTLIER_PATIENCE)
         within = (state.failures < patience) & (state.moves < _MOVES + _MOVES_PER_STATE * states)
-        return within & (states > 1) & (best.verdict.status == Status.CONVERGED)
+        within &= (states > 1) & (state.returns < _RETURNS)
+        return within & (best.verdict.status == Status.CONVERGED)
 
     def start(self, state: MoveState, best: Run) -> Params:
         rows = summarise_rows(self._compact, best.start)
@@ -107,8 +113,9 @@ class Escape:
         better &= ~is_move | self._gains(best, new)
         found = when(better, lambda: self._assign(new), state.found)
         better &= ~is_move | may_replace(self.problem, best, state.found, new, found)
-        found = select(better, found, state.found)
-        return MoveState(found, (state.failures + is_move) * ~better, state.moves + is_move), better
+        is_back = abs(new.objective.value - best.objective.value) <= self._nearly_at(best)
+        state = select(is_move, state.after_failure(is_back), state)
+        return select(better, MoveState(found, 0, 0, state.moves), state), better
 
     def _next_gain(
         self, state: MoveState, best: Run, options: Options, watchers: Sequence[Watcher]
@@ -116,16 +123,23 @@ class Escape:
         """The first move that succeeds. Later ones are begun meanwhile, as most moves fail."""
         if not self.unfinished(state, best, None):
             return None
-        turns = (MoveState(state.found, turn, state.moves + turn) for turn in count())
+        turns = map(MoveState, repeat(state.found), count(), repeat(0), count(state.moves))
         wanted = takewhile(lambda turn: self.unfinished(turn, best, None), turns)
-        starts = self._starts(state, wanted, best)
+        starts, near = self._starts(state, wanted, best), self._nearly_at(best)
         with closing(challengers(self.problem, best, starts, options, watchers)) as runs:
-            for moves, new in enumerate(runs, state.moves + 1):
+            for end, new in runs:
+                state = state.after_failure(abs(end.value - best.objective.value) <= near)
                 if new and self._gains(best, new):
                     found = self._assign(new)
                     if may_replace(self.problem, best, state.found, new, found):
-                        return MoveState(found, 0, moves), new
+                        return MoveState(found, 0, 0, state.moves), new
+                if state.returns == _RETURNS:
+                    break
         return None
+
+    def _nearly_at(self, best: Run) -> Any:
+        slack = 0 if self.problem.model.hard else _NEARLY_BACK * self.problem.rows.total
+        return tie(self.problem, best) + slack
 
     @property
     def _compact(self) -> Problem:

@@ -23,6 +23,9 @@ _CYCLES = (  # the kinds of move in turn: for exchangeable states, and for other
     (_SPLIT, _SEED, _SPLIT, _CONCENTRIC, _PERTURB, _SPLIT, _PERTURB, _SPLIT, _SEED, _PERTURB),
     (_SPLIT, _SEED, _CONCENTRIC, _SWAP, _PERTURB, _SWAP, _CONCENTRIC, _SWAP, _SPLIT, _SWAP),
 )
+# Perturbations pass rows to their second states, or fit to only some rows.
+_PASS_ANY, _PASS_NEAR, _PASS_UNSURE, _KEEP_FEW, _KEEP_MOST, _KEEP_BEST = range(6)
+_WAYS = _PASS_ANY, _PASS_NEAR, _PASS_UNSURE, _KEEP_FEW, _PASS_ANY, _KEEP_MOST, _KEEP_BEST
 _SEGMENTS_TURN = 2
 _POWER_STEPS = 4
 
@@ -86,6 +89,11 @@ def proposed(rows: RowSummary, found: Assignment, draws: Array, turn: Any) -> tu
     return parts, kept
 
 
+def relabels(turn: Any) -> Any:
+    """Whether the move after `turn` that failed is sure to give a state other rows altogether."""
+    return namespace(turn).asarray((np.array(_CYCLES) != _PERTURB).all(0))[turn % len(_CYCLES[0])]
+
+
 class _Move(NamedTuple):
     xp: Any
     found: Assignment
@@ -123,21 +131,31 @@ class _Move(NamedTuple):
         return _either(swaps, swapped, split)
 
     def perturbed(self) -> tuple[Array, Array]:
-        """For an optimum nearby: some rows go to their second state, or most are left out.
+        """For an optimum nearby: some rows go to their second state, or some are left out.
 
         Among many columns a row holds its own state in place, until the state is fitted without it.
         """
         xp, found, weights, features, draws, attempt = self
-        (amount, which), noise, way = draws[:2], draws[2 : 2 + len(weights)], attempt % 6
-        state = (~found.used).argsort(stable=True)[(which * found.used.sum()).astype(int)]
-        own = (weights > 0) & (found.first == state)
-        # One state sheds the rows that it holds least firmly, or those on the side of a random one.
-        towards = features[xp.where(own, noise, -1).argmax()] - own @ features / own.sum()
-        order = xp.where(own, xp.where(way == 2, found.leads, -(features @ towards)), xp.inf)
-        shed = ranks(order) < (0.1 + amount / 2) * own.sum()
-        goes = xp.where(way == 0, noise < 0.1 + amount / 5, shed) & (found.second >= 0)
-        left_out = (way % 2 == 1) & (noise > 0.06 * 3**amount)
-        return xp.where(goes & (way % 2 == 0), found.second, found.first), ~left_out
+        (amount, which), noise, present = draws[:2], draws[2 : 2 + len(weights)], weights > 0
+        way = xp.asarray(np.array(_WAYS))[attempt % len(_WAYS)]
+        row = (found.ranks == which**3 * present.sum() // 1).argmax()  # likely to fit badly
+        own = present & (found.first == found.first[row])
+
+        def near() -> Array:
+            distances = xp.where(own, ((features - features[row]) ** 2).sum(1), xp.inf)
+            goes = own & (ranks(distances) < 2 * (own.sum() / 5) ** amount)
+            return xp.where(goes, found.second[row], -1)
+
+        def any_or_unsure() -> Array:
+            unsure = ranks(xp.where(own, found.leads, xp.inf)) < (0.1 + amount / 2) * own.sum()
+            goes = xp.where(way == _PASS_ANY, noise < 0.1 + amount / 5, unsure)
+            return xp.where(goes & (way < _KEEP_FEW), found.second, -1)
+
+        passed = _either(way == _PASS_NEAR, near, any_or_unsure)
+        share = xp.where(way == _KEEP_FEW, 0.06 * 3**amount, 0.5 + 0.35 * amount)
+        fits_well = found.ranks >= (0.05 + amount / 4) * present.sum()
+        kept = (way < _KEEP_FEW) | xp.where(way == _KEEP_BEST, fits_well, noise <= share)
+        return xp.where(passed < 0, found.first, passed), kept
 
     def _half(self, pool: Array, kind: Array, turn: Array) -> Array:
         """Of the `pool`: one side of its principal axis or a random one, or its halo."""

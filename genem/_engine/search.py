@@ -1,6 +1,6 @@
 """The best run from several starts."""
 
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from contextlib import suppress
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
@@ -103,9 +103,8 @@ def best_with(
     options: Options,
     watchers: Sequence[Watcher],
     race: bool = True,
-    admits: Callable[[Run, Run], bool] | None = None,
 ) -> tuple[Run, Tally]:
-    """The `best` run, or an eager one from `starts` that beats it and that `admits` lets in.
+    """The `best` run, or an eager one from `starts` that beats it.
 
     The starts go in batches of fixed sizes, so the result is the same on any number of cores.
     """
@@ -122,10 +121,8 @@ def best_with(
                 continue
             new = _judged(problem, start, state, history, options, watchers)
             histories[-1], params[-1] = new.history, new.params
-            better = best is None or _beats(new, best, hard)
-            spurious = better and best and admits and not admits(best, new)
-            best = new if better and not spurious else best
-            ends[-1] = np.nan if spurious or _trouble(new) else new.objective.value
+            best = new if best is None or _beats(new, best, hard) else best
+            ends[-1] = np.nan if _trouble(new) else new.objective.value
     assert best is not None
     return best, Tally(np.array(ends, real()), tuple(histories), tuple(params))
 
@@ -136,13 +133,13 @@ def challengers(
     starts: Iterable[Params],
     options: Options,
     watchers: Sequence[Watcher],
-) -> Generator[Run | None, None, None]:
-    """For each start in turn, its eager run if that beats the `best`."""
+) -> Generator[tuple[Objective, Run | None], None, None]:
+    """For each start in turn, where its eager run ended; and that run, if it beats the `best`."""
     racing, hard = options._replace(incumbent=_incumbent(best, True)), problem.model.hard
     for start, (state, history) in run_each(problem, starts, racing, watchers):
         lost = _cannot_win(state, best, racing.incumbent, hard)
         new = None if lost else _judged(problem, start, state, history, options)
-        yield new if new and _beats(new, best, hard) else None
+        yield _on_host(state.point.objective), new if new and _beats(new, best, hard) else None
 
 
 def _traced(

@@ -1,7 +1,7 @@
 """The search for the best optimum, in stages.
 
-Starts race, and more are drawn if they disagree (Biernacki, Celeux and Govaert, 2003). On large
-data they do so on a sample, and the winner meets all the rows. Split-and-merge moves come last.
+Starts race (Biernacki, Celeux and Govaert, 2003). On large data they do so on a sample, more are
+drawn if they disagree, and the winner meets all the rows. Split-and-merge moves come last.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -54,7 +54,7 @@ class EagerSupport(NamedTuple):
     """What only an eager search has."""
 
     watchers: Sequence[Watcher] = ()
-    draw: Callable[[range], Params] | None = None  # more starts
+    draw: Callable[[range], Params] | None = None  # more starts, for a sample
     excerpt: Callable[[], Rows] | None = None  # a sample, which is at hand
 
     @property
@@ -91,11 +91,8 @@ def search(
     escape = Escape(problem, key) if extends else None
     if sample is None:
         best, tally = best_run(problem, starts, options, support.watchers, race, escape)
-        admits = None
         if escape and not transformed() and not problem.rows.partitioned:
             best, tally = _without_spike(escape, unstacked(starts), best, tally, options, support)
-            admits = escape.admits
-        best, tally = _with_more(problem, best, tally, options, support, tie(problem, best), admits)
         ends, histories = _levelled(tally.ends, best, tie(problem, best)), tally.histories
         escape = escape and replace(escape, share=(ends == best.objective.value).mean())
         if support.excerpt and escape and problem.rows.partitioned and not escape.agreed:
@@ -139,8 +136,7 @@ def _through_sample(
     quick = make_options(tol=tol, max_iter=_SCREENING_UPDATES)
     winner, tally = best_run(small, starts, quick, support.sample_watchers, race)
     tolerance = tie(small, winner) + 10 * tol * (not problem.model.hard)
-    on_sample = support._replace(watchers=support.sample_watchers)
-    winner, tally = _with_more(small, winner, tally, quick, on_sample, tolerance)
+    winner, tally = _with_more(small, winner, tally, quick, support, tolerance)
     ends, value = _levelled(tally.ends, winner, tolerance), winner.objective.value
     # Among many rows moves are dear, and one start that ends far below is no reason for them.
     is_one_off = (ends < _lowest_contender(winner)).sum() == 1
@@ -239,17 +235,15 @@ def _with_more(
     options: Options,
     support: EagerSupport,
     tolerance: Any,
-    admits: Callable[[Run, Run], bool] | None = None,
 ) -> tuple[Run, Tally]:
-    """More starts, until several have reached the best value."""
+    """More starts on a sample, until several have reached the best value."""
     while support.draw and (count := len(tally.ends)) < _MOST_STARTS:
         hits, status = (tally.ends >= best.objective.value - tolerance).sum(), best.verdict.status
-        cut_short = status <= Status.NOT_STATIONARY and problem.is_sample
         settled = hits >= _NEARLY_ALL * count or (hits >= _ENOUGH_AT_BEST and count > _MORE_STARTS)
-        if settled or not (status == Status.CONVERGED or cut_short):
+        if settled or status > Status.NOT_STATIONARY:
             break
         starts = unstacked(support.draw(range(count, count + _MORE_STARTS)))
-        best, new = best_with(problem, best, starts, options, support.watchers, admits=admits)
+        best, new = best_with(problem, best, starts, options, support.sample_watchers)
         more = tally.histories + new.histories, tally.params + new.params
         tally = Tally(np.append(tally.ends, new.ends), *more)
     return best, tally
