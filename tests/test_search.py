@@ -1,4 +1,4 @@
-"""The default search: more starts, split-and-merge moves, and the evidence of the best optimum."""
+"""The default search: its starts, split-and-merge moves, and the evidence of the best optimum."""
 
 from functools import partial
 from itertools import permutations

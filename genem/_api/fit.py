@@ -77,8 +77,8 @@ def fit(
             of the model's strategies. By default, the model's `init`.
         seed: an integer or a JAX key; the only source of randomness.
         restarts: the number of starts, each run to its end on all the data. By default there is a
-            search: ten starts, and if they reach different optima, more starts and split-and-merge
-            moves. A whole dict or a partition in `init` is one start.
+            search: ten starts, and if they reach different optima, split-and-merge moves.
+            A whole dict or a partition in `init` is one start.
         weights: frequencies: weight 3 equals three copies of the row, and weight 0 no row.
         labels: the discrete latent of each row where it is known, and -1 where not.
         fixed: parameter name to values that are held. NaN entries stay free.
