@@ -27,7 +27,7 @@ def default_fit(problem: Problem, seed: int) -> tuple[float, float]:
 def main(names: list[str]) -> None:
     heads = "best", "genem, %", "peer", "its %", "genem, s", "peer, s", "times faster"
     row("problem", *heads, heading=True)
-    shares = []
+    shares, seconds = [], []
     for name in names:
         problem = PROBLEMS[name]()
         if problem.peer == "flexmix" and not has_r_package(problem.peer):
@@ -37,7 +37,8 @@ def main(names: list[str]) -> None:
         runs = np.array([(default_fit(problem, s), problem.peer_fit(s)) for s in SEEDS])
         times, best = np.median(runs[..., 0], 0), runs[..., 1].max()
         ours, theirs = 100 * (runs[..., 1] > best - CLOSE).mean(0)
-        shares.append(ours)
+        shares.append((ours, theirs))
+        seconds.append(times)
         reached = f"{ours:.0f}", problem.peer, f"{theirs:.0f}"
         row(
             name,
@@ -47,8 +48,12 @@ def main(names: list[str]) -> None:
             against(times[1] / times[0], 1),
         )
         against(ours - theirs, 0)
-    print(f"\nOver all, {np.mean(shares):.1f}% reach the best (bar 90%).")
-    against(np.mean(shares), 90)
+    (ours, theirs), total = np.mean(shares, 0), np.sum(seconds, 0)
+    typical = np.exp(np.log(seconds).mean(0))
+    print(f"\nOver all, {ours:.1f}% reach the best (bar 90%), and {theirs:.1f}% of the peers'.")
+    print(f"In all {total[0]:.1f} s against {total[1]:.1f} s: {against(total[1] / total[0], 1)}.")
+    print(f"In geometric mean: {against(typical[1] / typical[0], 1)}.")
+    against(ours, 90)
     finish()
 
 

@@ -22,7 +22,7 @@ from genem._analysis.optima import Optimum, advice
 from genem._core.runtime import precision, to_host
 from genem._data.table import Table
 from genem._engine import partitions
-from genem._engine.escape import Escape
+from genem._engine.escape import Escape, MoveState
 from genem._engine.search import Run, _cannot_win
 from genem._engine.step import Objective
 from genem.models import GaussianMixture, HiddenMarkov, KMeans
@@ -142,6 +142,43 @@ def test_the_moves_split_every_state_for_every_other_once():
             (split,) = set(labels[parts == dropped])
             pairs.append((dropped, split))
     assert sorted(pairs) == list(permutations(range(count), 2))
+
+
+def test_perturbations_keep_some_rows_of_every_state_or_shift_one_border():
+    kinds = set()
+    with precision("float64"):
+        table, found = at_an_optimum(4, False)
+        found = found._replace(second=(found.first + 1) % 4)
+        for turn in (turn for turn in range(40) if turn % 10 in (4, 6, 9)):
+            draws = np.random.default_rng(turn).uniform(size=table.draws_needed)
+            parts, kept = partitions.proposed(table, found, draws, turn)
+            moved = parts != found.first
+            assert moved.any() == kept.all()
+            assert set(parts[kept]) == {0, 1, 2, 3}
+            if moved.any():
+                (state,) = set(found.first[moved])
+                assert_array_equal(parts[moved], found.second[moved])
+                assert found.leads[moved].max() < found.leads[parts == state].min()
+            kinds.add(len(set(found.first[~kept])))
+    assert {0, 1, 4} <= kinds  # how many states lost rows
+
+
+@pytest.mark.parametrize("jit", [False, pytest.param(True, marks=pytest.mark.more)])
+def test_the_moves_end_once_eleven_have_led_back(jit, monkeypatch):
+    seen, after_failure = [], MoveState.after_failure
+
+    def noted(self, is_back):
+        jax.debug.callback(lambda *new: seen.append(new), self.failures, is_back, ordered=True)
+        return after_failure(self, is_back)
+
+    monkeypatch.setattr(MoveState, "after_failure", noted)
+    x = (10.0 * (np.arange(400) % 4) + normal(400))[:, None]
+    with jax.enable_x64():
+        (jax.jit if jit else partial)(lambda x: genem.fit(Stubborn(4), x))(x)
+    jax.effects_barrier()
+    since_the_gain = np.array(seen[-1 - int(seen[-1][0]) :])
+    led_back = [bool(back) and turn % 10 not in (4, 6, 9) for turn, back in since_the_gain]
+    assert (sum(led_back), led_back[-1]) == (11, True)
 
 
 @pytest.mark.more

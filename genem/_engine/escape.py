@@ -23,7 +23,7 @@ from genem._engine.stopping import Options
 
 _TIED, _TIED_PER_OBSERVATION = 1e-3, 1e-6
 # Moves in a row that may gain nothing: so many, divided by the share of starts at the best value.
-_PATIENCE, _LEAST_SHARE = 12, 0.125
+_PATIENCE, _LEAST_SHARE = 18, 0.18
 _MOST_STATES = 16  # and one more for each state, up to so many
 _MOVES_PER_PAIR = 10  # but no more for each ordered pair of states, which matters if there are few
 _OUTLIER_PATIENCE = 2  # if the starts agree and only outliers give a reason to go on
@@ -94,7 +94,8 @@ class Escape:
         share = self.share
         if share is None:
             share = (ends >= best.objective.value - tie(self.problem, best)).mean()
-        patience = _PATIENCE / xp.maximum(share, _LEAST_SHARE) + xp.minimum(states, _MOST_STATES)
+        at_best = share * (state.failures == state.moves)  # none, once a move has gained
+        patience = _PATIENCE / xp.maximum(at_best, _LEAST_SHARE) + xp.minimum(states, _MOST_STATES)
         patience = xp.minimum(patience, _MOVES_PER_PAIR * states * (states - 1))
         doubts = (state.found.outliers > 0) & self.sampled
         patience = (share < 1) * self.patience_factor * patience

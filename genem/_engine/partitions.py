@@ -23,9 +23,10 @@ _CYCLES = (  # the kinds of move in turn: for exchangeable states, and for other
     (_SPLIT, _SEED, _SPLIT, _CONCENTRIC, _PERTURB, _SPLIT, _PERTURB, _SPLIT, _SEED, _PERTURB),
     (_SPLIT, _SEED, _CONCENTRIC, _SWAP, _PERTURB, _SWAP, _CONCENTRIC, _SWAP, _SPLIT, _SWAP),
 )
-# Perturbations pass rows to their second states, or fit to only some rows.
-_PASS_ANY, _PASS_NEAR, _PASS_UNSURE, _KEEP_FEW, _KEEP_MOST, _KEEP_BEST = range(6)
-_WAYS = _PASS_ANY, _PASS_NEAR, _PASS_UNSURE, _KEEP_FEW, _PASS_ANY, _KEEP_MOST, _KEEP_BEST
+# A perturbation fits the states to only some of their rows, or passes rows from one to another.
+_KEEP_FEW, _KEEP_NEAR, _KEEP_BEST, _PASS = range(4)
+_WAYS = _KEEP_FEW, _KEEP_NEAR, _PASS, _KEEP_FEW, _KEEP_NEAR, _KEEP_BEST
+_FEWEST_KEPT = 7  # rows of a state, on average
 _SEGMENTS_TURN = 2
 _POWER_STEPS = 4
 
@@ -131,31 +132,36 @@ class _Move(NamedTuple):
         return _either(swaps, swapped, split)
 
     def perturbed(self) -> tuple[Array, Array]:
-        """For an optimum nearby: some rows go to their second state, or some are left out.
+        """For an optimum nearby: some rows are left out, or go to their second state.
 
         Among many columns a row holds its own state in place, until the state is fitted without it.
         """
         xp, found, weights, features, draws, attempt = self
         (amount, which), noise, present = draws[:2], draws[2 : 2 + len(weights)], weights > 0
         way = xp.asarray(np.array(_WAYS))[attempt % len(_WAYS)]
-        row = (found.ranks == which**3 * present.sum() // 1).argmax()  # likely to fit badly
-        own = present & (found.first == found.first[row])
+        state = (found.used.cumsum() > which * found.used.sum()).argmax()
+        own = present & (found.first == state)
+        row = (own * noise).argmax()  # any one of them
 
-        def near() -> Array:
+        def near_the_row() -> Array:
             distances = xp.where(own, ((features - features[row]) ** 2).sum(1), xp.inf)
-            goes = own & (ranks(distances) < 2 * (own.sum() / 5) ** amount)
-            return xp.where(goes, found.second[row], -1)
+            return ~own | (ranks(distances) < (0.3 + amount / 2) * own.sum())
 
-        def any_or_unsure() -> Array:
-            unsure = ranks(xp.where(own, found.leads, xp.inf)) < (0.1 + amount / 2) * own.sum()
-            goes = xp.where(way == _PASS_ANY, noise < 0.1 + amount / 5, unsure)
-            return xp.where(goes & (way < _KEEP_FEW), found.second, -1)
+        def few_or_best() -> Array:
+            counts = found.sizes[found.first] * present.sum() / weights.sum()
+            few = _FEWEST_KEPT * xp.maximum(counts / 40, 4) ** amount
+            fits_well = found.ranks >= (0.05 + amount / 4) * present.sum()
+            return xp.where(way == _KEEP_FEW, noise < xp.minimum(few / counts, 0.8), fits_well)
 
-        passed = _either(way == _PASS_NEAR, near, any_or_unsure)
-        share = xp.where(way == _KEEP_FEW, 0.06 * 3**amount, 0.5 + 0.35 * amount)
-        fits_well = found.ranks >= (0.05 + amount / 4) * present.sum()
-        kept = (way < _KEEP_FEW) | xp.where(way == _KEEP_BEST, fits_well, noise <= share)
-        return xp.where(passed < 0, found.first, passed), kept
+        def passed() -> tuple[Array, Array]:
+            alike = own & (found.second == found.second[row]) & (found.second >= 0)
+            unsure = ranks(xp.where(alike, found.leads, xp.inf)) < 0.15 * 3**amount * own.sum()
+            return xp.where(alike & unsure, found.second, found.first), xp.ones_like(own)
+
+        def thinned() -> tuple[Array, Array]:
+            return found.first, _either(way == _KEEP_NEAR, near_the_row, few_or_best)
+
+        return _either(way == _PASS, passed, thinned)
 
     def _half(self, pool: Array, kind: Array, turn: Array) -> Array:
         """Of the `pool`: one side of its principal axis or a random one, or its halo."""
