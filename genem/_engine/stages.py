@@ -62,6 +62,11 @@ class EagerSupport(NamedTuple):
         return [watcher for watcher in self.watchers if not watcher.keeps_runs]
 
 
+class _Moved(NamedTuple):
+    starts: list[Params]  # one for all the rows, if moves on a sample found a better optimum
+    tried: bool  # not without a cause, or a sound optimum of the sample to move from
+
+
 @contextmanager
 def briefly() -> Iterator[None]:
     """Within this, an eager search ends with its first starts."""
@@ -96,8 +101,8 @@ def search(
         ends, histories = _levelled(tally.ends, best, tie(problem, best)), tally.histories
         escape = escape and replace(escape, share=(ends == best.objective.value).mean())
         if support.excerpt and escape and problem.rows.partitioned and not escape.agreed:
-            found = _moved_on(support.excerpt(), escape, best, support)
-            best, _ = best_with(problem, best, found or [], options, support.watchers)
+            found = _moved_on(support.excerpt(), escape, best, support).starts
+            best, _ = best_with(problem, best, found, options, support.watchers)
     else:
         best, ends, escape = _through_sample(
             problem, sample, starts, options, race, escape, support
@@ -153,13 +158,13 @@ def _through_sample(
     if escape and not escape.agreed:
         others, ties = _runners_up(ends, winner, tolerance)
         refitted += [with_zeros_of(problem, to_host(tally.params[i]), winner.start) for i in others]
-    moved, near = None, winner._replace(params=start)
+    moved, near = list[Params](), winner._replace(params=start)
     if escape and problem.rows.partitioned and (sample.steps is None or not escape.agreed):
         rows = sample if sample.steps else _with_worst_rows(problem, start, sample)
-        moved = _moved_on(rows, escape, near, support)
+        moved = _moved_on(rows, escape, near, support).starts
     elif escape and support.excerpt and not (problem.rows.partitioned or escape.agreed):
-        moved = _moved_on(sample, replace(escape, unpadded=support.excerpt()), near, support)
-        if moved is not None:
+        moved, tried = _moved_on(sample, replace(escape, unpadded=support.excerpt()), near, support)
+        if tried:
             factor = _rows_with_weight(sample) / _rows_with_weight(problem.rows)
             escape = replace(escape, patience_factor=factor)
     best, last = best_with(problem, None, moved or refitted, options, support.watchers, race)
@@ -249,23 +254,19 @@ def _with_more(
     return best, tally
 
 
-def _moved_on(
-    sample: Rows, escape: Escape, near: Run, support: EagerSupport
-) -> list[Params] | None:
-    """A start for all the rows, if moves on the `sample` find a better optimum than that `near`.
-
-    None if the sample has no sound optimum there, from which to make any.
-    """
+def _moved_on(sample: Rows, escape: Escape, near: Run, support: EagerSupport) -> _Moved:
+    """Moves on the `sample`, from its optimum `near` this run."""
     escape = replace(escape, problem=escape.problem.on_sample(sample))
     if not escape.has_cause(near):
-        return []
+        return _Moved([], tried=False)
     options = make_options(max_iter=10 * _SCREENING_UPDATES)
     start = with_zeros_of(escape.problem, near.params, near.start)
     here, _ = best_with(escape.problem, None, [start], options, support.sample_watchers)
     if here.verdict.status != Status.CONVERGED:
-        return None
+        return _Moved([], tried=False)
     there = escape.from_run(here, options, support.sample_watchers)
-    return [] if there is here else [with_zeros_of(escape.problem, there.params, near.start)]
+    starts = [] if there is here else [with_zeros_of(escape.problem, there.params, near.start)]
+    return _Moved(starts, tried=True)
 
 
 def _with_worst_rows(problem: Problem, params: Params, sample: Rows) -> Rows:
