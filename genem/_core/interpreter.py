@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params
+from jax.extend.core import JaxprEqn, Literal, Primitive, jaxprs_in_params
 
 from genem._core.runtime import apply
 
@@ -62,18 +62,6 @@ def evaluate(
     for equation in needed(closed.jaxpr, effects=True):
         known.update(zip(equation.outvars, perform(equation, read(equation.invars)), strict=True))
     return read(closed.jaxpr.outvars)
-
-
-def call_of(jaxpr: Jaxpr) -> JaxprEqn:
-    """An equation of `jit` with this body, which takes its constants first.
-
-    It is made from a call that has the same numbers of arrays, and has that call's variables.
-    """
-    operands = [*jaxpr.constvars, *jaxpr.invars]
-    blank = jax.jit(lambda *_: [jnp.zeros(())] * len(jaxpr.outvars))
-    call = jax.make_jaxpr(blank)(*[0] * len(operands)).eqns[0]
-    body = ClosedJaxpr(jaxpr.replace(constvars=[], invars=operands), [])
-    return call.replace(params=call.params | {"jaxpr": body})
 
 
 def equations_in(*jaxprs: Any) -> Iterator[JaxprEqn]:

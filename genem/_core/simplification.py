@@ -5,11 +5,12 @@ from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from genem._core.fingerprint import fingerprint
-from genem._core.interpreter import call_of, evaluate
+from genem._core.interpreter import evaluate
 from genem._core.rewriting import FinalRewriting, Rewriting, identity_of
 from genem._core.runtime import apply, called_jaxpr
 
@@ -57,8 +58,14 @@ def for_compiling(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def as_one_call(jaxpr: Jaxpr, operands: Sequence[Any]) -> list[Any]:
-    """The results of a jaxpr, its constants first. To evaluate it would be to trace it again."""
-    return apply(call_of(jaxpr), operands)
+    """The results of a jaxpr, its constants first. To evaluate it would be to trace it again.
+
+    It takes the place of the body in a call of `jit` that has the same numbers of arrays.
+    """
+    blank = jax.jit(lambda *_: [jnp.zeros(())] * len(jaxpr.outvars))
+    call = jax.make_jaxpr(blank)(*[0] * len(operands)).eqns[0]
+    body = ClosedJaxpr(jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars]), [])
+    return apply(call.replace(params=call.params | {"jaxpr": body}), operands)
 
 
 def without_dead_code(closed: Any) -> Any:
