@@ -73,8 +73,12 @@ def test_the_fit_is_a_little_more_likely_than_the_truth(name):
         warnings.filterwarnings("ignore", ".*grows without bound")
         if name in KINKED:
             warnings.filterwarnings("ignore", "Not stationary.*has a kink")
+        if name == "Laplace":  # whose likelihood is flat between the two middle observations
+            warnings.filterwarnings("ignore", ".*does not depend on loc")
         result = genem.fit(Mixture(1, partial(CLASSES[name], **KNOWN.get(name, {}))), data)
     assert result.converged or name in KINKED
+    if "does not depend on loc" in result.message:
+        assert (data < result.params["loc"]).sum() == (data > result.params["loc"]).sum()
     # Twice the gain is chi-squared, with at most as many degrees of freedom as parameters.
     assert -1e-6 < result.log_likelihood - at_truth < result.free_parameters + 6
 
