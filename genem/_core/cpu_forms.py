@@ -12,17 +12,13 @@ _LEAST_VECTORISED = 256  # numbers
 
 
 def faster_form(equation: Equation) -> list[JaxprEqn]:
-    name = equation.primitive.name
-    if name in ("exp", "logistic") and equation.outvars[0].aval.size >= _LEAST_VECTORISED:
-        return _out_of_place(equation)
-    return [equation]
-
-
-def _out_of_place(equation: Equation) -> list[JaxprEqn]:
-    """With one more axis, so that XLA cannot write the result over an operand.
+    """An exponential gets one more axis, so that XLA cannot write the result over its operand.
 
     Where it does, its older emitters take the overlap for a hazard, and use no vector instructions.
     """
+    is_exponential = equation.primitive.name in ("exp", "logistic")
+    if not is_exponential or equation.outvars[0].aval.size < _LEAST_VECTORISED:
+        return [equation]
     (operand,), (result,) = equation.invars, equation.outvars
     wide = result.aval.update(shape=(1, *result.aval.shape))
     before, after = Var(wide), Var(wide)

@@ -134,14 +134,14 @@ class _Move(NamedTuple):
     def perturbed(self) -> tuple[Array, Array]:
         """For an optimum nearby: some rows are left out, or go to their second state.
 
-        Among many columns a row holds its own state in place, until the state is fitted without it.
+        With many columns a state fits its own rows so closely that EM alone never reassigns one.
         """
         xp, found, weights, features, draws, attempt = self
         (amount, which), noise, present = draws[:2], draws[2 : 2 + len(weights)], weights > 0
         way = xp.asarray(np.array(_WAYS))[attempt % len(_WAYS)]
         state = (found.used.cumsum() > which * found.used.sum()).argmax()
         own = present & (found.first == state)
-        row = (own * noise).argmax()  # any one of them
+        row = (own * noise).argmax()  # a random one of that state's rows
 
         def near_the_row() -> Array:
             distances = xp.where(own, ((features - features[row]) ** 2).sum(1), xp.inf)

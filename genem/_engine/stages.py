@@ -64,7 +64,7 @@ class EagerSupport(NamedTuple):
 
 class _Moved(NamedTuple):
     starts: list[Params]  # one for all the rows, if moves on a sample found a better optimum
-    tried: bool  # not without a cause, or a sound optimum of the sample to move from
+    tried: bool  # False if there was no cause for moves, or no sound optimum to move from
 
 
 @contextmanager
